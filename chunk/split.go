@@ -3,6 +3,7 @@ package chunk
 import (
 	"crypto/sha256"
 	"hash"
+	"slices"
 )
 
 // A List describes a whole body.
@@ -22,6 +23,11 @@ func (l List) Verify(i int, data []byte) error {
 		return ErrCorrupt
 	}
 	return l.IDs[i].Verify(data)
+}
+
+// Equal reports whether two lists describe the same body.
+func (l List) Equal(other List) bool {
+	return l.Length == other.Length && l.Digest == other.Digest && slices.Equal(l.IDs, other.IDs)
 }
 
 // A Splitter cuts what is written to it into chunks, and holds at most one in

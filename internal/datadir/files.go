@@ -1,0 +1,66 @@
+package datadir
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+)
+
+// files is [store.Blobs] in a folder, a file for each.
+type files string
+
+func (f files) tmp() string { return filepath.Join(string(f), "tmp") }
+
+func (f files) path(name string) string {
+	return filepath.Join(string(f), name[max(len(name)-2, 0):], name)
+}
+
+func (f files) Get(name string) ([]byte, error) { return os.ReadFile(f.path(name)) }
+
+func (f files) Put(name string, data []byte) error {
+	tmp, err := os.CreateTemp(f.tmp(), "")
+	if err != nil {
+		return err
+	}
+	_, err = tmp.Write(data)
+	if err = errors.Join(err, tmp.Close()); err == nil {
+		err = f.move(tmp.Name(), f.path(name))
+	}
+	if err != nil {
+		return errors.Join(err, os.Remove(tmp.Name()))
+	}
+	return nil
+}
+
+func (files) move(from, to string) error {
+	if err := os.Rename(from, to); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	if err := os.MkdirAll(filepath.Dir(to), 0o700); err != nil {
+		return err
+	}
+	return os.Rename(from, to)
+}
+
+func (f files) Delete(name string) error {
+	if err := os.Remove(f.path(name)); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
+}
+
+func (f files) List() (map[string]int64, error) {
+	sizes := map[string]int64{}
+	err := filepath.WalkDir(string(f)+string(filepath.Separator), func(path string, entry fs.DirEntry, err error) error {
+		if err != nil || !entry.Type().IsRegular() || path != f.path(entry.Name()) {
+			return err
+		}
+		info, err := entry.Info()
+		if err == nil {
+			sizes[entry.Name()] = info.Size()
+		}
+		return err
+	})
+	return sizes, err
+}

@@ -1,0 +1,193 @@
+// Package directory is a node's part of the swarm's directory: for the keys near
+// it, the newest FMD, some holders, and who is fetching.
+package directory
+
+import (
+	"math"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+
+	"github.com/crowdcache/crowdcache/digest"
+	"github.com/crowdcache/crowdcache/internal/lru"
+	"github.com/crowdcache/crowdcache/internal/wire"
+)
+
+const (
+	// HolderLifetime is how long a holder stays listed without announcing again.
+	HolderLifetime = 10 * time.Minute
+	// maxHolders is how many holders of an object are kept. They are the latest
+	// to announce, who have the most serves left and are the likeliest to be there.
+	maxHolders = 2 * wire.MaxContacts
+	// shelfBytes bounds the listings on each of a table's two shelves.
+	shelfBytes = 32 << 20
+	maxLeases  = 1 << 14
+)
+
+// A Table is safe for concurrent use.
+type Table struct {
+	term time.Duration
+
+	mu sync.Mutex
+	// Anyone can make an unsigned FMD, so those are kept apart, where they can
+	// neither replace a signed one nor crowd it out.
+	signed, unsigned *shelf
+	leases           *lru.Table[digest.Key, *lease]
+}
+
+// New returns an empty table whose leases last for the given term.
+func New(term time.Duration) *Table {
+	return &Table{term: term, signed: newShelf(), unsigned: newShelf(), leases: lru.New[digest.Key, *lease](maxLeases)}
+}
+
+// Put lists an object, whose FMD the caller has checked, and its holders. It
+// reports false if a newer FMD for another body is listed.
+func (t *Table) Put(l wire.Listing) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	s := t.shelf(l.FMD.Signed())
+	e := s.get(l.FMD.Key)
+	switch {
+	case e == nil || l.FMD.Made.After(e.FMD.Made):
+		e = &entry{Listing: wire.Listing{FMD: l.FMD}}
+	case !l.FMD.Body.Equal(e.FMD.Body):
+		return false
+	}
+	if len(l.Body) > 0 {
+		e.Body = slices.Clone(l.Body)
+	}
+	for _, holder := range l.Holders {
+		e.add(holder)
+	}
+	s.put(e)
+	t.wake(l.FMD.Key)
+	return true
+}
+
+// Announce adds or removes a holder. It reports false if the table lacks the
+// holder's FMD, and has no newer one for the same body.
+func (t *Table) Announce(holder wire.Contact, a *wire.Announce) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	s := t.shelf(a.Signed)
+	e := s.get(a.Key)
+	if e == nil || e.FMD.Body.Digest != a.Digest || e.FMD.Made.UnixMilli() < a.Made {
+		return false
+	}
+	if e.remove(holder.ID); !a.Gone && len(holder.Addrs) > 0 {
+		e.add(holder)
+		t.wake(a.Key)
+	}
+	s.put(e)
+	return true
+}
+
+// Get returns the newest listing that is of use to a reader.
+func (t *Table) Get(reader wire.PeerID, want *wire.Want) (wire.Listing, bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.get(reader, want)
+}
+
+func (t *Table) get(reader wire.PeerID, want *wire.Want) (best wire.Listing, found bool) {
+	for _, s := range []*shelf{t.signed, t.unsigned} {
+		e := s.get(want.Key)
+		if e == nil {
+			continue
+		}
+		if l, ok := want.Narrow(e.listing(reader)); ok && (!found || l.FMD.Made.After(best.FMD.Made)) {
+			best, found = l, true
+		}
+	}
+	best.Holders = best.Holders[:min(len(best.Holders), wire.MaxContacts)]
+	return best, found
+}
+
+func (t *Table) shelf(signed bool) *shelf {
+	if signed {
+		return t.signed
+	}
+	return t.unsigned
+}
+
+type entry struct {
+	wire.Listing // its Holders are unused
+	holders      []holder
+	size         int
+}
+
+type holder struct {
+	wire.Contact
+	until time.Time
+}
+
+func (e *entry) add(c wire.Contact) {
+	e.remove(c.ID)
+	e.holders = slices.Insert(e.holders[:min(len(e.holders), maxHolders-1)], 0, holder{c, time.Now().Add(HolderLifetime)})
+}
+
+func (e *entry) remove(id wire.PeerID) {
+	e.holders = slices.DeleteFunc(e.holders, func(h holder) bool { return h.ID == id })
+}
+
+func (e *entry) listing(reader wire.PeerID) wire.Listing {
+	l, now := e.Listing, time.Now()
+	for _, h := range e.holders {
+		if h.ID != reader && now.Before(h.until) {
+			l.Holders = append(l.Holders, h.Contact)
+		}
+	}
+	return l
+}
+
+// measure estimates the memory that the entry takes.
+func (e *entry) measure() int {
+	const perObject, perItem = 1024, 96
+	size := perObject + len(e.Body) + 32*len(e.FMD.Body.IDs)
+	add := func(texts []string) {
+		for _, text := range texts {
+			size += perItem + len(text)
+		}
+	}
+	for name, values := range e.FMD.Header {
+		size += len(name)
+		add(values)
+	}
+	for _, h := range e.holders {
+		add(h.Addrs)
+	}
+	return size
+}
+
+// A shelf holds fresh entries up to shelfBytes.
+type shelf struct {
+	entries *simplelru.LRU[digest.Key, *entry]
+	size    int
+}
+
+func newShelf() *shelf {
+	s := new(shelf)
+	s.entries, _ = simplelru.NewLRU(math.MaxInt, func(_ digest.Key, e *entry) { s.size -= e.size }) // fails on a size of zero only
+	return s
+}
+
+func (s *shelf) get(key digest.Key) *entry {
+	e, ok := s.entries.Get(key)
+	if ok && !e.FMD.Fresh(time.Now()) {
+		s.entries.Remove(key)
+		return nil
+	}
+	return e
+}
+
+func (s *shelf) put(e *entry) {
+	s.entries.Remove(e.FMD.Key)
+	e.size = e.measure()
+	s.size += e.size
+	s.entries.Add(e.FMD.Key, e)
+	for s.size > shelfBytes {
+		s.entries.RemoveOldest()
+	}
+}

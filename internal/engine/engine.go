@@ -1,0 +1,103 @@
+// Package engine answers a request from the local store, the swarm or the origin,
+// and serves what it has to other peers.
+//
+// Every platform runs this one engine, so it and all that it imports must stay
+// small enough for a browser. TestImports says what that rules out.
+package engine
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/crowdcache/crowdcache/digest"
+	"github.com/crowdcache/crowdcache/internal/lru"
+	"github.com/crowdcache/crowdcache/internal/policy"
+	"github.com/crowdcache/crowdcache/internal/task"
+)
+
+const (
+	// tableSize bounds each of the engine's memories of keys and readers.
+	tableSize = 1 << 14
+	// maxPublishing bounds the objects being published or announced at once.
+	// Beyond it one stays unlisted until the next Reannounce.
+	maxPublishing = 256
+)
+
+// An Engine is safe for concurrent use.
+type Engine struct {
+	cfg   Config
+	tasks *task.Group
+
+	callers, witnessing flights
+	// unshareable has the keys to pass by, as their last response was not shared.
+	unshareable *lru.Table[digest.Key, policy.Reason]
+	publishing  chan struct{}
+
+	admitting sync.Mutex
+	tickets   *lru.Table[ticket, int]
+}
+
+// New returns an engine, which the caller must close.
+func New(cfg Config) *Engine {
+	return &Engine{
+		cfg:         cfg,
+		tasks:       task.NewGroup(),
+		unshareable: lru.New[digest.Key, policy.Reason](tableSize),
+		publishing:  make(chan struct{}, maxPublishing),
+		tickets:     lru.New[ticket, int](tableSize),
+	}
+}
+
+// Do answers one request. It fails only if the origin does, or ctx is done; ctx
+// covers the reading of the body too.
+func (e *Engine) Do(ctx context.Context, req *policy.Request) (Answer, error) {
+	if e.tasks.Context().Err() != nil {
+		return pass(policy.Closed), nil
+	}
+	q, reason := policy.Match(e.cfg.Site, req)
+	if reason != "" {
+		return pass(reason), nil
+	}
+	r := newRequest(e.cfg.Site, q)
+
+	// Of the callers who miss one key, one goes on and the rest wait for it. The
+	// one looks again too, as the last leader may have landed in between.
+	answer, ok := e.fromStore(ctx, r)
+	for board := r.Whole(); board && !ok; {
+		board = e.callers.board(ctx, r)
+		answer, ok = e.fromStore(ctx, r)
+	}
+	if !ok {
+		answer, ok = e.fromSwarm(ctx, r)
+	}
+	switch {
+	case ok:
+		r.flight.land(false)
+		return answer, nil
+	case !r.Whole():
+		return pass(r.miss), nil
+	}
+	return e.fromOrigin(ctx, r)
+}
+
+// Flush waits until what has been fetched is published, or ctx is done.
+func (e *Engine) Flush(ctx context.Context) { e.tasks.Wait(ctx) }
+
+// Close stops all work. Bodies that are still being read end in an error, and
+// later requests pass to the origin.
+func (e *Engine) Close() { e.tasks.Close() }
+
+// bind returns a context that also ends when the engine is closed.
+func (e *Engine) bind(ctx context.Context) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancel(ctx)
+	stop := context.AfterFunc(e.tasks.Context(), cancel)
+	return ctx, func() { stop(); cancel() }
+}
+
+func earlier(a, b time.Time) time.Time {
+	if a.Before(b) {
+		return a
+	}
+	return b
+}

@@ -1,0 +1,108 @@
+package engine
+
+import (
+	"context"
+	"crypto/ed25519"
+	"errors"
+	"io"
+	"time"
+
+	"github.com/crowdcache/crowdcache/digest"
+	"github.com/crowdcache/crowdcache/fmd"
+	"github.com/crowdcache/crowdcache/internal/policy"
+	"github.com/crowdcache/crowdcache/internal/site"
+	"github.com/crowdcache/crowdcache/internal/store"
+	"github.com/crowdcache/crowdcache/internal/wire"
+)
+
+// Config is what a platform gives its engine. The interfaces in it are called
+// concurrently, and must return soon after their context is done.
+type Config struct {
+	Site      *site.Site
+	Store     *store.Store
+	Directory Directory
+	Holders   Holders
+	Origin    Origin
+	// Now tells the time by which FMDs expire.
+	Now func() time.Time
+	// Warn receives problems that no caller is waiting to hear of.
+	Warn func(error)
+
+	// Key, one of the site's, makes this peer a witness.
+	Key ed25519.PrivateKey
+	// SiteRun marks a node that the site runs, which serve counts do not bind.
+	SiteRun bool
+}
+
+// ErrAlone is how a [Directory] says that it knows no other node.
+var ErrAlone = errors.New("no other node is known")
+
+// The Directory says who holds what, and who is fetching it. Nothing that it
+// returns is trusted.
+type Directory interface {
+	// Find walks toward the key until accept takes a listing. If none is taken
+	// it returns the key's arbiters, the nearest first; with ErrAlone that may
+	// still be this node.
+	Find(ctx context.Context, want *wire.Want, accept func(wire.Listing) bool) (arbiters []wire.Contact, err error)
+	// Lease sends a lease message to an arbiter. A listing in it is handed over
+	// with this peer as its holder.
+	Lease(ctx context.Context, arbiter wire.Contact, m *wire.Lease) (*wire.ReplyLease, error)
+	// Publish hands a listing to the nodes nearest its key, with this peer as
+	// its holder.
+	Publish(ctx context.Context, l wire.Listing)
+	// Announce is Publish for a listing that those nodes probably have.
+	Announce(ctx context.Context, l wire.Listing)
+	// Withdraw says that this peer no longer offers an object.
+	Withdraw(ctx context.Context, f *fmd.FMD)
+	// Witness has a witness fetch, sign and publish a query.
+	Witness(ctx context.Context, key digest.Key, fetch policy.Fetch) (*fmd.FMD, error)
+}
+
+// Holders move chunks. Nothing that they deliver is trusted.
+type Holders interface {
+	// Chunks asks one holder for a run of chunks, and calls deliver with each in
+	// order. It stops at deliver's first error.
+	Chunks(ctx context.Context, holder wire.Contact, m *wire.RequestChunk, deliver func(data []byte) error) error
+	// Locate gets one chunk from the nodes nearest its CID.
+	Locate(ctx context.Context, m *wire.RequestChunk) ([]byte, error)
+	// HandOver gives a chunk to the nodes nearest its CID.
+	HandOver(ctx context.Context, m *wire.HandoverChunk)
+}
+
+// The Origin sends a fetch as it is, follows no redirect, and decodes any content
+// coding that it asked for. The context covers the response's body too.
+type Origin interface {
+	Fetch(ctx context.Context, f policy.Fetch) (*Response, error)
+}
+
+// A Response is an HTTP response. Its receiver must close the body, and may do
+// so during a read.
+type Response struct {
+	Status int
+	Header policy.Header
+	Body   io.ReadCloser
+}
+
+// An Answer is the engine's word on a request.
+type Answer struct {
+	policy.Outcome
+	// Response is nil if the platform is to send the caller's own request to
+	// the origin, untouched.
+	Response *Response
+}
+
+func pass(reason policy.Reason) Answer { return Answer{Outcome: policy.Forwarded(reason)} }
+
+type readCloser struct {
+	io.Reader
+	io.Closer
+}
+
+type closer func()
+
+func (c closer) Close() error {
+	c()
+	return nil
+}
+
+func noBody() io.ReadCloser { return io.NopCloser(io.MultiReader()) }

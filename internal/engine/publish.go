@@ -1,0 +1,186 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+
+	"github.com/crowdcache/crowdcache/chunk"
+	"github.com/crowdcache/crowdcache/digest"
+	"github.com/crowdcache/crowdcache/fmd"
+	"github.com/crowdcache/crowdcache/internal/policy"
+	"github.com/crowdcache/crowdcache/internal/site"
+	"github.com/crowdcache/crowdcache/internal/store"
+	"github.com/crowdcache/crowdcache/internal/wire"
+)
+
+// A publication takes a response from the origin to the swarm.
+type publication struct {
+	e      *Engine
+	r      *request
+	header policy.Header
+	draft  *fmd.FMD // lacks the body
+	claim  *fmd.FMD // the same with the origin's signature, if it sent one
+}
+
+func (p *publication) run(ctx context.Context, s *spool) {
+	e, r := p.e, p.r
+	witnessed := sync.OnceValue(func() *fmd.FMD { return p.askWitness(ctx) })
+	if p.claim == nil || !e.cfg.Site.HasKey(p.claim.Signer) {
+		// The witness's fetch runs beside this one, not after it.
+		e.tasks.Go(func(context.Context) { witnessed() })
+	}
+
+	var f *fmd.FMD
+	body, err := s.fill()
+	if err == nil {
+		f = p.describe(body)
+		err = p.keep(f)
+	}
+	s.leave()
+	failed := err != nil && !errors.Is(err, errNotKept)
+	r.flight.land(failed)
+
+	switch {
+	case failed:
+		r.lease.end(wire.Release, wire.Listing{})
+	case err == nil && f.Signed():
+		p.publish(ctx, f)
+	case witnessed() != nil:
+		// The witness has published. If it got the same bytes, this peer holds them too.
+		same := err == nil && witnessed().Body.Equal(body) && p.keep(witnessed()) == nil
+		r.lease.end(wire.Release, wire.Listing{})
+		if same {
+			e.announce(ctx, r.Key, r.Route.Reshare)
+		}
+	case err == nil && p.offers(f):
+		p.publish(ctx, f)
+	default:
+		r.lease.end(wire.Pass, wire.Listing{})
+	}
+}
+
+// describe completes the FMD, with the origin's signature or this peer's if
+// either is to be had.
+func (p *publication) describe(body chunk.List) *fmd.FMD {
+	if p.claim != nil {
+		if p.claim.Body = body; p.e.Sound(p.claim) {
+			return p.claim
+		}
+		p.e.cfg.Warn(fmt.Errorf("the origin's signature on %s does not hold: its key is not in the site file, "+
+			"its clock is wrong, or a proxy changed the response", p.r.Route.Match))
+	}
+	if p.draft.Body = body; p.e.cfg.Key != nil {
+		_ = p.draft.Sign(p.e.cfg.Key) // Describe has shown that it encodes.
+	}
+	return p.draft
+}
+
+// askWitness returns a witness's FMD for the query, or nil if none is needed or
+// none to be had.
+func (p *publication) askWitness(ctx context.Context) *fmd.FMD {
+	e, r := p.e, p.r
+	if e.cfg.Key != nil || r.Route.Members || len(e.cfg.Site.Keys) == 0 {
+		return nil
+	}
+	f, err := e.cfg.Directory.Witness(ctx, r.Key, r.Fetch)
+	if err == nil && (!e.Sound(f) || !f.Signed() || f.Key != r.Key) {
+		err = errors.New("the witness's FMD does not hold: compare its site file and clock with this peer's")
+	}
+	if err != nil {
+		if ctx.Err() == nil && r.Pin == nil {
+			e.cfg.Warn(fmt.Errorf("nothing signs %s, so it is not shared: %w", r.Route.Match, err))
+		}
+		return nil
+	}
+	return f
+}
+
+// offers reports whether any other peer could use f.
+func (p *publication) offers(f *fmd.FMD) bool {
+	return f.Signed() || p.r.Route.Members || f.Status == 200 && p.r.Pinned(f.Status)
+}
+
+func (p *publication) keep(f *fmd.FMD) error {
+	own := store.Record{FMD: f, Own: true, Header: p.header}
+	if p.offers(f) {
+		own.Serves = p.r.Route.Serves
+	}
+	err := p.e.cfg.Store.Update(f.Key, func(rec *store.Record) bool { *rec = own; return true })
+	if err != nil {
+		p.e.cfg.Warn(err)
+		return errNotKept
+	}
+	return nil
+}
+
+// publish is the first publisher's work: the FMD goes to the waiters and to the
+// nodes nearest the key, and the chunks to the nodes nearest their CIDs.
+func (p *publication) publish(ctx context.Context, f *fmd.FMD) {
+	e, route := p.e, p.r.Route
+	l := e.listing(f, route.Reshare)
+	p.r.lease.end(wire.Release, l)
+	e.throttle(func() {
+		e.cfg.Directory.Publish(ctx, l)
+		if len(l.Body) > 0 || !handsOver(route, f) {
+			return
+		}
+		var wg sync.WaitGroup
+		for lane := range parallel {
+			wg.Go(func() {
+				for i := lane; i < len(f.Body.IDs) && ctx.Err() == nil; i += parallel {
+					if data, err := e.cfg.Store.Chunk(f.Body.IDs[i]); err == nil {
+						e.cfg.Holders.HandOver(ctx, &wire.HandoverChunk{FMD: f, Index: i, Data: data, Serves: route.Serves})
+					}
+				}
+			})
+		}
+		wg.Wait()
+	})
+}
+
+// handsOver reports whether an object's chunks go to the nodes nearest their
+// CIDs. Those that only a pin can prove do not: a node could not tell them from
+// a stranger's rubbish.
+func handsOver(route *site.Route, f *fmd.FMD) bool {
+	return route.Reshare && f.Body.Length <= wire.MaxHandover && (f.Signed() || route.Members)
+}
+
+// listing returns f with, if inline is set and it is short, its body. Nodes give
+// that out uncounted, so a route that does not reshare has none.
+func (e *Engine) listing(f *fmd.FMD, inline bool) wire.Listing {
+	l := wire.Listing{FMD: f}
+	if inline && f.Body.Length > 0 && f.Body.Length <= wire.MaxInline {
+		l.Body, _ = e.cfg.Store.Chunk(f.Body.IDs[0]) // Without it readers ask a holder.
+	}
+	return l
+}
+
+// announce lists this peer as a holder of a key, if it is one.
+func (e *Engine) announce(ctx context.Context, key digest.Key, inline bool) {
+	if f := e.Offer(key); f != nil {
+		e.throttle(func() { e.cfg.Directory.Announce(ctx, e.listing(f, inline)) })
+	}
+}
+
+// Reannounce lists this peer again for the objects that it used last. Holders
+// are forgotten unless they do, and the nodes nearest a key change.
+func (e *Engine) Reannounce(ctx context.Context) {
+	const most = 512
+	for _, rec := range e.cfg.Store.Recent(most, e.offered) {
+		if ctx.Err() == nil && e.cfg.Store.Has(rec.FMD.Body.IDs...) {
+			e.cfg.Directory.Announce(ctx, wire.Listing{FMD: rec.FMD})
+		}
+	}
+}
+
+func (e *Engine) throttle(publish func()) {
+	select {
+	case e.publishing <- struct{}{}:
+		defer func() { <-e.publishing }()
+		publish()
+	default:
+		e.cfg.Warn(errors.New("too many objects are being published at once; some stay unlisted for now"))
+	}
+}

@@ -1,0 +1,166 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"io"
+	"time"
+
+	"github.com/crowdcache/crowdcache/chunk"
+	"github.com/crowdcache/crowdcache/internal/policy"
+	"github.com/crowdcache/crowdcache/internal/store"
+	"github.com/crowdcache/crowdcache/internal/wire"
+)
+
+// maxListings bounds the listings that one request tries.
+const maxListings = 6
+
+// fromStore answers from what this peer knows: a fresh copy, or that the key's
+// response is not one to share.
+func (e *Engine) fromStore(ctx context.Context, r *request) (Answer, bool) {
+	if reason, ok := e.unshareable.Get(r.Key); ok {
+		return pass(reason), true
+	}
+	rec, ok := e.cfg.Store.Get(r.Key)
+	if !ok || !e.usable(r.Query, rec) {
+		return Answer{}, false
+	}
+	if !rec.FMD.Fresh(e.cfg.Now()) {
+		r.miss = policy.Expired
+		return Answer{}, false
+	}
+	return e.read(ctx, r, rec, nil)
+}
+
+// fromSwarm answers from other peers. If it cannot, r may have the key's lease.
+func (e *Engine) fromSwarm(ctx context.Context, r *request) (Answer, bool) {
+	want := &wire.Want{Key: r.Key, Unsigned: r.Route.Members || r.Pinned(200)}
+	for range maxListings {
+		if ctx.Err() != nil || !time.Now().Before(r.limit) {
+			break
+		}
+		l, arbiters := e.find(ctx, r, want)
+		if l.FMD == nil && r.Whole() {
+			l = e.queue(ctx, r, want, arbiters)
+		}
+		if l.FMD == nil {
+			break
+		}
+		if answer, ok := e.read(ctx, r, store.Record{FMD: l.FMD}, &l); ok {
+			return answer, true
+		}
+		want.Exclude(l)
+	}
+	return Answer{}, false
+}
+
+// find walks the DHT, and returns a listing or else the key's arbiters.
+func (e *Engine) find(ctx context.Context, r *request, want *wire.Want) (found wire.Listing, arbiters []wire.Contact) {
+	ctx, cancel := context.WithDeadline(ctx, r.deadline())
+	defer cancel()
+	arbiters, err := e.cfg.Directory.Find(ctx, want, func(l wire.Listing) bool {
+		if e.accepts(r, l) {
+			found = l
+		}
+		return found.FMD != nil
+	})
+	switch {
+	case err == nil || r.miss != policy.NotFound:
+	case errors.Is(err, ErrAlone):
+		r.miss = policy.NoPeers
+	default:
+		r.miss = policy.Timeout
+	}
+	return found, arbiters
+}
+
+// read answers with the response that rec describes: from the swarm by way of a
+// listing, or if that is nil, from the store alone. It answers only once the
+// start of the body is in hand, as until then the origin can still take over
+// unnoticed.
+func (e *Engine) read(ctx context.Context, r *request, rec store.Record, l *wire.Listing) (Answer, bool) {
+	f, header := rec.FMD, e.header(r.Query, rec)
+	if !r.Selects(f.Header) {
+		return pass(policy.Vary), true
+	}
+	if r.TooOld(f, e.cfg.Now()) {
+		return pass(policy.Reload), true
+	}
+	view := r.View(f, header, e.cfg.Now())
+	first, end := int(view.From/chunk.Size), chunk.Count(view.To)
+	if l == nil && !e.cfg.Store.Has(f.Body.IDs[first:end]...) {
+		return Answer{}, false
+	}
+
+	d := e.newDownload(ctx, r.Query, f, l)
+	var err error
+	deadline := r.deadline()
+	if vouched := e.vouched(r.Query, rec); !vouched || r.Pinned(view.Status) {
+		err = e.checkPin(r, d, vouched)
+		deadline = time.Now().Add(r.site.Wait) // It is all in the store by now.
+	}
+	if err == nil {
+		err = d.open(first, end, deadline)
+	}
+	if err != nil {
+		d.close()
+		r.miss = readFailure(err)
+		return Answer{}, false
+	}
+
+	source := policy.FromLocal
+	if l != nil {
+		source = policy.FromNode
+		e.becomeHolder(r, d)
+	}
+	body := readCloser{chunk.Join(view.From, view.To, d.chunk), d}
+	return Answer{policy.Outcome{Source: source}, &Response{view.Status, view.Header, body}}, true
+}
+
+// header returns the fields that a record is good for.
+func (e *Engine) header(q *policy.Query, rec store.Record) policy.Header {
+	switch {
+	case rec.Own:
+		return rec.Header
+	case e.vouched(q, rec):
+		return policy.Travelling(rec.FMD.Header)
+	}
+	return policy.Unvouched(rec.FMD.Header)
+}
+
+// checkPin collects the whole body before any of it is released. A body that
+// nobody vouches for may be a ruse of any length, so it gets no extra time.
+func (e *Engine) checkPin(r *request, d *download, vouched bool) error {
+	deadline := r.deadline()
+	d.seek(0, len(d.fmd.Body.IDs))
+	_, err := io.Copy(io.Discard, r.Pin.Check(chunk.Join(0, d.fmd.Body.Length, func(int) ([]byte, error) {
+		if vouched {
+			deadline = time.Now().Add(r.site.Wait)
+		}
+		return d.pull(deadline)
+	})))
+	return err
+}
+
+func readFailure(err error) policy.Reason {
+	switch {
+	case errors.Is(err, policy.ErrIntegrity):
+		return policy.PinMismatch
+	case errors.Is(err, errLate):
+		return policy.Timeout
+	}
+	return policy.HoldersFailed
+}
+
+// becomeHolder keeps what a download brings, and announces it once it is whole.
+func (e *Engine) becomeHolder(r *request, d *download) {
+	serves := 0
+	if r.Route.Reshare {
+		serves = r.Route.Serves
+	}
+	if d.keeps && e.adopt(d.fmd, serves) && serves > 0 {
+		d.whenDone(func() {
+			e.tasks.Go(func(ctx context.Context) { e.announce(ctx, r.Key, r.Route.Reshare) })
+		})
+	}
+}

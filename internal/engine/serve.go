@@ -1,0 +1,129 @@
+package engine
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/crowdcache/crowdcache/digest"
+	"github.com/crowdcache/crowdcache/fmd"
+	"github.com/crowdcache/crowdcache/internal/store"
+	"github.com/crowdcache/crowdcache/internal/wire"
+)
+
+// ticketLifetime is how long a reader may pause within one serve.
+const ticketLifetime = time.Minute
+
+// A ticket stands for one serve: it lets one reader have as many chunks as the
+// object has, in any number of requests. So a count of n bounds the upload at n
+// times the object, and never strands a reader halfway.
+type ticket struct {
+	reader wire.PeerID
+	key    digest.Key
+	made   int64
+}
+
+// Offer returns the FMD of a key's object if this peer has all of it and may
+// give it out, or else nil.
+func (e *Engine) Offer(key digest.Key) *fmd.FMD {
+	if rec, ok := e.cfg.Store.Get(key); ok && e.offered(rec) && e.cfg.Store.Has(rec.FMD.Body.IDs...) {
+		return rec.FMD
+	}
+	return nil
+}
+
+func (e *Engine) offered(rec store.Record) bool {
+	f := rec.FMD
+	return rec.Serves > 0 && f.Fresh(e.cfg.Now()) && (!f.Signed() || e.cfg.Site.HasKey(f.Signer))
+}
+
+// Serve answers another peer's request for chunks, by calling send with each. Its
+// error is send's, or a [wire.Refusal].
+func (e *Engine) Serve(reader wire.PeerID, m *wire.RequestChunk, send func(data []byte) error) error {
+	if len(m.IDs) == 0 || len(m.IDs) > wire.MaxRun {
+		return &wire.Refusal{Code: wire.Invalid}
+	}
+	rec, ok := e.cfg.Store.Get(m.Key)
+	if !ok || !rec.FMD.Fresh(e.cfg.Now()) {
+		return &wire.Refusal{Code: wire.Unknown}
+	}
+	ids := rec.FMD.Body.IDs
+	if m.First > len(ids)-len(m.IDs) || !slices.Equal(ids[m.First:][:len(m.IDs)], m.IDs) ||
+		!e.cfg.Store.Has(m.IDs...) || !e.admit(reader, rec, len(m.IDs)) {
+		return &wire.Refusal{Code: wire.Unknown}
+	}
+	for _, id := range m.IDs {
+		data, err := e.cfg.Store.Chunk(id)
+		if err != nil {
+			e.cfg.Warn(err)
+			return &wire.Refusal{Code: wire.Failed}
+		}
+		if err := send(data); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// admit charges n chunks to a reader's ticket, and spends a serve on a new
+// ticket if it must.
+func (e *Engine) admit(reader wire.PeerID, rec store.Record, n int) bool {
+	if e.cfg.SiteRun {
+		return e.offered(rec)
+	}
+	e.admitting.Lock()
+	defer e.admitting.Unlock()
+	f := rec.FMD
+	t := ticket{reader, f.Key, f.Made.UnixMilli()}
+	left, _ := e.tickets.Get(t)
+	if left < n {
+		if !e.spendServe(f) {
+			return false
+		}
+		left += len(f.Body.IDs)
+	}
+	e.tickets.Put(t, left-n, ticketLifetime)
+	return true
+}
+
+func (e *Engine) spendServe(f *fmd.FMD) (spent bool) {
+	var last bool
+	err := e.cfg.Store.Update(f.Key, func(rec *store.Record) bool {
+		if spent = rec.FMD != nil && e.offered(*rec); spent {
+			rec.Serves--
+			last = rec.Serves == 0
+		}
+		return spent
+	})
+	if err != nil {
+		e.cfg.Warn(err)
+		return false
+	}
+	if last {
+		e.tasks.Go(func(ctx context.Context) { e.throttle(func() { e.cfg.Directory.Withdraw(ctx, f) }) })
+	}
+	return spent
+}
+
+// Keep checks and stores a chunk that another peer hands over. Its error is a
+// [wire.Refusal].
+func (e *Engine) Keep(m *wire.HandoverChunk) error {
+	f := m.FMD
+	if !e.Sound(f) || !f.Signed() && !e.cfg.Site.TrustsMembers() || f.Body.Length > wire.MaxHandover ||
+		m.Index >= len(f.Body.IDs) || f.Body.Verify(m.Index, m.Data) != nil {
+		return &wire.Refusal{Code: wire.Invalid}
+	}
+	if f.Body.Length > e.cfg.Store.MaxLength() {
+		return &wire.Refusal{Code: wire.Busy}
+	}
+	if !e.adopt(f, min(max(m.Serves, 1), e.cfg.Site.MostServes())) {
+		return &wire.Refusal{Code: wire.Outdated}
+	}
+	hold := e.cfg.Store.Hold()
+	defer hold.Release()
+	if err := hold.Add(f.Body.IDs[m.Index], m.Data); err != nil {
+		e.cfg.Warn(err)
+		return &wire.Refusal{Code: wire.Failed}
+	}
+	return nil
+}

@@ -1,0 +1,71 @@
+package engine
+
+import (
+	"github.com/crowdcache/crowdcache/fmd"
+	"github.com/crowdcache/crowdcache/internal/policy"
+	"github.com/crowdcache/crowdcache/internal/store"
+	"github.com/crowdcache/crowdcache/internal/wire"
+)
+
+// Sound reports whether an FMD from another peer is fresh, and either unsigned or
+// signed by the site. Every FMD passes here before it is stored or used.
+func (e *Engine) Sound(f *fmd.FMD) bool {
+	return f != nil && f.Fresh(e.cfg.Now()) && (!f.Signed() || f.Verify(e.cfg.Site.Keys) == nil)
+}
+
+// vouched reports whether somebody whom the route trusts stands behind a record
+// with a sound FMD. The signer is looked up again, as its key may have been
+// retired since the record was stored.
+func (e *Engine) vouched(q *policy.Query, rec store.Record) bool {
+	return rec.Own || q.Route.Members || e.cfg.Site.HasKey(rec.FMD.Signer)
+}
+
+// usable reports whether a record may answer a query. If nobody vouches for it,
+// it must go on to match the query's pin.
+func (e *Engine) usable(q *policy.Query, rec store.Record) bool {
+	return e.vouched(q, rec) || rec.FMD.Status == 200 && q.Pinned(200)
+}
+
+// accepts reports whether a listing is worth reading.
+func (e *Engine) accepts(r *request, l wire.Listing) bool {
+	if !l.Intact() || l.FMD.Key != r.Key || !e.Sound(l.FMD) || !e.usable(r.Query, store.Record{FMD: l.FMD}) {
+		r.miss = policy.Untrusted
+		return false
+	}
+	// A peer that has seen a newer body does not go back to an older one.
+	known, ok := e.cfg.Store.Get(r.Key)
+	if ok && e.vouched(r.Query, known) && known.FMD.Fresh(e.cfg.Now()) &&
+		known.FMD.Made.After(l.FMD.Made) && !known.FMD.Body.Equal(l.FMD.Body) {
+		r.miss = policy.Expired
+		return false
+	}
+	return true
+}
+
+// supersedes reports whether a sound FMD from another peer replaces a record.
+func (e *Engine) supersedes(f *fmd.FMD, old store.Record) bool {
+	if old.FMD == nil || !old.FMD.Fresh(e.cfg.Now()) {
+		return true
+	}
+	if signed := e.cfg.Site.HasKey(old.FMD.Signer); f.Signed() != signed {
+		// Against this peer's own fetch a signature must still be news.
+		return f.Signed() && (!old.Own || f.Made.After(old.FMD.Made) && !f.Body.Equal(old.FMD.Body))
+	}
+	return f.Made.After(old.FMD.Made) && (f.Signed() || !old.Own)
+}
+
+// adopt records a sound FMD from another peer, to be offered the given number of
+// times. It reports whether the key's record now describes that FMD's body.
+func (e *Engine) adopt(f *fmd.FMD, serves int) (kept bool) {
+	err := e.cfg.Store.Update(f.Key, func(rec *store.Record) (changed bool) {
+		if changed = e.supersedes(f, *rec); changed {
+			*rec = store.Record{FMD: f, Serves: serves}
+		}
+		kept = rec.FMD.Body.Equal(f.Body)
+		return changed
+	})
+	if err != nil {
+		e.cfg.Warn(err)
+	}
+	return kept && err == nil
+}

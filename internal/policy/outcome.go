@@ -1,0 +1,91 @@
+// Package policy decides what may be shared, with whom and for how long. It does
+// no I/O, and is the one place where HTTP's caching rules live: the engine, the
+// witness and the Sign middleware all ask it.
+package policy
+
+// A Source is where a body came from.
+type Source string
+
+// The sources. A peer is a browser here, and a node a Go process.
+const (
+	FromLocal  Source = "local"
+	FromPeer   Source = "peer"
+	FromNode   Source = "node"
+	FromOrigin Source = "origin"
+)
+
+// A Reason says why a request went to the origin. The empty one is no objection.
+type Reason string
+
+// The request cannot be shared.
+const (
+	NoRoute       Reason = "no-route"
+	Method        Reason = "method"
+	Authorization Reason = "authorization"
+	RequestBody   Reason = "request-body"
+	RequestHeader Reason = "request-header"
+	Reload        Reason = "reload"
+	Closed        Reason = "closed"
+)
+
+// The swarm did not deliver.
+const (
+	NoPeers       Reason = "no-peers"
+	NotFound      Reason = "not-found"
+	Expired       Reason = "expired"
+	Untrusted     Reason = "untrusted"
+	HoldersFailed Reason = "holders-failed"
+	PinMismatch   Reason = "integrity"
+	Timeout       Reason = "timeout"
+	LeaseTimeout  Reason = "lease-timeout"
+	LeasePassed   Reason = "lease-passed"
+	Vary          Reason = "vary"
+)
+
+// The response cannot be shared.
+const (
+	Private     Reason = "private"
+	NoStore     Reason = "no-store"
+	SetCookie   Reason = "set-cookie"
+	NoLifetime  Reason = "no-lifetime"
+	Status      Reason = "status"
+	OriginError Reason = "origin-error"
+	Encoded     Reason = "content-encoding"
+	Stream      Reason = "stream"
+	TooLarge    Reason = "too-large"
+	BadHeader   Reason = "response-header"
+)
+
+// An Outcome is how a request was answered.
+type Outcome struct {
+	Source Source
+	Reason Reason // set if Source is FromOrigin
+}
+
+// Forwarded is the outcome of a request that went to the origin.
+func Forwarded(reason Reason) Outcome { return Outcome{FromOrigin, reason} }
+
+// CacheStatus returns the outcome as a member of the Cache-Status field of
+// RFC 9211.
+func (o Outcome) CacheStatus() string {
+	if o.Source != FromOrigin {
+		return "crowdcache; hit; detail=" + string(o.Source)
+	}
+	return "crowdcache; fwd=" + o.Reason.forward() + "; detail=" + string(o.Reason)
+}
+
+func (r Reason) forward() string {
+	switch r {
+	case NoPeers, NotFound, Untrusted, HoldersFailed, PinMismatch, Timeout, LeaseTimeout, LeasePassed:
+		return "miss"
+	case Expired:
+		return "stale"
+	case Vary:
+		return "vary-miss"
+	case Method:
+		return "method"
+	case Reload:
+		return "request"
+	}
+	return "bypass"
+}

@@ -1,0 +1,189 @@
+package policy
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/crowdcache/crowdcache/digest"
+	"github.com/crowdcache/crowdcache/internal/site"
+)
+
+// MaxRequestBody bounds a POST body that becomes part of a key.
+const MaxRequestBody = 64 << 10
+
+// A Request is what a caller asked for.
+type Request struct {
+	Method, URL string
+	// Header has "host" only where that differs from the URL's.
+	Header Header
+	// Body is nil if the request has none. Otherwise it returns the body, if
+	// that is at most limit bytes, and leaves the request fit to be sent.
+	Body func(limit int) (body []byte, whole bool)
+	// Pin is the digest that the response's body must have, if any.
+	Pin *Pin
+}
+
+// A Fetch is a request that may be sent to the origin on everybody's behalf.
+type Fetch struct {
+	Method, URL string
+	Header      Header
+	Body        []byte
+}
+
+// Request returns the fetch as a request, for a witness to match against its
+// own site file.
+func (f Fetch) Request() *Request {
+	r := &Request{Method: f.Method, URL: f.URL, Header: f.Header}
+	if len(f.Body) > 0 {
+		r.Body = func(limit int) ([]byte, bool) { return f.Body, len(f.Body) <= limit }
+	}
+	return r
+}
+
+// A Query is a request that can be shared.
+type Query struct {
+	*Request
+	Route *site.Route
+	Key   digest.Key
+	// Fetch carries what is in the key and what the route forwards, and nothing
+	// else: one visitor's cookie must not shape what everybody gets.
+	Fetch Fetch
+	// Reduced is set if Fetch leaves out something that the caller sent.
+	Reduced bool
+}
+
+// Match finds a request's route and key, or the reason why it cannot be shared.
+// A HEAD request has the key of its GET.
+func Match(s *site.Site, r *Request) (*Query, Reason) {
+	whole, err := digest.CanonicalURL(r.URL, nil)
+	if err != nil {
+		return nil, NoRoute
+	}
+	route := s.Route(whole)
+	if route == nil {
+		return nil, NoRoute
+	}
+	if reason := objection(route, r); reason != "" {
+		return nil, reason
+	}
+
+	keyed := digest.Query{Method: "GET", URL: whole}
+	if len(route.IgnoreParams) > 0 {
+		keyed.URL, _ = digest.CanonicalURL(whole, route.Ignores) // whole is valid
+	}
+	post := r.Method == "POST"
+	if post {
+		keyed.Method = r.Method
+	}
+	if r.Body != nil {
+		var ok bool
+		if keyed.Body, ok = r.Body(MaxRequestBody); !ok {
+			return nil, RequestBody
+		}
+	}
+	// An origin reads the same bytes differently under another Content-Type.
+	inKey := func(name string) bool { return slices.Contains(route.Headers, name) || post && name == "content-type" }
+	keyed.Header = r.Header.Filter(inKey)
+	sent := r.Header.Filter(func(name string) bool { return inKey(name) || forwards(route, name) })
+	cookies, allCookies := cookieSubset(r.Header["cookie"], route.Cookies)
+	if cookies != "" {
+		sent.Set("cookie", cookies)
+		keyed.Header["cookie"] = sent["cookie"]
+	}
+
+	return &Query{
+		Request: r,
+		Route:   route,
+		Key:     keyed.Key(s.Name),
+		Fetch:   Fetch{Method: keyed.Method, URL: keyed.URL, Header: sent, Body: keyed.Body},
+		Reduced: keyed.URL != whole || !allCookies || leavesOut(r.Header, sent),
+	}, ""
+}
+
+func objection(route *site.Route, r *Request) Reason {
+	control := r.Header.directives("cache-control")
+	switch h := r.Header; {
+	case h.Has("authorization"):
+		return Authorization
+	case !slices.Contains(route.Methods, r.Method):
+		return Method
+	case r.Body != nil && (r.Method != "POST" || h.Has("content-encoding")):
+		return RequestBody
+	case h.Has("upgrade"), h.Has("host"), h.Has("if-match"), h.Has("if-unmodified-since"),
+		r.Pin != nil && h.Has("range"):
+		return RequestHeader
+	case control.has("no-store"):
+		return NoStore
+	case control.has("no-cache"), control["max-age"] == "0":
+		return Reload
+	}
+	return ""
+}
+
+func forwards(route *site.Route, name string) bool {
+	return !site.Reserved(name) && (slices.Contains(route.Forward, name) || slices.Contains(route.Forward, "*"))
+}
+
+// cookieSubset returns the named cookies as one field, and whether there were no
+// others. They are ordered by name; those of one name keep their order, which
+// tells the origin whose path is the longer.
+func cookieSubset(fields, names []string) (subset string, all bool) {
+	name := func(pair string) string {
+		name, _, _ := strings.Cut(pair, "=")
+		return name
+	}
+	var pairs []string
+	all = true
+	for _, field := range fields {
+		for pair := range strings.SplitSeq(field, ";") {
+			switch pair = trim(pair); {
+			case slices.Contains(names, name(pair)):
+				pairs = append(pairs, pair)
+			case pair != "":
+				all = false
+			}
+		}
+	}
+	slices.SortStableFunc(pairs, func(a, b string) int { return strings.Compare(name(a), name(b)) })
+	return strings.Join(pairs, "; "), all
+}
+
+// leavesOut reports whether own has a field, absent from sent, that could have
+// changed the decoded response.
+func leavesOut(own, sent Header) bool {
+	for name := range own {
+		harmless := name == "cookie" || name == "accept-encoding" || name == "content-length" || site.HopByHop(name)
+		if !harmless && own.Has(name) && !sent.Has(name) {
+			return true
+		}
+	}
+	return false
+}
+
+// Whole reports whether the caller wants the whole body. One who asks for a
+// header or a range is not made to fetch it all on a miss.
+func (q *Query) Whole() bool { return q.Method != "HEAD" && !q.Header.Has("range") }
+
+// Selects reports whether a shared response suits this caller. The fetch that
+// produced it lacked every field outside the key, so where the response varies
+// on one of those, it only suits callers who lack it too.
+func (q *Query) Selects(response Header) bool {
+	for _, name := range response.names("vary") {
+		if q.Header.Has(name) && !q.keyCovers(name) {
+			return false
+		}
+	}
+	return true
+}
+
+func (q *Query) keyCovers(name string) bool {
+	switch {
+	case name == "accept-encoding": // Shared bodies are decoded.
+		return true
+	case name == "cookie": // The site has said which ones matter.
+		return len(q.Route.Cookies) > 0
+	case name == "content-type" && q.Method == "POST":
+		return true
+	}
+	return slices.Contains(q.Route.Headers, name)
+}

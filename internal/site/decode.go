@@ -1,0 +1,126 @@
+package site
+
+import (
+	"fmt"
+	"maps"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// A mistake is one thing wrong with a site file, and how to fix it.
+type mistake struct {
+	file        string
+	line        int
+	field, text string
+}
+
+func (m *mistake) Error() string {
+	if m.field == "" {
+		return fmt.Sprintf("%s, line %d: %s", m.file, m.line, m.text)
+	}
+	return fmt.Sprintf("%s, line %d: %s: %s", m.file, m.line, m.field, m.text)
+}
+
+// A decoder turns JSON values into Go values. It goes on after a mistake, so
+// that one run reports them all.
+type decoder struct{ mistakes []*mistake }
+
+func (d *decoder) fail(v value, format string, args ...any) {
+	d.mistakes = append(d.mistakes, &mistake{line: v.line, field: v.path, text: fmt.Sprintf(format, args...)})
+}
+
+func (d *decoder) is(v value, want kind, example string) bool {
+	if v.kind != want {
+		d.fail(v, "is %s; write %s, such as %s", v.kind, want, example)
+	}
+	return v.kind == want
+}
+
+// object hands each member of v to the function under its name, and insists on
+// the required ones, which map a name to an example.
+func (d *decoder) object(v value, fields map[string]func(value), required ...[2]string) {
+	if !d.is(v, kindObject, fmt.Sprintf("{%q: %s}", required[0][0], required[0][1])) {
+		return
+	}
+	seen := map[string]int{}
+	for _, member := range v.items {
+		decode, known := fields[member.name]
+		switch first := seen[member.name]; {
+		case !known:
+			d.fail(member, "unknown field; %s", suggest(member.name, slices.Sorted(maps.Keys(fields))))
+		case first != 0:
+			d.fail(member, "already set on line %d; keep one of the two", first)
+		default:
+			seen[member.name] = member.line
+			decode(member)
+		}
+	}
+	for _, field := range required {
+		if name, example := field[0], field[1]; seen[name] == 0 {
+			d.fail(value{line: v.line, path: child(v.path, name)}, "is missing; add %q: %s", name, example)
+		}
+	}
+}
+
+// string returns v's text. If check finds a problem with it, that is a mistake.
+func (d *decoder) string(v value, example string, check func(string) (problem string)) string {
+	if d.is(v, kindString, strconv.Quote(example)) {
+		if problem := check(v.text); problem != "" {
+			d.fail(v, "%s", problem)
+		}
+	}
+	return v.text
+}
+
+func (d *decoder) strings(v value, example string, check func(string) (problem string)) (list []string) {
+	if d.is(v, kindList, "["+strconv.Quote(example)+"]") {
+		for _, item := range v.items {
+			list = append(list, d.string(item, example, check))
+		}
+	}
+	return list
+}
+
+func (d *decoder) int(v value, least, most, example int) int {
+	if !d.is(v, kindNumber, strconv.Itoa(example)) {
+		return 0
+	}
+	n, err := strconv.ParseFloat(v.text, 64)
+	if err != nil || n != math.Trunc(n) || n < float64(least) || n > float64(most) {
+		d.fail(v, "is %s; write a whole number from %d to %d", v.text, least, most)
+		return 0
+	}
+	return int(n)
+}
+
+func (d *decoder) bool(v value) bool { return d.is(v, kindBool, "true") && v.text == "true" }
+
+// suggest names the choice that a misspelt word is near, or else all of them.
+func suggest(word string, choices []string) string {
+	far := func(choice string) int { return distance(strings.ToLower(word), strings.ToLower(choice)) }
+	if best := slices.MinFunc(choices, func(a, b string) int { return far(a) - far(b) }); far(best) <= 2 {
+		return fmt.Sprintf("did you mean %q?", best)
+	}
+	return "use one of: " + strings.Join(choices, ", ")
+}
+
+// distance is the Levenshtein distance between two words.
+func distance(a, b string) int {
+	row := make([]int, len(b)+1)
+	for j := range row {
+		row[j] = j
+	}
+	for i := range len(a) {
+		diagonal := row[0]
+		row[0] = i + 1
+		for j := range len(b) {
+			if a[i] != b[j] {
+				diagonal++
+			}
+			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
+		}
+	}
+	return row[len(b)]
+}

@@ -1,0 +1,188 @@
+package site
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/crowdcache/crowdcache/digest"
+)
+
+// MaxFile bounds the site file, in bytes.
+const MaxFile = 1 << 20
+
+const (
+	maxMistakes  = 20
+	maxWaitMs    = 600_000
+	maxAge       = 366 * 24 * 60 * 60
+	maxServes    = 1_000_000
+	exampleMatch = "https://example.com/*"
+	alphanumeric = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789"
+)
+
+// Parse reads a site file. Its error has a line for each mistake, which starts
+// with name. checkBootstrap, unless nil, vets each bootstrap address: only a Go
+// peer can, and only a Go peer uses them.
+func Parse(name string, data []byte, checkBootstrap func(string) error) (*Site, error) {
+	s, mistakes := parse(data, checkBootstrap)
+	if len(mistakes) == 0 {
+		return s, nil
+	}
+	slices.SortStableFunc(mistakes, func(a, b *mistake) int { return a.line - b.line })
+	var errs []error
+	for _, m := range mistakes[:min(len(mistakes), maxMistakes)] {
+		m.file = name
+		errs = append(errs, m)
+	}
+	return nil, errors.Join(errs...)
+}
+
+func parse(data []byte, checkBootstrap func(string) error) (*Site, []*mistake) {
+	if len(data) > MaxFile {
+		return nil, []*mistake{{line: 1, text: "the file is over 1 MiB; use fewer routes, with stars in them"}}
+	}
+	text, err := decodeText(data)
+	if err != nil {
+		return nil, []*mistake{err}
+	}
+	if strings.TrimSpace(text) == "" {
+		const least = `{"site": "news", "routes": [{"match": "` + exampleMatch + `"}]}`
+		return nil, []*mistake{{line: 1, text: "the file is empty; start from " + least}}
+	}
+	root, err := parseJSON(text)
+	if err != nil {
+		return nil, []*mistake{err}
+	}
+	var d decoder
+	s := d.site(root, checkBootstrap)
+	return s, d.mistakes
+}
+
+func (d *decoder) site(v value, checkBootstrap func(string) error) *Site {
+	s := &Site{Wait: time.Second, LeaseWait: 5 * time.Second}
+	d.object(v, map[string]func(value){
+		"$schema": func(value) {}, // for editors
+		"site":    func(v value) { s.Name = d.string(v, "news", checkName) },
+		"keys": func(v value) {
+			d.strings(v, keyPrefix+"...", func(text string) string {
+				key, ok := parseKey(text)
+				s.Keys = append(s.Keys, key)
+				// The text is not quoted: it may be the private key.
+				return unless(ok, `is not a public key; paste the line that "crowdcache keygen" printed, which starts with %q`, keyPrefix)
+			})
+		},
+		"bootstrap": func(v value) {
+			s.Bootstrap = d.strings(v, "/dns4/n1.example.com/tcp/4001/p2p/ID", func(addr string) string {
+				if checkBootstrap == nil {
+					return ""
+				}
+				return problem(addr, checkBootstrap(addr))
+			})
+		},
+		"nodes": func(v value) {
+			s.Nodes = d.strings(v, "https://n1.example.com", func(url string) string {
+				_, err := digest.CanonicalURL(url, nil)
+				return problem(url, err)
+			})
+		},
+		"waitMs":      func(v value) { s.Wait = time.Duration(d.int(v, 1, maxWaitMs, 1000)) * time.Millisecond },
+		"leaseWaitMs": func(v value) { s.LeaseWait = time.Duration(d.int(v, 0, maxWaitMs, 5000)) * time.Millisecond },
+		"routes": func(v value) {
+			if !d.is(v, kindList, `[{"match": "`+exampleMatch+`"}]`) {
+				return
+			}
+			if len(v.items) == 0 {
+				d.fail(v, `is empty, so nothing would be shared; add {"match": %q}`, exampleMatch)
+			}
+			for _, item := range v.items {
+				s.Routes = append(s.Routes, d.route(item))
+			}
+		},
+	}, [2]string{"site", `"news"`}, [2]string{"routes", `[{"match": "` + exampleMatch + `"}]`})
+	return s
+}
+
+func (d *decoder) route(v value) *Route {
+	r := &Route{Methods: []string{"GET", "HEAD"}, Serves: 20, Reshare: true}
+	d.object(v, map[string]func(value){
+		"match": func(v value) {
+			r.Match = d.string(v, exampleMatch, func(text string) string {
+				var err error
+				r.pattern, err = parsePattern(text)
+				return problem(text, err)
+			})
+		},
+		"methods": func(v value) {
+			r.Methods = d.strings(v, "GET", oneOf("GET", "HEAD", "POST"))
+			if v.kind == kindList && len(v.items) == 0 {
+				d.fail(v, `is empty; list "GET", or leave the field out`)
+			}
+		},
+		"cookies": func(v value) { r.Cookies = d.strings(v, "lang", checkToken) },
+		"headers": func(v value) { r.Headers = lower(d.strings(v, "Accept-Language", checkHeader)) },
+		"forward": func(v value) {
+			r.Forward = lower(d.strings(v, "X-Api-Key", func(name string) string {
+				if name == "*" {
+					return ""
+				}
+				return checkHeader(name)
+			}))
+		},
+		"ignoreParams": func(v value) {
+			r.IgnoreParams = d.strings(v, "utm_*", func(name string) string {
+				return unless(name != "" && !strings.ContainsAny(name, "&=?# "), `is %q; write one parameter's name, such as "utm_*"`, name)
+			})
+		},
+		"maxAge":  func(v value) { r.MaxAge = time.Duration(d.int(v, 0, maxAge, 60)) * time.Second },
+		"serves":  func(v value) { r.Serves = d.int(v, 1, maxServes, 20) },
+		"reshare": func(v value) { r.Reshare = d.bool(v) },
+		"trust":   func(v value) { r.Members = d.string(v, "signed", oneOf("signed", "members")) == "members" },
+	}, [2]string{"match", `"` + exampleMatch + `"`})
+	return r
+}
+
+func checkName(name string) string {
+	return unless(strings.TrimSpace(name) == name && name != "" && len(name) <= 128,
+		`is %q; write a name of 1 to 128 bytes with no space around it, such as "news"`, name)
+}
+
+func checkToken(name string) string {
+	return unless(name != "" && strings.Trim(name, alphanumeric+"!#$%&'+-.^_`|~") == "",
+		"is %q; write one whole name, with no value, space or star", name)
+}
+
+func checkHeader(name string) string {
+	switch lower := strings.ToLower(name); {
+	case lower == "cookie":
+		return `is "Cookie"; name the cookies that matter in "cookies" instead`
+	case lower == "authorization":
+		return `is "Authorization", and a request that has it is never shared; remove it`
+	case Reserved(lower):
+		return fmt.Sprintf("is %q, which crowdcache handles itself; remove it", name)
+	}
+	return checkToken(name)
+}
+
+func oneOf(choices ...string) func(string) string {
+	return func(word string) string {
+		return unless(slices.Contains(choices, word), "is %q; %s", word, suggest(word, choices))
+	}
+}
+
+func unless(ok bool, format string, args ...any) string {
+	if ok {
+		return ""
+	}
+	return fmt.Sprintf(format, args...)
+}
+
+func problem(text string, err error) string { return unless(err == nil, "is %q; %v", text, err) }
+
+func lower(names []string) []string {
+	for i, name := range names {
+		names[i] = strings.ToLower(name)
+	}
+	return names
+}

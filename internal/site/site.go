@@ -1,0 +1,127 @@
+// Package site reads the site file and matches URLs to its routes.
+//
+// Go peers and browsers must read that file alike, so the package runs in both,
+// and has a JSON reader of its own: encoding/json is too large for the browser,
+// and cannot say on which line a field stands.
+package site
+
+import (
+	"crypto/ed25519"
+	"encoding/base64"
+	"slices"
+	"strings"
+	"time"
+)
+
+// A Site is a parsed site file. It is read-only, and so safe for concurrent use.
+type Site struct {
+	Name      string
+	Keys      []ed25519.PublicKey
+	Bootstrap []string // multiaddrs
+	Nodes     []string // URLs at which browsers reach nodes
+
+	// Wait is the longest that the swarm may delay a request, and LeaseWait the
+	// longest while another peer is fetching the same key.
+	Wait, LeaseWait time.Duration
+
+	Routes []*Route
+}
+
+// A Route says which requests are shared, and how.
+type Route struct {
+	Match        string
+	Methods      []string
+	Cookies      []string
+	Headers      []string // in lower case
+	Forward      []string // in lower case, or "*"
+	IgnoreParams []string
+	MaxAge       time.Duration // the lifetime where the origin states none
+	Serves       int
+	Reshare      bool
+	Members      bool // any peer's word will do
+
+	pattern pattern
+}
+
+// Route returns the first route that matches a canonical URL, or nil.
+func (s *Site) Route(url string) *Route {
+	target := split(url)
+	if climbs(target.path) {
+		return nil
+	}
+	for _, r := range s.Routes {
+		if r.pattern.matches(target) {
+			return r
+		}
+	}
+	return nil
+}
+
+// Ignores reports whether the route leaves the named parameter out of the key.
+func (r *Route) Ignores(param string) bool {
+	return slices.ContainsFunc(r.IgnoreParams, func(p string) bool { return glob(p, param) })
+}
+
+// HasKey reports whether key is one of the site's.
+func (s *Site) HasKey(key ed25519.PublicKey) bool {
+	return slices.ContainsFunc(s.Keys, func(k ed25519.PublicKey) bool { return k.Equal(key) })
+}
+
+// TrustsMembers reports whether any route takes any peer's word.
+func (s *Site) TrustsMembers() bool {
+	return slices.ContainsFunc(s.Routes, func(r *Route) bool { return r.Members })
+}
+
+// MostServes returns the highest serve count of any route.
+func (s *Site) MostServes() (most int) {
+	for _, r := range s.Routes {
+		most = max(most, r.Serves)
+	}
+	return most
+}
+
+// Patience is how long a peer may be silent before another is asked as well.
+func (s *Site) Patience() time.Duration { return s.Wait / 4 }
+
+// LeaseTerm is how long a fetch lease lasts without renewal. It is short enough
+// for a successor to finish while the other peers are still waiting.
+func (s *Site) LeaseTerm() time.Duration {
+	return min(max(s.LeaseWait/4, 250*time.Millisecond), 5*time.Second)
+}
+
+const keyPrefix = "ed25519:"
+
+// FormatKey returns a public key as the site file lists it.
+func FormatKey(key ed25519.PublicKey) string {
+	return keyPrefix + base64.RawURLEncoding.EncodeToString(key)
+}
+
+func parseKey(text string) (ed25519.PublicKey, bool) {
+	text, ok := strings.CutPrefix(text, keyPrefix)
+	key, err := base64.RawURLEncoding.DecodeString(text)
+	return key, ok && err == nil && len(key) == ed25519.PublicKeySize
+}
+
+// Reserved reports whether a request header, named in lower case, can be
+// neither in a key nor forwarded: it is personal, concerns one connection, or
+// asks for less than the whole decoded body.
+func Reserved(name string) bool {
+	switch name {
+	case "authorization", "cookie", "host", "content-length", "content-encoding", "expect",
+		"accept-encoding", "range", "if-range",
+		"if-match", "if-none-match", "if-modified-since", "if-unmodified-since":
+		return true
+	}
+	return HopByHop(name) || strings.HasPrefix(name, "crowdcache-")
+}
+
+// HopByHop reports whether a header, named in lower case, always concerns one
+// connection (RFC 9110, section 7.6.1; RFC 9111, section 3.1).
+func HopByHop(name string) bool {
+	switch name {
+	case "connection", "keep-alive", "te", "trailer", "transfer-encoding", "upgrade",
+		"proxy-connection", "proxy-authenticate", "proxy-authentication-info", "proxy-authorization":
+		return true
+	}
+	return false
+}

@@ -1,0 +1,68 @@
+package store
+
+import (
+	"errors"
+
+	"github.com/crowdcache/crowdcache/chunk"
+)
+
+var errReleased = errors.New("store: the hold was released")
+
+// A Hold keeps chunks from eviction while they are being read or collected. It
+// is safe for concurrent use.
+type Hold struct {
+	store *Store
+
+	// guarded by store.mu
+	ids      []chunk.ID
+	released bool
+}
+
+// Hold returns a hold on the given chunks, whether they are here yet or not.
+func (s *Store) Hold(ids ...chunk.ID) *Hold {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.ref(ids)
+	return &Hold{store: s, ids: ids[:len(ids):len(ids)]}
+}
+
+// Add stores a chunk that the caller has verified, and holds it. Once released,
+// it stays only if a record names it.
+func (h *Hold) Add(id chunk.ID, data []byte) error {
+	s, ids := h.store, []chunk.ID{id}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if h.released {
+		return errReleased
+	}
+	s.ref(ids)
+	h.ids = append(h.ids, id)
+	c := s.chunks[id]
+	if c.present {
+		return nil
+	}
+	if c.cost == 0 {
+		if err := s.reserve(cost(int64(len(data)))); err != nil {
+			return err
+		}
+		c.cost = cost(int64(len(data)))
+	}
+
+	// The write runs unlocked, under a reference of its own: a Release meanwhile
+	// must not leave a blob that nothing accounts for.
+	s.ref(ids)
+	defer s.unref(ids)
+	s.mu.Unlock()
+	err := s.blobs.Put(chunkName(id), data)
+	s.mu.Lock()
+	c.present = c.present || err == nil
+	return err
+}
+
+// Release ends the hold. It may be called more than once.
+func (h *Hold) Release() {
+	h.store.mu.Lock()
+	defer h.store.mu.Unlock()
+	h.store.unref(h.ids)
+	h.ids, h.released = nil, true
+}

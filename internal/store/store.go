@@ -1,0 +1,244 @@
+// Package store keeps a peer's copies: a record for each key, and the chunks
+// that records name, each once.
+//
+// It relies on no flush to disk. Every blob can be checked on its own and is
+// checked when read, so a crash or a damaged file costs a copy and nothing else.
+package store
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+
+	"github.com/crowdcache/crowdcache/chunk"
+	"github.com/crowdcache/crowdcache/digest"
+	"github.com/crowdcache/crowdcache/fmd"
+)
+
+const (
+	// maxRecords bounds the index, which is kept in memory.
+	maxRecords = 100_000
+	// block is the unit in which a file system spends space, and so the store.
+	block = 4 << 10
+)
+
+// Errors of a [Store].
+var (
+	ErrFull    = errors.New("store: full of chunks that are in use")
+	ErrMissing = errors.New("store: no such chunk")
+)
+
+// A Store is safe for concurrent use. When it is full it evicts the records that
+// were used least recently.
+type Store struct {
+	blobs    Blobs
+	capacity int64
+
+	mu      sync.Mutex
+	used    int64
+	records *simplelru.LRU[digest.Key, entry]
+	chunks  map[chunk.ID]*slot
+}
+
+type entry struct {
+	Record
+	cost int64
+}
+
+// A slot exists while a record or a [Hold] names its chunk.
+type slot struct {
+	refs    int
+	cost    int64 // charged from just before the blob is written
+	present bool
+}
+
+func cost(size int64) int64 { return (size + block - 1) / block * block }
+
+// Open returns the store that blobs hold, and keeps it within capacity bytes. It
+// removes what a crash left behind.
+func Open(blobs Blobs, capacity int64) (*Store, error) {
+	sizes, err := blobs.List()
+	if err != nil {
+		return nil, fmt.Errorf("store: %w", err)
+	}
+	s := &Store{blobs: blobs, capacity: capacity, chunks: map[chunk.ID]*slot{}}
+	s.records, _ = simplelru.NewLRU(maxRecords, s.evicted) // fails on a size of zero only
+
+	var entries []entry
+	for name, size := range sizes {
+		if key, ok := parseName(name, recordPrefix); ok {
+			data, err := blobs.Get(name)
+			if r, ok := decodeRecord(data); err == nil && ok && r.FMD.Key == key {
+				entries = append(entries, entry{r, cost(size)})
+			} else {
+				s.discard(name)
+			}
+		}
+	}
+	slices.SortFunc(entries, func(a, b entry) int { return a.FMD.Made.Compare(b.FMD.Made) })
+	for _, e := range entries {
+		s.used += e.cost
+		s.ref(e.FMD.Body.IDs)
+		s.records.Add(e.FMD.Key, e)
+	}
+	for name, size := range sizes {
+		id, ok := parseName(name, chunkPrefix)
+		if c := s.chunks[id]; ok && c != nil {
+			c.present, c.cost = true, cost(size)
+			s.used += c.cost
+		} else if ok {
+			s.discard(name)
+		}
+	}
+	return s, s.reserve(0)
+}
+
+// MaxLength is the longest body worth keeping. A longer one would push most of
+// the others out.
+func (s *Store) MaxLength() int64 { return min(s.capacity/2, fmd.MaxLength) }
+
+// Usage returns the number of records, and the bytes in use.
+func (s *Store) Usage() (records int, bytes int64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.records.Len(), s.used
+}
+
+// Get returns the record for a key, and counts it as used.
+func (s *Store) Get(key digest.Key) (Record, bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	e, ok := s.records.Get(key)
+	return e.Record, ok
+}
+
+// Recent returns up to n records that keep accepts, the last used first.
+func (s *Store) Recent(n int, keep func(Record) bool) (records []Record) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, e := range slices.Backward(s.records.Values()) {
+		if len(records) < n && keep(e.Record) {
+			records = append(records, e.Record)
+		}
+	}
+	return records
+}
+
+// Update replaces the record for a key in one step. change gets the present
+// record, whose FMD is nil if there is none, and reports whether it changed it.
+// It must not call the store.
+func (s *Store) Update(key digest.Key, change func(*Record) bool) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	old, _ := s.records.Get(key)
+	r := old.Record
+	if !change(&r) {
+		return nil
+	}
+	data := encodeRecord(r)
+	e := entry{r, cost(int64(len(data)))}
+
+	// The new record claims its chunks before the old one lets go of them.
+	s.ref(r.FMD.Body.IDs)
+	if old.FMD != nil {
+		s.used -= old.cost
+		s.records.Add(key, entry{Record: old.Record})
+	}
+	err := s.reserve(e.cost)
+	if err == nil {
+		if err = s.blobs.Put(recordName(key), data); err != nil {
+			s.used -= e.cost
+		}
+	}
+	if err != nil {
+		s.records.Remove(key)
+		s.unref(r.FMD.Body.IDs)
+		return err
+	}
+	if old, kept := s.records.Peek(key); kept {
+		s.unref(old.FMD.Body.IDs)
+	}
+	s.records.Add(key, e)
+	return nil
+}
+
+// Delete removes the record for a key.
+func (s *Store) Delete(key digest.Key) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.records.Remove(key)
+}
+
+// Has reports whether all the given chunks are here.
+func (s *Store) Has(ids ...chunk.ID) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return !slices.ContainsFunc(ids, func(id chunk.ID) bool { return s.chunks[id] == nil || !s.chunks[id].present })
+}
+
+// Chunk returns a chunk's verified bytes, which the caller must not change. A
+// chunk that proves damaged is forgotten.
+func (s *Store) Chunk(id chunk.ID) ([]byte, error) {
+	if !s.Has(id) {
+		return nil, ErrMissing
+	}
+	data, err := s.blobs.Get(chunkName(id))
+	if err == nil {
+		err = id.Verify(data)
+	}
+	if err != nil {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if c := s.chunks[id]; c != nil {
+			c.present = false
+		}
+		return nil, fmt.Errorf("store: chunk %s: %w", id, err)
+	}
+	return data, nil
+}
+
+// reserve charges for n more bytes, evicting as it must.
+func (s *Store) reserve(n int64) error {
+	for s.used+n > s.capacity {
+		if _, _, ok := s.records.RemoveOldest(); !ok {
+			return ErrFull
+		}
+	}
+	s.used += n
+	return nil
+}
+
+func (s *Store) evicted(key digest.Key, e entry) {
+	s.discard(recordName(key))
+	s.used -= e.cost
+	s.unref(e.FMD.Body.IDs)
+}
+
+func (s *Store) ref(ids []chunk.ID) {
+	for _, id := range ids {
+		if s.chunks[id] == nil {
+			s.chunks[id] = new(slot)
+		}
+		s.chunks[id].refs++
+	}
+}
+
+func (s *Store) unref(ids []chunk.ID) {
+	for _, id := range ids {
+		c := s.chunks[id]
+		if c.refs--; c.refs > 0 {
+			continue
+		}
+		delete(s.chunks, id)
+		if c.cost > 0 {
+			s.used -= c.cost
+			s.discard(chunkName(id))
+		}
+	}
+}
+
+// discard deletes a blob. If that fails, the next Open finds the blob again.
+func (s *Store) discard(name string) { _ = s.blobs.Delete(name) }

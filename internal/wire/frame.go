@@ -1,0 +1,91 @@
+// Package wire defines the messages that peers exchange, and their framing.
+// docs/protocol.md describes the same for other implementations.
+package wire
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/crowdcache/crowdcache/internal/codec"
+)
+
+// Protocol is the libp2p protocol ID. A stream carries one request, and then its
+// replies.
+const Protocol = "/crowdcache/share/1.0.0"
+
+// A frame is:
+//
+//	length  4 bytes, big-endian, of what follows
+//	type    1 byte
+//	fields  in the protobuf wire format
+//
+// MaxFrame, the greatest length, has room for the FMD of the longest body.
+const MaxFrame = 1 << 20
+
+// Errors of [Read].
+var (
+	ErrTooLong     = errors.New("wire: the frame is over 1 MiB")
+	ErrUnknownType = errors.New("wire: unknown message type")
+)
+
+// A Message is one of this package's pointer types.
+type Message interface {
+	codec.Struct
+	kind() kind
+}
+
+// Write sends one message in one call to w.
+func Write(w io.Writer, m Message) error {
+	frame := codec.Append(append(make([]byte, 4, 256), byte(m.kind())), m)
+	if len(frame)-4 > MaxFrame {
+		return ErrTooLong
+	}
+	binary.BigEndian.PutUint32(frame, uint32(len(frame)-4))
+	_, err := w.Write(frame)
+	return err
+}
+
+// Read receives one message. It returns [io.EOF] only between messages.
+func Read(r io.Reader) (Message, error) {
+	var prefix [4]byte
+	if _, err := io.ReadFull(r, prefix[:]); err != nil {
+		return nil, err
+	}
+	length := binary.BigEndian.Uint32(prefix[:])
+	if length > MaxFrame {
+		return nil, ErrTooLong
+	}
+	frame, err := readFrame(r, int(length))
+	if err != nil {
+		return nil, err
+	}
+	if length == 0 {
+		return nil, codec.ErrMalformed
+	}
+	m := kind(frame[0]).new()
+	if m == nil {
+		return nil, ErrUnknownType
+	}
+	if err := codec.Decode(frame[1:], m); err != nil {
+		return nil, fmt.Errorf("wire: %T: %w", m, err)
+	}
+	return m, nil
+}
+
+// readFrame allocates a long frame as it arrives, so that four bytes from a
+// stranger cannot claim a megabyte.
+func readFrame(r io.Reader, length int) ([]byte, error) {
+	var frame []byte
+	for len(frame) < length {
+		have := len(frame)
+		frame = append(frame, make([]byte, min(length-have, max(have, 64<<10)))...)
+		if _, err := io.ReadFull(r, frame[have:]); errors.Is(err, io.EOF) {
+			return nil, io.ErrUnexpectedEOF
+		} else if err != nil {
+			return nil, err
+		}
+	}
+	return frame, nil
+}

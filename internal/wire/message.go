@@ -1,0 +1,235 @@
+package wire
+
+import (
+	"github.com/crowdcache/crowdcache/chunk"
+	"github.com/crowdcache/crowdcache/digest"
+	"github.com/crowdcache/crowdcache/fmd"
+	"github.com/crowdcache/crowdcache/internal/codec"
+	"github.com/crowdcache/crowdcache/internal/policy"
+)
+
+type kind byte
+
+// The type bytes. They are on the wire: append, and never renumber.
+const (
+	kindAck kind = iota + 1
+	kindRefusal
+	kindHandoverFMD
+	kindRequestFMD
+	kindReplyFMD
+	kindHandoverChunk
+	kindRequestChunk
+	kindReplyChunk
+	kindAnnounce
+	kindLease
+	kindReplyLease
+	kindWitness
+	kindWitnesses
+)
+
+func (k kind) new() Message {
+	switch k {
+	case kindAck:
+		return new(Ack)
+	case kindRefusal:
+		return new(Refusal)
+	case kindHandoverFMD:
+		return new(HandoverFMD)
+	case kindRequestFMD:
+		return new(RequestFMD)
+	case kindReplyFMD:
+		return new(ReplyFMD)
+	case kindHandoverChunk:
+		return new(HandoverChunk)
+	case kindRequestChunk:
+		return new(RequestChunk)
+	case kindReplyChunk:
+		return new(ReplyChunk)
+	case kindAnnounce:
+		return new(Announce)
+	case kindLease:
+		return new(Lease)
+	case kindReplyLease:
+		return new(ReplyLease)
+	case kindWitness:
+		return new(Witness)
+	case kindWitnesses:
+		return new(Witnesses)
+	}
+	return nil
+}
+
+// Ack accepts a hand-over or an announcement. From a witness it means "still
+// fetching".
+type Ack struct{}
+
+func (*Ack) kind() kind            { return kindAck }
+func (*Ack) Fields() []codec.Field { return nil }
+
+// Refusal may answer any request. It is also the error that stands for it.
+type Refusal struct {
+	Code string
+	// Nearer lists nodes near a chunk that the sender does not have.
+	Nearer []Contact
+}
+
+// The codes of a [Refusal]. A witness may also give a [policy.Reason].
+const (
+	Unsupported = "unsupported" // the message type is unknown here
+	Invalid     = "invalid"     // the FMD or chunk did not pass the checks
+	Unknown     = "unknown"     // the object is not here, or no longer offered
+	Outdated    = "outdated"    // a newer FMD is here
+	Busy        = "busy"        // a limit was reached
+	Failed      = "failed"      // the origin or the store failed
+)
+
+func (*Refusal) kind() kind      { return kindRefusal }
+func (m *Refusal) Error() string { return "refused: " + m.Code }
+func (m *Refusal) Fields() []codec.Field {
+	return []codec.Field{codec.Bytes(&m.Code), codec.Structs(&m.Nearer)}
+}
+
+// HandoverFMD asks a node to list an object. The only holder that it takes from
+// the listing is the sender.
+type HandoverFMD struct{ Listing Listing }
+
+func (*HandoverFMD) kind() kind              { return kindHandoverFMD }
+func (m *HandoverFMD) Fields() []codec.Field { return []codec.Field{codec.Nested(&m.Listing)} }
+
+// RequestFMD is one step of the walk for a key.
+type RequestFMD struct{ Want Want }
+
+func (*RequestFMD) kind() kind              { return kindRequestFMD }
+func (m *RequestFMD) Fields() []codec.Field { return []codec.Field{codec.Nested(&m.Want)} }
+
+// ReplyFMD answers [RequestFMD] and [Witness].
+type ReplyFMD struct {
+	Listing Listing
+	Nearer  []Contact
+}
+
+func (*ReplyFMD) kind() kind { return kindReplyFMD }
+func (m *ReplyFMD) Fields() []codec.Field {
+	return []codec.Field{codec.Nested(&m.Listing), codec.Structs(&m.Nearer)}
+}
+
+// HandoverChunk asks a node to keep a chunk. The FMD shows that it belongs to
+// the site, and until when.
+type HandoverChunk struct {
+	FMD    *fmd.FMD
+	Index  int
+	Data   []byte
+	Serves int
+}
+
+func (*HandoverChunk) kind() kind { return kindHandoverChunk }
+func (m *HandoverChunk) Fields() []codec.Field {
+	return []codec.Field{codec.FMD(&m.FMD), codec.Int(&m.Index), codec.Bytes(&m.Data), codec.Int(&m.Serves)}
+}
+
+// RequestChunk asks for a run of an object's chunks, from index First on. The
+// key says whose serve count they come out of.
+type RequestChunk struct {
+	Key   digest.Key
+	First int
+	IDs   []chunk.ID
+}
+
+func (*RequestChunk) kind() kind { return kindRequestChunk }
+func (m *RequestChunk) Fields() []codec.Field {
+	return []codec.Field{codec.Digest(&m.Key), codec.Int(&m.First), codec.Digests(&m.IDs)}
+}
+
+// ReplyChunk is sent once for each chunk of a [RequestChunk], in order.
+type ReplyChunk struct{ Data []byte }
+
+func (*ReplyChunk) kind() kind              { return kindReplyChunk }
+func (m *ReplyChunk) Fields() []codec.Field { return []codec.Field{codec.Bytes(&m.Data)} }
+
+// Announce says that the sender holds the body with this digest, or with Gone
+// that it no longer offers it. A node that does not list that body refuses, and
+// the sender then hands the FMD over.
+type Announce struct {
+	Key    digest.Key
+	Digest [32]byte
+	Made   int64 // of the sender's FMD, in Unix milliseconds
+	Signed bool  // whether that FMD is
+	Addrs  []string
+	Gone   bool
+}
+
+func (*Announce) kind() kind { return kindAnnounce }
+func (m *Announce) Fields() []codec.Field {
+	return []codec.Field{
+		codec.Digest(&m.Key), codec.Digest(&m.Digest), codec.Int(&m.Made), codec.Bool(&m.Signed),
+		codec.Strings(&m.Addrs), codec.Bool(&m.Gone),
+	}
+}
+
+// A LeaseAction is what a peer does about a key's fetch lease.
+type LeaseAction int
+
+// The lease actions.
+const (
+	Take    LeaseAction = iota // ask for it, or renew it
+	Await                      // ask for it, and wait up to a term for news
+	Release                    // give it up; without a listing a waiter takes over
+	Pass                       // give it up: there will be nothing to wait for
+)
+
+// Lease goes to a key's arbiter, the nearest node that answers.
+type Lease struct {
+	Want   Want
+	Action LeaseAction
+	// Listing, with Release, is handed over in the same step.
+	Listing Listing
+}
+
+func (*Lease) kind() kind { return kindLease }
+func (m *Lease) Fields() []codec.Field {
+	return []codec.Field{codec.Nested(&m.Want), codec.Int(&m.Action), codec.Nested(&m.Listing)}
+}
+
+// A Ruling is an arbiter's answer.
+type Ruling int
+
+// The rulings.
+const (
+	Passed  Ruling = iota // nobody will publish: fetch without a lease
+	Granted               // the lease is the sender's for a term
+	Taken                 // another peer is fetching
+	Listed                // here is the object
+)
+
+// ReplyLease answers [Lease].
+type ReplyLease struct {
+	Ruling  Ruling
+	TermMs  int64
+	Listing Listing
+}
+
+func (*ReplyLease) kind() kind { return kindReplyLease }
+func (m *ReplyLease) Fields() []codec.Field {
+	return []codec.Field{codec.Int(&m.Ruling), codec.Int(&m.TermMs), codec.Nested(&m.Listing)}
+}
+
+// Witness asks a witness to fetch a query itself, and to sign and publish the
+// result. It is the only message that holds a URL, a cookie or a request body.
+type Witness struct{ Fetch policy.Fetch }
+
+func (*Witness) kind() kind { return kindWitness }
+func (m *Witness) Fields() []codec.Field {
+	f := &m.Fetch
+	return []codec.Field{codec.Bytes(&f.Method), codec.Bytes(&f.URL), codec.Header(&f.Header), codec.Bytes(&f.Body)}
+}
+
+// Witnesses is a request and its own reply: each side gives the proofs it has.
+type Witnesses struct {
+	Proofs []Proof
+	Nearer []Contact
+}
+
+func (*Witnesses) kind() kind { return kindWitnesses }
+func (m *Witnesses) Fields() []codec.Field {
+	return []codec.Field{codec.Structs(&m.Proofs), codec.Structs(&m.Nearer)}
+}

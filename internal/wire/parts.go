@@ -1,0 +1,97 @@
+package wire
+
+import (
+	"slices"
+
+	"github.com/crowdcache/crowdcache/chunk"
+	"github.com/crowdcache/crowdcache/digest"
+	"github.com/crowdcache/crowdcache/fmd"
+	"github.com/crowdcache/crowdcache/internal/codec"
+)
+
+// Limits that both sides apply.
+const (
+	// MaxInline is the longest body that travels with its FMD.
+	MaxInline = 4 << 10
+	// MaxHandover is the longest body whose chunks are handed over.
+	MaxHandover = 4 << 20
+	// MaxRun is the most chunks in one request.
+	MaxRun = 16
+	// MaxContacts is the most holders, or nodes, in one reply.
+	MaxContacts = 8
+	// MaxAddrs is the most addresses of one contact, and MaxAddr the longest.
+	MaxAddrs, MaxAddr = 8, 320
+)
+
+// A PeerID is a binary libp2p peer ID.
+type PeerID string
+
+// A Contact says how to reach a peer.
+type Contact struct {
+	ID    PeerID
+	Addrs []string // binary multiaddrs
+}
+
+func (c *Contact) Fields() []codec.Field {
+	return []codec.Field{codec.Bytes(&c.ID), codec.Strings(&c.Addrs)}
+}
+
+// A Listing is what the directory knows of an object.
+type Listing struct {
+	FMD *fmd.FMD // nil if it knows nothing
+	// Body is the whole body, if that travels with the FMD.
+	Body    []byte
+	Holders []Contact
+}
+
+func (l *Listing) Fields() []codec.Field {
+	return []codec.Field{codec.FMD(&l.FMD), codec.Bytes(&l.Body), codec.Structs(&l.Holders)}
+}
+
+// Intact reports whether the listing has an FMD, and either no body or the one
+// that the FMD describes.
+func (l Listing) Intact() bool {
+	if l.FMD == nil || len(l.Body) == 0 {
+		return l.FMD != nil
+	}
+	return len(l.Body) <= MaxInline && int64(len(l.Body)) == l.FMD.Body.Length && l.FMD.Body.IDs[0] == chunk.Sum(l.Body)
+}
+
+// A Want says which listings are of use to a reader.
+type Want struct {
+	Key digest.Key
+	// Unsigned is set if the reader can use an unsigned FMD.
+	Unsigned bool
+	// TriedMade is when the newest FMD that failed the reader was made, in Unix
+	// milliseconds, and Tried lists the holders that failed it.
+	TriedMade int64
+	Tried     []PeerID
+}
+
+func (w *Want) Fields() []codec.Field {
+	return []codec.Field{codec.Digest(&w.Key), codec.Bool(&w.Unsigned), codec.Int(&w.TriedMade), codec.Strings(&w.Tried)}
+}
+
+// Narrow returns the listing less the holders that the reader has tried, and
+// whether that gives it anything new.
+func (w *Want) Narrow(l Listing) (Listing, bool) {
+	if l.FMD == nil || l.FMD.Key != w.Key || !l.FMD.Signed() && !w.Unsigned {
+		return Listing{}, false
+	}
+	if l.FMD.Made.UnixMilli() > w.TriedMade {
+		return l, true
+	}
+	l.Holders = slices.DeleteFunc(slices.Clone(l.Holders), func(c Contact) bool { return slices.Contains(w.Tried, c.ID) })
+	return l, len(l.Holders) > 0
+}
+
+// Exclude notes that a listing failed the reader.
+func (w *Want) Exclude(l Listing) {
+	if made := l.FMD.Made.UnixMilli(); made > w.TriedMade {
+		w.TriedMade, w.Tried = made, nil
+	}
+	w.Tried = slices.Clip(w.Tried)
+	for _, holder := range l.Holders {
+		w.Tried = append(w.Tried, holder.ID)
+	}
+}
