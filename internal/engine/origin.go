@@ -23,7 +23,7 @@ func (e *Engine) fromOrigin(ctx context.Context, r *request) (Answer, error) {
 	resp, unshareable, err := e.fetch(ctx, r)
 	switch {
 	case err != nil:
-		return pass(r.miss), err
+		return pass(policy.Unreachable), err
 	case unshareable != "" && r.Reduced:
 		// It may have been the stranger's version of a personal page.
 		_ = resp.Body.Close()

@@ -40,6 +40,7 @@ const (
 	LeaseTimeout  Reason = "lease-timeout"
 	LeasePassed   Reason = "lease-passed"
 	Vary          Reason = "vary"
+	Unreachable   Reason = "origin-unreachable"
 )
 
 // The response cannot be shared.
@@ -76,7 +77,7 @@ func (o Outcome) CacheStatus() string {
 
 func (r Reason) forward() string {
 	switch r {
-	case NoPeers, NotFound, Untrusted, HoldersFailed, PinMismatch, Timeout, LeaseTimeout, LeasePassed:
+	case NoPeers, NotFound, Untrusted, HoldersFailed, PinMismatch, Timeout, LeaseTimeout, LeasePassed, Unreachable:
 		return "miss"
 	case Expired:
 		return "stale"

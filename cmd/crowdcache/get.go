@@ -1,0 +1,157 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"strings"
+
+	"golang.org/x/net/http/httpguts"
+
+	"github.com/crowdcache/crowdcache"
+	"github.com/crowdcache/crowdcache/internal/policy"
+)
+
+// The short flags are curl's. Each variable starts with CROWDCACHE_GET, since
+// CROWDCACHE_DATA is a peer's folder and must never be posted.
+type getCmd struct {
+	swarmFlags
+	URL       string   `arg:"" help:"What to fetch."`
+	Output    string   `short:"o" env:"CROWDCACHE_GET_OUTPUT" placeholder:"FILE" help:"Write to this file, which is replaced only once the whole body has come."`
+	Include   bool     `short:"i" env:"CROWDCACHE_GET_INCLUDE" help:"Write the status line and headers before the body."`
+	Header    []string `short:"H" env:"CROWDCACHE_GET_HEADER" sep:"none" placeholder:"LINE" help:"Send a header, as \"Name: value\". Repeatable."`
+	Cookie    []string `short:"b" env:"CROWDCACHE_GET_COOKIE" sep:"none" placeholder:"PAIRS" help:"Send cookies, as \"name=value; other=value\". Repeatable."`
+	Data      []string `short:"d" env:"CROWDCACHE_GET_DATA" sep:"none" placeholder:"DATA" help:"POST this body; @FILE reads a file, and @- standard input. Several are joined with &."`
+	Request   string   `short:"X" env:"CROWDCACHE_GET_REQUEST" placeholder:"METHOD" help:"Use this method."`
+	Location  bool     `short:"L" env:"CROWDCACHE_GET_LOCATION" help:"Follow redirects."`
+	Fail      bool     `short:"f" env:"CROWDCACHE_GET_FAIL" help:"Write nothing and fail if the status is 400 or above."`
+	Silent    bool     `short:"s" env:"CROWDCACHE_GET_SILENT" help:"Show no progress bar."`
+	Integrity string   `env:"CROWDCACHE_GET_INTEGRITY" placeholder:"DIGEST" help:"Pin the body, as sha256-BASE64. Any peer's copy will then do, and any other body fails."`
+}
+
+// AfterApply checks the flags.
+func (g *getCmd) AfterApply() error {
+	if _, err := parseURL(g.URL); err != nil {
+		return err
+	}
+	for _, line := range g.Header {
+		if name, value, ok := strings.Cut(line, ":"); !ok || !httpguts.ValidHeaderFieldName(name) || !httpguts.ValidHeaderFieldValue(value) {
+			return fmt.Errorf(`--header: %q is not a header; write "Name: value"`, line)
+		}
+	}
+	for _, pairs := range g.Cookie {
+		if !strings.Contains(pairs, "=") || !httpguts.ValidHeaderFieldValue(pairs) {
+			return fmt.Errorf(`--cookie: %q is not a cookie; write "name=value" (cookie files are not read)`, pairs)
+		}
+	}
+	if g.Request != "" && !httpguts.ValidHeaderFieldName(g.Request) {
+		return fmt.Errorf("--request: %q is not a method; write one such as POST", g.Request)
+	}
+	if g.Integrity != "" {
+		if _, err := policy.ParsePin(g.Integrity); err != nil {
+			return fmt.Errorf("--integrity: %w", err)
+		}
+	}
+	return g.validate()
+}
+
+func (g *getCmd) Run(ctx context.Context, c console) (err error) {
+	cfg, err := g.config(c)
+	if err != nil {
+		return err
+	}
+	req, err := g.request(ctx, c.in)
+	if err != nil {
+		return err
+	}
+	out, err := openOutput(g.Output, c.out)
+	if err != nil {
+		return fmt.Errorf("--output: %w; name a file in a folder that this user can write", err)
+	}
+	defer out.discard()
+
+	cfg.ClientOnly = true
+	peer, err := crowdcache.Join(cfg)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, peer.Close()) }()
+	client := &http.Client{Transport: peer.Transport()}
+	if !g.Location {
+		client.CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
+	}
+	resp, err := client.Do(req)
+	if err != nil {
+		return err
+	}
+	defer resp.Body.Close()
+	if g.Fail && resp.StatusCode >= 400 {
+		return fmt.Errorf("the answer is %s", resp.Status)
+	}
+
+	if g.Include {
+		var head bytes.Buffer
+		fmt.Fprintf(&head, "%s %s\r\n", resp.Proto, resp.Status)
+		_ = resp.Header.Write(&head) // A buffer does not fail.
+		if _, err := fmt.Fprintf(out, "%s\r\n", &head); err != nil {
+			return err
+		}
+	}
+	var body io.Reader = resp.Body
+	if !g.Silent && isTerminal(c.err) && !isTerminal(out.Writer) {
+		var finish func()
+		body, finish = withProgress(resp, c.err)
+		defer finish()
+	}
+	if _, err := io.Copy(out, body); err != nil {
+		return fmt.Errorf("the body is incomplete: %s", strings.TrimPrefix(err.Error(), "crowdcache: "))
+	}
+	return out.commit()
+}
+
+func (g *getCmd) request(ctx context.Context, stdin io.Reader) (*http.Request, error) {
+	var parts [][]byte
+	for _, data := range g.Data {
+		part, err := []byte(data), error(nil)
+		if data == "@-" {
+			part, err = io.ReadAll(stdin)
+		} else if file, ok := strings.CutPrefix(data, "@"); ok {
+			part, err = os.ReadFile(file)
+		}
+		if err != nil {
+			return nil, fmt.Errorf("--data: %w", err)
+		}
+		parts = append(parts, part)
+	}
+	method := g.Request
+	if method == "" && parts != nil {
+		method = http.MethodPost
+	}
+	req, err := http.NewRequestWithContext(ctx, method, g.URL, bytes.NewReader(bytes.Join(parts, []byte("&"))))
+	if err != nil {
+		return nil, err
+	}
+
+	for _, line := range g.Header {
+		name, value, _ := strings.Cut(line, ":")
+		if value = strings.TrimSpace(value); strings.EqualFold(name, "Host") {
+			req.Host = value
+		} else {
+			req.Header.Add(name, value)
+		}
+	}
+	if g.Cookie != nil {
+		req.Header.Set("Cookie", strings.Join(append(req.Header.Values("Cookie"), g.Cookie...), "; "))
+	}
+	if parts != nil && req.Header.Get("Content-Type") == "" {
+		req.Header.Set("Content-Type", "application/x-www-form-urlencoded")
+	}
+	if g.Integrity != "" {
+		req.Header.Set(crowdcache.IntegrityHeader, g.Integrity)
+	}
+	return req, nil
+}

@@ -1,0 +1,145 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/crowdcache/crowdcache"
+	"github.com/crowdcache/crowdcache/internal/p2p"
+)
+
+// shutdownGrace is how long responses in progress get to finish.
+const shutdownGrace = 5 * time.Second
+
+type peerCmd struct {
+	swarmFlags
+	Data        string   `required:"" placeholder:"DIR" help:"The folder for the peer's copies, identity and known nodes. It is made if missing."`
+	Listen      []string `placeholder:"MULTIADDR" help:"Where other peers reach this one, such as /ip4/0.0.0.0/tcp/4001 or /ip4/0.0.0.0/udp/4001/quic-v1. Repeatable. The default is a free port of each kind."`
+	Key         string   `placeholder:"FILE" help:"A site key, which makes this peer a witness: it fetches for others and signs the result."`
+	Gateway     hostPort `placeholder:"HOST:PORT" help:"Serve --origin here, as a reverse proxy through the swarm."`
+	Origin      string   `placeholder:"URL" help:"The origin behind --gateway, spelt as the site file's routes spell it."`
+	Admin       hostPort `placeholder:"HOST:PORT" help:"Serve /status, /metrics and /healthz here. With no host, on loopback only."`
+	StoreSize   size     `default:"2GiB" placeholder:"SIZE" help:"The most that copies may take on disk (default 2GiB). A body over half of it is served but not kept."`
+	UploadLimit size     `default:"128MiB" placeholder:"SIZE" help:"The most sent to other peers each second (default 128MiB)."`
+
+	origin *url.URL
+}
+
+// AfterApply checks the flags against each other.
+func (p *peerCmd) AfterApply() (err error) {
+	for _, addr := range p.Listen {
+		if _, err := p2p.ParseListen(addr, p.SwarmKey != ""); err != nil {
+			return fmt.Errorf("--listen: %q: %w", addr, err)
+		}
+	}
+	switch {
+	case p.Data == "":
+		return errors.New("--data is empty; name a folder")
+	case p.StoreSize < 1<<20:
+		return fmt.Errorf("--store-size is %d bytes; write 1MiB or more, with its unit", p.StoreSize)
+	case p.Gateway != "" && p.Origin == "":
+		return errors.New("--gateway needs --origin; add the URL that it stands in for, such as --origin https://example.com")
+	case p.Gateway == "" && p.Origin != "":
+		return errors.New("--origin needs --gateway; add where to serve it, such as --gateway 127.0.0.1:8080")
+	case p.Origin != "":
+		if p.origin, err = parseURL(p.Origin); err != nil {
+			return fmt.Errorf("--origin: %w", err)
+		}
+		if p.origin.User != nil || p.origin.RawQuery != "" || p.origin.Fragment != "" {
+			return fmt.Errorf("--origin: %q may have a path, but no user name, query or fragment; remove that part", p.origin.Redacted())
+		}
+	}
+	if strings.HasPrefix(string(p.Admin), ":") {
+		p.Admin = "127.0.0.1" + p.Admin
+	}
+	return p.validate()
+}
+
+func (p *peerCmd) Run(ctx context.Context, c console) (err error) {
+	cfg, err := p.config(c)
+	if err != nil {
+		return err
+	}
+	cfg.Data, cfg.Listen = p.Data, p.Listen
+	cfg.StoreSize, cfg.UploadLimit = int64(p.StoreSize), int64(p.UploadLimit)
+	if p.Key != "" {
+		if cfg.Key, err = crowdcache.LoadKey(p.Key); err != nil {
+			return fmt.Errorf("--key: %w", err)
+		}
+	}
+	peer, err := crowdcache.Join(cfg)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, peer.Close()) }()
+
+	status := peer.Status()
+	cfg.Log.Info("peer started", "site", status.Site, "id", status.ID, "witness", cfg.Key != nil, "objects", status.Objects)
+	for _, addr := range status.Addrs {
+		cfg.Log.Info("other peers can join with", "bootstrap", addr)
+	}
+
+	// Every port is bound before any is served, so that /healthz speaks for all.
+	endpoints := []endpoint{{flag: "gateway", addr: p.Gateway}, {flag: "admin", addr: p.Admin, handler: peer.AdminHandler()}}
+	if p.origin != nil {
+		endpoints[0].handler = peer.Handler(p.origin)
+	}
+	endpoints = slices.DeleteFunc(endpoints, func(e endpoint) bool { return e.addr == "" })
+	for i := range endpoints {
+		e := &endpoints[i]
+		if e.listener, err = new(net.ListenConfig).Listen(ctx, "tcp", string(e.addr)); err != nil {
+			return fmt.Errorf("--%s: %w; choose a free port on one of this machine's addresses", e.flag, err)
+		}
+		defer e.listener.Close()
+	}
+	servers, ctx := errgroup.WithContext(ctx)
+	for _, e := range endpoints {
+		servers.Go(func() error { return e.serve(ctx, cfg.Log) })
+	}
+	<-ctx.Done()
+	cfg.Log.Info("stopping")
+	return servers.Wait()
+}
+
+// An endpoint is the HTTP server of one flag.
+type endpoint struct {
+	flag     string
+	addr     hostPort
+	handler  http.Handler
+	listener net.Listener
+}
+
+func (e endpoint) serve(ctx context.Context, log *slog.Logger) (err error) {
+	log.Info("serving", e.flag, "http://"+e.listener.Addr().String())
+	server := &http.Server{
+		Handler:           e.handler,
+		ReadHeaderTimeout: 30 * time.Second,
+		IdleTimeout:       2 * time.Minute,
+		ErrorLog:          slog.NewLogLogger(log.Handler(), slog.LevelWarn),
+	}
+	failed := make(chan error, 1)
+	go func() { failed <- server.Serve(e.listener) }()
+	select {
+	case err := <-failed:
+		return fmt.Errorf("--%s: %w", e.flag, err)
+	case <-ctx.Done():
+	}
+
+	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownGrace)
+	defer cancel()
+	if server.Shutdown(grace) != nil {
+		err = server.Close()
+	}
+	<-failed
+	return err
+}

@@ -1,0 +1,121 @@
+package crowdcache
+
+import (
+	"cmp"
+	"crypto/ed25519"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"slices"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/crowdcache/crowdcache/internal/keyfile"
+	"github.com/crowdcache/crowdcache/internal/p2p"
+	"github.com/crowdcache/crowdcache/internal/site"
+)
+
+const (
+	defaultDiskStore   = 2 << 30
+	defaultMemoryStore = 64 << 20
+	minStore           = 1 << 20
+	defaultUploadLimit = 128 << 20
+)
+
+// Config describes a peer. Only Site is required.
+type Config struct {
+	Site *Site
+
+	// Data is the folder for the peer's copies, identity and known nodes. If it
+	// is empty, the peer keeps its copies in memory and nothing after Close.
+	Data string
+	// StoreSize caps the copies, in bytes: by default 2 GiB on disk, or 64 MiB in
+	// memory. A body over half of it is served but not kept.
+	StoreSize int64
+
+	// Listen has the multiaddrs at which other peers reach this one. The default
+	// is a free TCP and a free QUIC port on every IPv4 interface.
+	Listen []string
+	// ClientOnly makes a peer that listens nowhere. It reads from the swarm and
+	// hands over what it fetches, but serves nobody. It suits a short-lived program.
+	ClientOnly bool
+	// Bootstrap has nodes to join through, besides those in the site file.
+	Bootstrap []string
+	// SwarmKey, 32 secret bytes, closes the swarm to peers without them. A closed
+	// swarm runs over TCP only.
+	SwarmKey []byte
+	// UploadLimit bounds what is sent to other peers, in bytes a second. The
+	// default is 128 MiB.
+	UploadLimit int64
+
+	// Key, one of the site's, makes the peer a witness: it fetches for other
+	// peers and signs the result. Serve counts do not bind it.
+	Key ed25519.PrivateKey
+
+	// Origin reaches the origins. The default is like [http.DefaultTransport].
+	// It must add nothing personal, such as a cookie: its responses are shared.
+	Origin http.RoundTripper
+	// Log receives warnings. The default is [slog.Default].
+	Log *slog.Logger
+}
+
+// complete checks the configuration, and fills in its defaults.
+func (c *Config) complete() error {
+	if err := c.Site.check(c.Key); err != nil {
+		return err
+	}
+	switch {
+	case c.StoreSize != 0 && c.StoreSize < minStore:
+		return fmt.Errorf("the store size is %d bytes; make it at least 1 MiB", c.StoreSize)
+	case c.UploadLimit < 0:
+		return errors.New("the upload limit is negative; give bytes a second, or 0 for the default")
+	case c.SwarmKey != nil && len(c.SwarmKey) != keyfile.SwarmKeySize:
+		return fmt.Errorf("the swarm key has %d bytes; it needs %d", len(c.SwarmKey), keyfile.SwarmKeySize)
+	case c.ClientOnly && len(c.Listen) > 0:
+		return errors.New("a ClientOnly peer listens nowhere; unset ClientOnly or Listen")
+	}
+	if len(c.Listen) == 0 && !c.ClientOnly {
+		c.Listen = p2p.DefaultListen(c.SwarmKey != nil)
+	}
+	if c.Data == "" {
+		c.StoreSize = cmp.Or(c.StoreSize, defaultMemoryStore)
+	}
+	c.StoreSize = cmp.Or(c.StoreSize, defaultDiskStore)
+	c.UploadLimit = cmp.Or(c.UploadLimit, defaultUploadLimit)
+	c.Log = cmp.Or(c.Log, slog.Default())
+	return nil
+}
+
+func (c *Config) bootstrap() (nodes []peer.AddrInfo, err error) {
+	for _, addr := range slices.Concat(c.Bootstrap, c.Site.parsed.Bootstrap) {
+		info, err := p2p.ParsePeer(addr)
+		if err != nil {
+			return nil, fmt.Errorf("bootstrap address %q: %w", addr, err)
+		}
+		nodes = append(nodes, info)
+	}
+	return p2p.Merge(nodes), nil
+}
+
+// warn logs what is allowed but probably not meant.
+func (c *Config) warn() {
+	s := c.Site.parsed
+	if s.TrustsMembers() && c.SwarmKey == nil {
+		c.Log.Warn(`a route has "trust": "members" and the swarm is open, so anyone who can reach a node can forge its content; ` +
+			`close the swarm with a swarm key (--swarm-key)`)
+	}
+	if len(s.Keys) == 0 && slices.ContainsFunc(s.Routes, func(r *site.Route) bool { return !r.Members }) {
+		c.Log.Warn(`the site file has no "keys", so its signed routes share only what a request pins; make one with "crowdcache keygen"`)
+	}
+}
+
+// newOriginTransport is [http.DefaultTransport] with a pool that suits a proxy.
+func newOriginTransport() *http.Transport {
+	t := &http.Transport{Proxy: http.ProxyFromEnvironment}
+	if standard, ok := http.DefaultTransport.(*http.Transport); ok {
+		t = standard.Clone()
+	}
+	t.MaxIdleConnsPerHost = 64
+	return t
+}

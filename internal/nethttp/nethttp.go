@@ -1,0 +1,135 @@
+// Package nethttp translates between net/http and the engine, which cannot
+// import it.
+package nethttp
+
+import (
+	"bytes"
+	"context"
+	"io"
+	"net/http"
+	"net/url"
+	"strconv"
+	"strings"
+
+	"github.com/crowdcache/crowdcache/internal/engine"
+	"github.com/crowdcache/crowdcache/internal/policy"
+)
+
+// Lower copies a header into the engine's form.
+func Lower(h http.Header) policy.Header {
+	out := make(policy.Header, len(h))
+	for name, values := range h {
+		if name = strings.ToLower(name); len(values) > 0 {
+			out[name] = append(out[name], values...)
+		}
+	}
+	return out
+}
+
+// Canonical copies a header into net/http's form.
+func Canonical(h policy.Header) http.Header {
+	out := make(http.Header, len(h)+1)
+	for name, values := range h {
+		out[http.CanonicalHeaderKey(name)] = append([]string(nil), values...)
+	}
+	return out
+}
+
+// Request describes r, whose URL is the given one. If the engine reads the body,
+// r.Body is replaced by one that starts over, so r must be the caller's to change.
+func Request(r *http.Request, url string) *policy.Request {
+	req := &policy.Request{Method: r.Method, URL: url, Header: Lower(r.Header)}
+	if req.Method == "" {
+		req.Method = http.MethodGet
+	}
+	if r.Body == nil || r.Body == http.NoBody {
+		return req
+	}
+	req.Body = func(limit int) ([]byte, bool) {
+		if r.ContentLength > int64(limit) {
+			return nil, false
+		}
+		original := r.Body
+		body, err := io.ReadAll(io.LimitReader(original, int64(limit)+1))
+		var rest io.Reader = original
+		if err != nil {
+			rest = failing{err}
+		}
+		r.Body = Body{io.MultiReader(bytes.NewReader(body), rest), original}
+		return body, err == nil && len(body) <= limit
+	}
+	return req
+}
+
+type failing struct{ err error }
+
+func (f failing) Read([]byte) (int, error) { return 0, f.err }
+
+// A Body is read through one thing and closed through another.
+type Body struct {
+	io.Reader
+	io.Closer
+}
+
+// Target returns the path and query of u as they were written. net/url would
+// encode again a path that it finds untidy, and make "/a%2Fb|" into "/a/b%7C".
+func Target(u *url.URL) string {
+	if u.Opaque != "" {
+		return strings.TrimPrefix(u.RequestURI(), u.Scheme+"://"+u.Host)
+	}
+	path := u.EscapedPath()
+	printable := !strings.ContainsFunc(u.RawPath, func(r rune) bool { return r <= ' ' || r > '~' || r == '?' || r == '#' })
+	if decoded, err := url.PathUnescape(u.RawPath); err == nil && decoded == u.Path && printable {
+		path = u.RawPath
+	}
+	if path == "" {
+		path = "/"
+	}
+	if u.RawQuery != "" || u.ForceQuery {
+		path += "?" + u.RawQuery
+	}
+	return path
+}
+
+// Verbatim makes net/http send the [Target] of u.
+func Verbatim(u *url.URL) {
+	if target := Target(u); target != u.RequestURI() {
+		if u.Opaque, _, _ = strings.Cut(target, "?"); strings.HasPrefix(u.Opaque, "//") {
+			u.Opaque = "//" + u.Host + u.Opaque
+		}
+	}
+}
+
+// Origin is an [engine.Origin] over a round tripper.
+type Origin struct{ http.RoundTripper }
+
+// Fetch implements [engine.Origin].
+func (o Origin) Fetch(ctx context.Context, f policy.Fetch) (*engine.Response, error) {
+	req, err := http.NewRequestWithContext(ctx, f.Method, f.URL, bytes.NewReader(f.Body))
+	if err != nil {
+		return nil, err
+	}
+	Verbatim(req.URL)
+	req.Header = Canonical(f.Header)
+	if !f.Header.Has("user-agent") {
+		req.Header.Set("User-Agent", "crowdcache")
+	}
+	resp, err := o.RoundTrip(req) //nolint:bodyclose // The engine closes it.
+	if err != nil {
+		return nil, err
+	}
+	return &engine.Response{Status: resp.StatusCode, Header: Lower(resp.Header), Body: resp.Body}, nil
+}
+
+// Response returns the engine's response to req in net/http's form.
+func Response(req *http.Request, r *engine.Response) *http.Response {
+	resp := &http.Response{
+		Status: strconv.Itoa(r.Status) + " " + http.StatusText(r.Status), StatusCode: r.Status,
+		Proto: "HTTP/1.1", ProtoMajor: 1, ProtoMinor: 1,
+		Header: Canonical(r.Header), Body: r.Body, ContentLength: r.Header.Length(), Request: req,
+	}
+	if r.Status == http.StatusNoContent || r.Status == http.StatusNotModified {
+		resp.ContentLength = 0
+	}
+	return resp
+}

@@ -1,0 +1,70 @@
+package node
+
+import (
+	"slices"
+
+	kbucket "github.com/libp2p/go-libp2p-kbucket"
+	"github.com/libp2p/go-libp2p/core/peer"
+	ma "github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
+
+	"github.com/crowdcache/crowdcache/internal/wire"
+)
+
+// contact returns a peer with the addresses that are likeliest to reach it.
+func contact(info peer.AddrInfo) wire.Contact {
+	reach := func(a ma.Multiaddr) int {
+		switch {
+		case manet.IsPublicAddr(a):
+			return 0
+		case manet.IsIPLoopback(a):
+			return 2
+		}
+		return 1
+	}
+	c := wire.Contact{ID: wire.PeerID(info.ID)}
+	for _, a := range slices.SortedStableFunc(slices.Values(info.Addrs), func(a, b ma.Multiaddr) int { return reach(a) - reach(b) }) {
+		c.Addrs = append(c.Addrs, string(a.Bytes()))
+	}
+	return bounded(c)
+}
+
+func bounded(c wire.Contact) wire.Contact {
+	c.Addrs = slices.DeleteFunc(slices.Clone(c.Addrs), func(a string) bool { return len(a) > wire.MaxAddr })
+	c.Addrs = slices.Clone(c.Addrs[:min(len(c.Addrs), wire.MaxAddrs)])
+	return c
+}
+
+// addrInfo reads a contact from another peer, and skips what does not parse.
+func addrInfo(c wire.Contact) (peer.AddrInfo, error) {
+	id, err := peer.IDFromBytes([]byte(c.ID))
+	info := peer.AddrInfo{ID: id}
+	for _, raw := range bounded(c).Addrs {
+		if a, err := ma.NewMultiaddrBytes([]byte(raw)); err == nil {
+			info.Addrs = append(info.Addrs, a)
+		}
+	}
+	return info, err
+}
+
+func (n *Node) contact() wire.Contact {
+	return contact(peer.AddrInfo{ID: n.self, Addrs: n.cfg.Host.Addrs()})
+}
+
+// asHolder returns l with this node as its holder, unless nobody could reach it.
+func (n *Node) asHolder(l wire.Listing) wire.Listing {
+	if n.server && l.FMD != nil {
+		l.Holders = []wire.Contact{n.contact()}
+	}
+	return l
+}
+
+// nearer returns the nodes in the routing table that are nearest to a target.
+func (n *Node) nearer(target []byte, except peer.ID) (contacts []wire.Contact) {
+	for _, id := range n.dht.RoutingTable().NearestPeers(kbucket.ConvertKey(string(target)), wire.MaxContacts+1) {
+		if id != except && len(contacts) < wire.MaxContacts {
+			contacts = append(contacts, contact(n.cfg.Host.Peerstore().PeerInfo(id)))
+		}
+	}
+	return contacts
+}

@@ -1,0 +1,170 @@
+// Package crowdcache is a peer-to-peer HTTP cache: a site's visitors serve each
+// other its content, so that a flash crowd brings its own capacity.
+//
+// [Join] starts a [Peer]. Its [Peer.Transport] puts an [http.Client] on the swarm,
+// and its [Peer.Handler] is a reverse proxy through it. At the origin, [Sign]
+// vouches for responses, so that peers need not trust each other.
+//
+// The swarm never breaks a request: whatever it cannot deliver in time comes from
+// the origin. Each response's Cache-Status field says which it was, and why.
+package crowdcache
+
+import (
+	"context"
+	"crypto/ed25519"
+	"errors"
+	"log/slog"
+	"net/http"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/crowdcache/crowdcache/internal/datadir"
+	"github.com/crowdcache/crowdcache/internal/nethttp"
+	"github.com/crowdcache/crowdcache/internal/p2p"
+	"github.com/crowdcache/crowdcache/internal/store"
+	"github.com/crowdcache/crowdcache/node"
+)
+
+// closeGrace is how long Close waits for publishing to finish.
+const closeGrace = 3 * time.Second
+
+// A Peer is one member of a site's swarm. It is safe for concurrent use, and a
+// process may run any number.
+type Peer struct {
+	site    string
+	log     *slog.Logger
+	origin  http.RoundTripper
+	store   *store.Store
+	host    host.Host
+	node    *node.Node
+	metrics *metrics
+
+	closers []func() error // run in reverse
+	close   func() error
+}
+
+// Join starts a peer, which the caller must close. It does not wait for the
+// swarm: while no other node can be reached, the origin serves.
+func Join(cfg Config) (*Peer, error) {
+	p := new(Peer)
+	p.close = sync.OnceValue(func() (err error) {
+		for _, closer := range slices.Backward(p.closers) {
+			err = errors.Join(err, closer())
+		}
+		return err
+	})
+	if err := p.start(cfg); err != nil {
+		return nil, errors.Join(err, p.Close())
+	}
+	return p, nil
+}
+
+func (p *Peer) start(cfg Config) error {
+	if err := cfg.complete(); err != nil {
+		return err
+	}
+	bootstrap, err := cfg.bootstrap()
+	if err != nil {
+		return err
+	}
+	p.site, p.log, p.origin = cfg.Site.parsed.Name, cfg.Log, cfg.Origin
+	if p.origin == nil {
+		own := newOriginTransport()
+		p.origin = own
+		p.closers = append(p.closers, func() error { own.CloseIdleConnections(); return nil })
+	}
+	nodeCfg := node.Config{
+		Site: cfg.Site.parsed, Origin: nethttp.Origin{RoundTripper: p.origin}, Log: cfg.Log,
+		Key: cfg.Key, UploadLimit: cfg.UploadLimit, Bootstrap: bootstrap,
+	}
+
+	identity, blobs, err := p.openData(cfg.Data, &nodeCfg)
+	if err != nil {
+		return err
+	}
+	if p.store, err = store.Open(blobs, cfg.StoreSize); err != nil {
+		return err
+	}
+	if p.host, err = p2p.NewHost(identity, cfg.Listen, cfg.SwarmKey); err != nil {
+		return err
+	}
+	p.closers = append(p.closers, p.host.Close)
+
+	nodeCfg.Host, nodeCfg.Store = p.host, p.store
+	if p.node, err = node.New(nodeCfg); err != nil {
+		return err
+	}
+	p.closers = append(p.closers, func() error {
+		ctx, cancel := context.WithTimeout(context.Background(), closeGrace)
+		defer cancel()
+		return p.node.Close(ctx)
+	})
+	p.metrics = newMetrics(p)
+	cfg.warn()
+	return nil
+}
+
+// openData returns the peer's identity and the place for its copies, and has the
+// node remember its neighbours there. Without a folder nothing lasts.
+func (p *Peer) openData(path string, cfg *node.Config) (ed25519.PrivateKey, store.Blobs, error) {
+	if path == "" {
+		_, identity, err := ed25519.GenerateKey(nil)
+		return identity, new(store.Memory), err
+	}
+	dir, err := datadir.Open(path)
+	if err != nil {
+		return nil, nil, err
+	}
+	p.closers = append(p.closers, dir.Close)
+
+	for _, addr := range dir.Peers() {
+		if info, err := p2p.ParsePeer(addr); err == nil {
+			cfg.Known = append(cfg.Known, info)
+		}
+	}
+	cfg.Known = p2p.Merge(cfg.Known)
+	cfg.Remember = func(nodes []peer.AddrInfo) {
+		if err := dir.SavePeers(p2p.Addrs(nodes...)); err != nil {
+			p.log.Warn("cannot save the known nodes", "error", err)
+		}
+	}
+	identity, err := dir.Identity()
+	return identity, dir.Blobs(), err
+}
+
+// Close leaves the swarm, after up to three seconds for publishing what was last
+// fetched. Shared bodies that are still being read end in an error, and later
+// requests go straight to the origin.
+func (p *Peer) Close() error { return p.close() }
+
+// Status is a peer's state at one moment.
+type Status struct {
+	ID   string `json:"id"`
+	Site string `json:"site"`
+	// Addrs are for other peers' Bootstrap. Each ends in /p2p/ID.
+	Addrs []string `json:"addrs"`
+	// RoutingTable counts the nodes that the peer routes through, and Witnesses
+	// the witnesses whose proof it has.
+	RoutingTable int `json:"routingTable"`
+	Witnesses    int `json:"witnesses"`
+	// Objects counts the store's copies, whole or partial.
+	Objects    int   `json:"objects"`
+	StoreBytes int64 `json:"storeBytes"`
+	// UploadedBytes counts the chunks sent to other peers since the start.
+	UploadedBytes int64 `json:"uploadedBytes"`
+}
+
+// Status returns the peer's present state.
+func (p *Peer) Status() Status {
+	stats := p.node.Stats()
+	objects, bytes := p.store.Usage()
+	return Status{
+		ID: p.host.ID().String(), Site: p.site, Addrs: p2p.Addrs(*host.InfoFromHost(p.host)),
+		RoutingTable: stats.RoutingTable, Witnesses: stats.Witnesses,
+		Objects: objects, StoreBytes: bytes, UploadedBytes: stats.Uploaded,
+	}
+}

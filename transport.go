@@ -1,0 +1,93 @@
+package crowdcache
+
+import (
+	"fmt"
+	"net/http"
+	"strings"
+
+	"github.com/crowdcache/crowdcache/internal/nethttp"
+	"github.com/crowdcache/crowdcache/internal/policy"
+)
+
+// IntegrityHeader pins the body of a request's response, with a Subresource
+// Integrity value such as "sha384-oqVu...". A pinned body needs no signature to
+// be shared. If the origin's own body does not match, reading it fails with
+// [ErrIntegrity]. The field is not sent on.
+const IntegrityHeader = "Crowdcache-Integrity"
+
+// ErrIntegrity reports a body that does not match its [IntegrityHeader].
+var ErrIntegrity = policy.ErrIntegrity
+
+// Transport returns a round tripper that answers through the swarm where the
+// site's routes allow, and sends every other request to its origin untouched.
+func (p *Peer) Transport() http.RoundTripper { return transport{p} }
+
+type transport struct{ peer *Peer }
+
+// A requestError is the caller's mistake, and not the origin's.
+type requestError struct{ error }
+
+func (t transport) RoundTrip(original *http.Request) (*http.Response, error) {
+	own := new(*original) // A round tripper must not change its request.
+	req, err := describe(own)
+	if err != nil {
+		closeBody(own)
+		return nil, err
+	}
+	answer, err := t.peer.node.Engine().Do(own.Context(), req)
+	t.peer.metrics.countRequest(answer.Outcome)
+
+	var resp *http.Response
+	switch {
+	case err != nil:
+		closeBody(own)
+		return nil, err
+	case answer.Response != nil:
+		closeBody(own)
+		resp = nethttp.Response(original, answer.Response)
+	default:
+		if resp, err = t.peer.origin.RoundTrip(own); err != nil {
+			return nil, err
+		}
+		if resp.Request = original; req.Pinned(resp.StatusCode) {
+			resp.Body = nethttp.Body{Reader: req.Pin.Check(resp.Body), Closer: resp.Body}
+		}
+	}
+	resp.Header.Add("Cache-Status", answer.CacheStatus())
+	if resp.StatusCode != http.StatusSwitchingProtocols { // That body is the connection.
+		resp.Body = t.peer.metrics.countBytes(answer.Source, resp.Body)
+	}
+	return resp, nil
+}
+
+// describe returns r as the engine takes it, and removes from r what is meant
+// for crowdcache alone.
+func describe(r *http.Request) (*policy.Request, error) {
+	var pin *policy.Pin
+	if values := r.Header.Values(IntegrityHeader); len(values) > 0 {
+		var err error
+		if pin, err = policy.ParsePin(strings.Join(values, " ")); err != nil {
+			return nil, requestError{fmt.Errorf("crowdcache: the %s header: %w", IntegrityHeader, err)}
+		}
+		r.Header = r.Header.Clone()
+		r.Header.Del(IntegrityHeader)
+	}
+	req := nethttp.Request(r, r.URL.Scheme+"://"+r.URL.Host+nethttp.Target(r.URL))
+	req.Pin = pin
+	if r.URL.User != nil && !req.Header.Has("authorization") {
+		req.Header.Set("authorization", "") // The origin's transport may make one of it.
+	}
+	if r.Host != "" && !strings.EqualFold(r.Host, strings.TrimSuffix(r.URL.Host, ":")) {
+		req.Header.Set("host", r.Host)
+	}
+	if req.Header.Get("user-agent") == "" { // An empty one tells net/http to send none.
+		delete(req.Header, "user-agent")
+	}
+	return req, nil
+}
+
+func closeBody(r *http.Request) {
+	if r.Body != nil {
+		_ = r.Body.Close() // Nothing more is wanted of it.
+	}
+}
