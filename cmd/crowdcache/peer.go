@@ -119,7 +119,7 @@ type endpoint struct {
 	listener net.Listener
 }
 
-func (e endpoint) serve(ctx context.Context, log *slog.Logger) (err error) {
+func (e endpoint) serve(ctx context.Context, log *slog.Logger) error {
 	log.Info("serving", e.flag, "http://"+e.listener.Addr().String())
 	server := &http.Server{
 		Handler:           e.handler,
@@ -127,19 +127,21 @@ func (e endpoint) serve(ctx context.Context, log *slog.Logger) (err error) {
 		IdleTimeout:       2 * time.Minute,
 		ErrorLog:          slog.NewLogLogger(log.Handler(), slog.LevelWarn),
 	}
-	failed := make(chan error, 1)
-	go func() { failed <- server.Serve(e.listener) }()
-	select {
-	case err := <-failed:
-		return fmt.Errorf("--%s: %w", e.flag, err)
-	case <-ctx.Done():
-	}
+	var group errgroup.Group
+	ctx, stop := context.WithCancel(ctx)
+	group.Go(func() error {
+		defer stop()
+		if err := server.Serve(e.listener); !errors.Is(err, http.ErrServerClosed) {
+			return fmt.Errorf("--%s: %w", e.flag, err)
+		}
+		return nil
+	})
+	<-ctx.Done()
 
 	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownGrace)
 	defer cancel()
 	if server.Shutdown(grace) != nil {
-		err = server.Close()
+		group.Go(server.Close)
 	}
-	<-failed
-	return err
+	return group.Wait()
 }

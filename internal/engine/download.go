@@ -36,7 +36,7 @@ type download struct {
 	query   *policy.Query
 	fmd     *fmd.FMD
 	inline  []byte
-	holders *holderSet // nil if the store is the only source
+	holders holderSet
 	hold    *store.Hold
 	keeps   bool // whether the body fits the store
 
@@ -65,7 +65,8 @@ func (e *Engine) newDownload(ctx context.Context, q *policy.Query, f *fmd.FMD, l
 	d.runs, d.stopRuns = context.WithCancel(d.ctx)
 	context.AfterFunc(d.ctx, d.close)
 	if l != nil {
-		d.inline, d.holders = l.Body, newHolderSet(l.Holders)
+		d.inline = l.Body
+		d.holders.add(l.Holders)
 	}
 	return d
 }
@@ -165,7 +166,7 @@ func (d *download) advance(data []byte) []byte {
 // schedule fills the window, and starts a run for each stretch of missing chunks.
 // A short body is cut into runs so that several holders each give a part.
 func (d *download) schedule() {
-	ways := min(max(d.holders.len(), 1), parallel)
+	ways := min(max(len(d.holders.known()), 1), parallel)
 	length := min((len(d.fmd.Body.IDs)+ways-1)/ways, wire.MaxRun)
 	for len(d.window)+length <= lookahead && d.next+len(d.window) < d.end {
 		first, n := d.next+len(d.window), 0

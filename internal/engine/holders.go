@@ -7,8 +7,8 @@ import (
 	"github.com/crowdcache/crowdcache/internal/wire"
 )
 
-// A holderSet is what the runs of one download know about its holders. It is
-// safe for concurrent use.
+// A holderSet is what the runs of one download know about its holders. Its
+// zero value is empty, and it is safe for concurrent use.
 type holderSet struct {
 	mu      sync.Mutex
 	holders []holderState
@@ -18,19 +18,6 @@ type holderState struct {
 	wire.Contact
 	runs    int // given to it, plus a penalty for each silence
 	dropped bool
-}
-
-func newHolderSet(holders []wire.Contact) *holderSet {
-	s := new(holderSet)
-	s.add(holders)
-	return s
-}
-
-func (s *holderSet) len() int {
-	if s == nil {
-		return 0
-	}
-	return len(s.known())
 }
 
 func (s *holderSet) known() (contacts []wire.Contact) {

@@ -26,10 +26,11 @@ type publication struct {
 
 func (p *publication) run(ctx context.Context, s *spool) {
 	e, r := p.e, p.r
-	witnessed := sync.OnceValue(func() *fmd.FMD { return p.askWitness(ctx) })
+	// The witness's fetch runs beside this one, unless the origin seems to sign.
+	witnessed := make(chan *fmd.FMD, 1)
+	askWitness := sync.OnceFunc(func() { e.tasks.Go(func(ctx context.Context) { witnessed <- p.askWitness(ctx) }) })
 	if p.claim == nil || !e.cfg.Site.HasKey(p.claim.Signer) {
-		// The witness's fetch runs beside this one, not after it.
-		e.tasks.Go(func(context.Context) { witnessed() })
+		askWitness()
 	}
 
 	var f *fmd.FMD
@@ -41,15 +42,20 @@ func (p *publication) run(ctx context.Context, s *spool) {
 	s.leave()
 	failed := err != nil && !errors.Is(err, errNotKept)
 	r.flight.land(failed)
-
-	switch {
-	case failed:
+	if failed {
 		r.lease.end(wire.Release, wire.Listing{})
-	case err == nil && f.Signed():
+		return
+	}
+	if err == nil && f.Signed() {
 		p.publish(ctx, f)
-	case witnessed() != nil:
+		return
+	}
+
+	askWitness()
+	switch signed := <-witnessed; {
+	case signed != nil:
 		// The witness has published. If it got the same bytes, this peer holds them too.
-		same := err == nil && witnessed().Body.Equal(body) && p.keep(witnessed()) == nil
+		same := err == nil && signed.Body.Equal(body) && p.keep(signed) == nil
 		r.lease.end(wire.Release, wire.Listing{})
 		if same {
 			e.announce(ctx, r.Key, r.Route.Reshare)

@@ -49,9 +49,6 @@ func (r *run) collect() {
 			}
 		}
 	}()
-	if r.d.holders == nil {
-		return
-	}
 	patience := r.d.e.cfg.Site.Patience()
 	silence := time.NewTimer(patience)
 	defer silence.Stop()

@@ -63,7 +63,7 @@ func (s *spool) fill() (chunk.List, error) {
 	for total := int64(0); ; {
 		n, end := s.origin.Read(buf)
 		total += int64(n)
-		whole := end == io.EOF //nolint:errorlint // Readers return it bare.
+		whole := end == io.EOF
 		if whole && s.length >= 0 && total != s.length {
 			end, whole = io.ErrUnexpectedEOF, false
 		}

@@ -42,7 +42,9 @@ func Request(r *http.Request, url string) *policy.Request {
 	if req.Method == "" {
 		req.Method = http.MethodGet
 	}
-	if r.Body == nil || r.Body == http.NoBody {
+	// To a client a length of zero means "unknown". An HTTP/2 server means it, but
+	// sets Body all the same.
+	if received := r.RequestURI != ""; r.Body == nil || r.Body == http.NoBody || received && r.ContentLength == 0 {
 		return req
 	}
 	req.Body = func(limit int) ([]byte, bool) {

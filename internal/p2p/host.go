@@ -112,7 +112,7 @@ func ParsePeer(text string) (peer.AddrInfo, error) {
 	full, _ := ma.NewMultiaddr(text)
 	addr, id := peer.SplitAddr(full)
 	if id == "" || !transportable(addr) && (len(addr) != 1 || addr[0].Code() != ma.P_DNSADDR) {
-		return peer.AddrInfo{}, errors.New(`write an address that the node logs at start, such as /dns4/n1.example.com/tcp/4001/p2p/12D3KooW...`)
+		return peer.AddrInfo{}, errors.New(`write an address that the node logs at start, such as /dns4/n1.example.com/tcp/4001/p2p/ID`)
 	}
 	return peer.AddrInfo{ID: id, Addrs: []ma.Multiaddr{addr}}, nil
 }

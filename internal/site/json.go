@@ -85,7 +85,7 @@ func (s *scanner) sequence(path, closer string, item func()) {
 				s.line = end
 				s.fail(path, "has a comma after its last item; remove it")
 			}
-		case s.rest != "" && strings.Contains(`"{[`, s.rest[:1]):
+		case strings.IndexAny(s.rest, `"{[`) == 0:
 			s.line = end
 			s.fail(path, `needs a "," or "`+closer+`" after the value on this line; add it`)
 		default:

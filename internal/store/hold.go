@@ -2,6 +2,7 @@ package store
 
 import (
 	"errors"
+	"slices"
 
 	"github.com/crowdcache/crowdcache/chunk"
 )
@@ -23,7 +24,7 @@ func (s *Store) Hold(ids ...chunk.ID) *Hold {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.ref(ids)
-	return &Hold{store: s, ids: ids[:len(ids):len(ids)]}
+	return &Hold{store: s, ids: slices.Clip(ids)}
 }
 
 // Add stores a chunk that the caller has verified, and holds it. Once released,

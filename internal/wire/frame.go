@@ -15,13 +15,12 @@ import (
 // replies.
 const Protocol = "/crowdcache/share/1.0.0"
 
-// A frame is:
+// MaxFrame is the greatest length of a frame, and has room for the FMD of the
+// longest body. A frame is:
 //
 //	length  4 bytes, big-endian, of what follows
 //	type    1 byte
 //	fields  in the protobuf wire format
-//
-// MaxFrame, the greatest length, has room for the FMD of the longest body.
 const MaxFrame = 1 << 20
 
 // Errors of [Read].

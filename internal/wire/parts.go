@@ -19,8 +19,10 @@ const (
 	MaxRun = 16
 	// MaxContacts is the most holders, or nodes, in one reply.
 	MaxContacts = 8
-	// MaxAddrs is the most addresses of one contact, and MaxAddr the longest.
-	MaxAddrs, MaxAddr = 8, 320
+	// MaxAddrs is the most addresses of one contact.
+	MaxAddrs = 8
+	// MaxAddr is the longest address.
+	MaxAddr = 320
 )
 
 // A PeerID is a binary libp2p peer ID.

@@ -1,0 +1,202 @@
+package main
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"encoding/base64"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/alecthomas/kong"
+
+	"github.com/crowdcache/crowdcache"
+	"github.com/crowdcache/crowdcache/internal/keyfile"
+	"github.com/crowdcache/crowdcache/internal/swarmtest"
+)
+
+// asCommand makes the test binary behave as crowdcache, so that the processes
+// that the tests start run under the race detector too.
+const asCommand = "TEST_RUN_CROWDCACHE"
+
+func TestMain(m *testing.M) {
+	if os.Getenv(asCommand) != "" {
+		main()
+	}
+	swarmtest.Main(m)
+}
+
+type outcome struct {
+	code     int
+	out, err string
+}
+
+func invoke(t testing.TB, args ...string) outcome {
+	var out, err bytes.Buffer
+	code := run(t.Context(), args, console{strings.NewReader("from stdin"), &out, &err})
+	return outcome{code, out.String(), err.String()}
+}
+
+func writeFile(t testing.TB, name, content string) string {
+	path := filepath.Join(t.TempDir(), name)
+	swarmtest.Must(t, os.WriteFile(path, []byte(content), 0o600))
+	return path
+}
+
+func TestEveryFlagHasHelpAVariableAndAPlaceInTheManual(t *testing.T) {
+	manual, err := os.ReadFile("../../docs/configuration.md")
+	swarmtest.Must(t, err)
+	meaning := map[string]string{}
+	swarmtest.Must(t, kong.Visit(newParser(console{}).Model, func(v kong.Visitable, next kong.Next) error {
+		if f, ok := v.(*kong.Flag); ok && f.Name != "help" {
+			if f.Help == "" || len(f.Envs) != 1 || !strings.HasPrefix(f.Envs[0], "CROWDCACHE_") {
+				t.Fatalf("--%s has the help %q and the variables %v", f.Name, f.Help, f.Envs)
+			}
+			if other, seen := meaning[f.Envs[0]]; seen && other != f.Help {
+				t.Errorf("%s means two things", f.Envs[0])
+			}
+			if meaning[f.Envs[0]] = f.Help; !bytes.Contains(manual, []byte("--"+f.Name)) {
+				t.Errorf("the manual lacks --%s", f.Name)
+			}
+		}
+		return next(nil)
+	}))
+	if len(meaning) < 20 {
+		t.Errorf("only %d flags were seen", len(meaning))
+	}
+}
+
+func TestMistakesNameTheFlagAndTheFix(t *testing.T) {
+	site := writeFile(t, "site.json", `{"site": "a", "routes": [{"match": "http://127.0.0.1:1/*"}]}`)
+	key := filepath.Join(t.TempDir(), "site.key")
+	invoke(t, "keygen", "--out", key)
+	busy := swarmtest.NewOrigin(t, false, nil).Listener.Addr().String()
+	names := strings.NewReplacer("PEER", "peer --site "+site+" --data "+t.TempDir()+" --listen "+swarmtest.Loopback,
+		"GET", "get --site "+site+" http://127.0.0.1:1/", "SITE", site, "KEY", key, "BUSY", busy,
+		"TYPO", writeFile(t, "typo.json", "{\"site\": \"a\",\n\"routes\": [{\"mach\": \"x\"}]}"))
+	for line, want := range map[string]string{
+		"pear":                        `did you mean "peer"`,
+		"peer":                        `missing flags: .*--site`,
+		"PEER --gatway :1":            `unknown flag --gatway, did you mean "--gateway"`,
+		"PEER --gateway 8080":         `--gateway: "8080" is not HOST:PORT; write`,
+		"PEER --gateway 127.0.0.1:0":  `--gateway needs --origin; add`,
+		"PEER --origin http://a.test": `--origin needs --gateway; add`,
+		"PEER --gateway 127.0.0.1:0 --origin a.test":                 `--origin: "a.test" is not an http or https URL; write`,
+		"PEER --gateway 127.0.0.1:0 --origin http://a.test?q":        `--origin: .* no user name, query or fragment; remove`,
+		"PEER --listen :4001":                                        `--listen: ":4001": write a multiaddr`,
+		"PEER --bootstrap /ip4/127.0.0.1/tcp/1":                      `--bootstrap: .* write an address that the node logs`,
+		"PEER --store-size lots":                                     `--store-size: "lots" is not a size.*500MB`,
+		"PEER --store-size 500":                                      `--store-size is 500 bytes; write 1MiB or more`,
+		"PEER --log-level loud":                                      `--log-level must be one of`,
+		"PEER --admin BUSY":                                          `--admin: .* choose a free port`,
+		"PEER --key SITE":                                            `--key: .* is not an Ed25519 private key in PEM; make one with`,
+		"PEER --key KEY":                                             `does not list this key.* add "ed25519:\S+" to "keys"`,
+		"PEER --swarm-key KEY":                                       `--swarm-key: .* is not a swarm key; make one with`,
+		"PEER --swarm-key KEY --listen /ip4/127.0.0.1/udp/0/quic-v1": `--listen: .* QUIC cannot use a swarm key; listen on TCP`,
+		"PEER --data SITE":                                           `data folder .* name a folder`,
+		"PEER --site missing.json":                                   `--site: cannot read the site file: open missing.json`,
+		"PEER --site TYPO":                                           `typo.json, line 2: routes\[0\].mach: unknown field; did you mean "match"`,
+		"get --site SITE a.test":                                     `"a.test" is not an http or https URL; write`,
+		"GET -H Accept":                                              `--header: "Accept" is not a header; write "Name: value"`,
+		"GET -b jar.txt":                                             `--cookie: "jar.txt" is not a cookie; write`,
+		"GET -d @missing":                                            `--data: open missing`,
+		"GET -o SITE/x":                                              `--output: .* name a file`,
+		"GET --integrity abc":                                        `--integrity: it has no digest: write sha256-`,
+		"keygen --out KEY":                                           `--out: .* exists \(its public key is ed25519:\S+\); name a new file`,
+	} {
+		if got := invoke(t, strings.Fields(names.Replace(line))...); got.code == 0 || got.out != "" || !regexp.MustCompile(want).MatchString(got.err) {
+			t.Errorf("%s:\n got %+v\nwant %s", line, got, want)
+		}
+	}
+}
+
+func TestKeygen(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "site.key")
+	t.Setenv("CROWDCACHE_OUT", path)
+	printed := invoke(t, "keygen").out
+	key, err := crowdcache.LoadKey(path)
+	swarmtest.Must(t, err)
+	if info, _ := os.Stat(path); printed != crowdcache.PublicKey(key)+"\n" || info.Mode().Perm() != 0o600 {
+		t.Errorf("printed %q for a file of mode %v", printed, info.Mode())
+	}
+
+	invoke(t, "keygen", "--swarm", "--out", path+".swarm")
+	for _, file := range []string{path + ".swarm", writeFile(t, "hex", strings.Repeat("ab", 32)+"\r\n")} {
+		if secret, err := keyfile.ReadSwarm(file); len(secret) != 32 {
+			t.Errorf("%s holds %x, %v", file, secret, err)
+		}
+	}
+}
+
+func TestVersion(t *testing.T) {
+	if got := invoke(t, "version"); got.code != 0 || !regexp.MustCompile(`^crowdcache \S+ \(/crowdcache/.*\)\n$`).MatchString(got.out) {
+		t.Errorf("got %+v", got)
+	}
+}
+
+func TestDemo(t *testing.T) {
+	got := invoke(t, "demo")
+	if got.code != 0 || !strings.Contains(got.out, "hit; detail=node") || !strings.Contains(got.out, "detail=private") {
+		t.Errorf("got %+v", got)
+	}
+}
+
+func TestGet(t *testing.T) {
+	origin := swarmtest.NewOrigin(t, false, func(w http.ResponseWriter, r *http.Request) {
+		body, _ := io.ReadAll(r.Body)
+		switch r.URL.Path {
+		case "/moved":
+			w.Header().Set("Location", "/")
+			w.WriteHeader(http.StatusFound)
+		case "/missing":
+			w.WriteHeader(http.StatusNotFound)
+		case "/short":
+			w.Header().Set("Content-Length", "1000")
+		}
+		fmt.Fprintf(w, "%s %s|%s|%s|%s", r.Method, r.URL, r.Header.Get("X-A"), r.Header.Get("Cookie"), body)
+	})
+	t.Setenv("CROWDCACHE_SITE", writeFile(t, "site.json", `{"site": "a", "routes": [{"match": "`+origin.URL+`/*"}]}`))
+	t.Setenv("CROWDCACHE_DATA", "a peer's folder, which must not be posted")
+	sum := sha256.Sum256([]byte("GET /|||"))
+	pin := "sha256-" + base64.StdEncoding.EncodeToString(sum[:])
+	for _, c := range []struct {
+		args []string
+		want string // a pattern for the output, or "" for failure
+	}{
+		{[]string{"/", "-H", "X-A: 1, 2", "-b", "a=1", "-b", "b=2"}, `^GET /\|1, 2\|a=1; b=2\|$`},
+		{[]string{"/", "-d", "a=1,2", "-d", "@-", "-d", "@" + writeFile(t, "body", "file")}, `^POST /\|\|\|a=1,2&from stdin&file$`},
+		{[]string{"/", "-X", "PUT", "-d", "x"}, `^PUT /\|\|\|x$`},
+		{[]string{"/moved", "-i"}, `(?s)^HTTP/1.1 302 Found\r\n.*Cache-Status: crowdcache; fwd=bypass; detail=status\r\n.*\r\n\r\nGET /moved`},
+		{[]string{"/moved", "-L", "--integrity", pin}, `^GET /\|`},
+		{[]string{"/missing"}, `^GET /missing`},
+		{[]string{"/missing", "-f"}, ""},
+		{[]string{"/short"}, ""},
+		{[]string{"/other", "--integrity", pin}, ""},
+	} {
+		file := writeFile(t, "out", "old")
+		got := invoke(t, append([]string{"get", "-o", file, origin.URL + c.args[0]}, c.args[1:]...)...)
+		content, _ := os.ReadFile(file)
+		files, _ := os.ReadDir(filepath.Dir(file))
+		if failed := c.want == ""; (got.code != 0) != failed || len(files) != 1 ||
+			failed && string(content) != "old" || !regexp.MustCompile(c.want).Match(content) {
+			t.Errorf("%v: %+v, leaving %q among %d files", c.args, got, content, len(files))
+		}
+	}
+}
+
+func TestProgress(t *testing.T) {
+	var terminal bytes.Buffer
+	body, finish := withProgress(&http.Response{
+		Request: new(http.Request), Header: http.Header{"Cache-Status": {"other; hit", "crowdcache; hit; detail=node"}},
+		ContentLength: 5000, Body: io.NopCloser(bytes.NewReader(make([]byte, 5000))),
+	}, &terminal)
+	n, _ := io.Copy(io.Discard, body)
+	if finish(); n != 5000 || !strings.Contains(terminal.String(), "hit; detail=node 100%") {
+		t.Errorf("%d bytes, and the terminal shows %q", n, &terminal)
+	}
+}

@@ -1,0 +1,315 @@
+package node
+
+import (
+	"bytes"
+	"context"
+	"crypto/ed25519"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net/http"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	kbucket "github.com/libp2p/go-libp2p-kbucket"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/crowdcache/crowdcache/chunk"
+	"github.com/crowdcache/crowdcache/fmd"
+	"github.com/crowdcache/crowdcache/internal/nethttp"
+	"github.com/crowdcache/crowdcache/internal/p2p"
+	"github.com/crowdcache/crowdcache/internal/policy"
+	"github.com/crowdcache/crowdcache/internal/site"
+	"github.com/crowdcache/crowdcache/internal/store"
+	"github.com/crowdcache/crowdcache/internal/swarmtest"
+	"github.com/crowdcache/crowdcache/internal/wire"
+)
+
+func TestMain(m *testing.M) { swarmtest.Main(m) }
+
+// A mesh is nodes on loopback that joined through the first.
+type mesh struct {
+	t      *testing.T
+	site   *site.Site
+	key    ed25519.PrivateKey
+	origin *swarmtest.Origin
+	body   []byte
+	nodes  []*Node
+}
+
+func newMesh(t *testing.T, size int, route string) *mesh {
+	m := &mesh{t: t, body: swarmtest.Random(5 * chunk.Size)}
+	var public string
+	m.key, public = swarmtest.Key()
+	m.origin = swarmtest.NewOrigin(t, false, swarmtest.Static(m.body))
+	m.site = swarmtest.Site(t, fmt.Sprintf(`{"site": "a", "keys": [%q], "waitMs": 8000, "leaseWaitMs": 30000,
+		"routes": [{"match": "%s/*", %s}]}`, public, m.origin.URL, route))
+	for range size {
+		m.add(nil)
+	}
+	return m
+}
+
+func (m *mesh) add(key ed25519.PrivateKey) *Node {
+	identity, _ := swarmtest.Key()
+	h, err := p2p.NewHost(identity, []string{swarmtest.Loopback}, nil)
+	swarmtest.Must(m.t, err)
+	s, _ := store.Open(new(store.Memory), 64<<20)
+	cfg := Config{
+		Host: h, Site: m.site, Store: s, Key: key, UploadLimit: 1 << 30,
+		Origin: nethttp.Origin{RoundTripper: m.origin.Client().Transport}, Log: slog.New(slog.NewTextHandler(m.t.Output(), nil)),
+	}
+	if len(m.nodes) > 0 {
+		cfg.Bootstrap = []peer.AddrInfo{*host.InfoFromHost(m.nodes[0].cfg.Host)}
+	}
+	n, err := New(cfg)
+	swarmtest.Must(m.t, err)
+	m.t.Cleanup(func() { stop(n) })
+	if <-n.joined; len(m.nodes) > 0 {
+		swarmtest.Must(m.t, <-n.dht.ForceRefresh())
+	}
+	m.nodes = append(m.nodes, n)
+	return n
+}
+
+func stop(n *Node) {
+	now, cancel := context.WithCancel(context.Background())
+	cancel()
+	_, _ = n.Close(now), n.cfg.Host.Close()
+}
+
+// nearest orders the nodes by their distance from a target.
+func (m *mesh) nearest(target []byte) []*Node {
+	return slices.SortedFunc(slices.Values(m.nodes), func(a, b *Node) int {
+		return map[bool]int{true: -1, false: 1}[kbucket.Closer(a.self, b.self, string(target))]
+	})
+}
+
+func (m *mesh) request() *policy.Request {
+	return &policy.Request{Method: "GET", URL: m.origin.URL + "/a", Header: policy.Header{"cookie": {"lang=secret"}}}
+}
+
+func (m *mesh) query() *policy.Query {
+	q, _ := policy.Match(m.site, m.request())
+	return q
+}
+
+func (m *mesh) read(n *Node, want policy.Source) {
+	m.t.Helper()
+	answer, err := n.engine.Do(m.t.Context(), m.request())
+	swarmtest.Must(m.t, err)
+	body, err := io.ReadAll(answer.Response.Body)
+	answer.Response.Body.Close()
+	if err != nil || !bytes.Equal(body, m.body) || (answer.Source == policy.FromOrigin) != (want == policy.FromOrigin) {
+		m.t.Errorf("read %d bytes with %+v, %v; want them from %s", len(body), answer.Outcome, err, want)
+	}
+	n.engine.Flush(m.t.Context())
+}
+
+func TestHandoverGoesToTheThreeNearestAndIsFoundByCID(t *testing.T) {
+	m := newMesh(t, 30, `"trust": "members"`)
+	key := m.query().Key
+	publisher := m.nearest(key.Multihash())[29]
+	m.read(publisher, policy.FromOrigin)
+
+	for rank, n := range m.nearest(key.Multihash()) {
+		if _, listed := n.table.Get("", &wire.Want{Key: key, Unsigned: true}); listed != (rank < replicas) {
+			t.Errorf("node %d from the key lists it: %v", rank, listed)
+		}
+	}
+	for i, id := range chunk.Describe(m.body).IDs {
+		for rank, n := range m.nearest(id.CID()) {
+			if has := n.cfg.Store.Has(id); n != publisher && has != (rank < replicas) {
+				t.Errorf("node %d from chunk %d has it: %v", rank, i, has)
+			}
+		}
+	}
+
+	stop(publisher)
+	m.nodes = slices.DeleteFunc(m.nodes, func(n *Node) bool { return n == publisher })
+	m.read(m.add(nil), policy.FromNode)
+	m.origin.Expect(t, 1)
+}
+
+func TestEveryReaderBecomesAHolder(t *testing.T) {
+	m := newMesh(t, 6, `"trust": "members"`)
+	nodes := m.nearest(m.query().Key.Multihash())
+	for i, n := range nodes[3:] {
+		m.read(n, map[bool]policy.Source{true: policy.FromOrigin}[i == 0])
+	}
+	l, _ := nodes[0].table.Get("", &wire.Want{Key: m.query().Key, Unsigned: true})
+	for _, n := range nodes[3:] {
+		if !slices.ContainsFunc(l.Holders, func(c wire.Contact) bool { return c.ID == wire.PeerID(n.self) }) {
+			t.Errorf("%s is not among the %d holders", n.self, len(l.Holders))
+		}
+	}
+}
+
+func TestANodeChecksAnFMDBeforeListingIt(t *testing.T) {
+	m := newMesh(t, 2, `"trust": "signed"`)
+	from, to := m.nodes[0], m.nodes[1]
+	foreign, _ := swarmtest.Key()
+	good := func() wire.Listing {
+		f := &fmd.FMD{Status: 200, Body: chunk.Describe([]byte("body")), Made: time.Now().Add(-time.Minute), Expires: time.Now().Add(time.Hour)}
+		swarmtest.Must(t, f.Sign(m.key))
+		return wire.Listing{FMD: f, Body: []byte("body"), Holders: []wire.Contact{{ID: "somebody else"}, from.contact()}}
+	}
+	for name, spoil := range map[string]func(*wire.Listing){
+		"no FMD":         func(l *wire.Listing) { l.FMD = nil },
+		"changed":        func(l *wire.Listing) { l.FMD.Status = 404 },
+		"foreign signer": func(l *wire.Listing) { _ = l.FMD.Sign(foreign) },
+		"expired":        func(l *wire.Listing) { l.FMD.Expires = time.Now(); _ = l.FMD.Sign(m.key) },
+		"post-dated":     func(l *wire.Listing) { l.FMD.Made = time.Now().Add(30 * time.Minute); _ = l.FMD.Sign(m.key) },
+		"another body":   func(l *wire.Listing) { l.Body = []byte("ydob") },
+	} {
+		l := good()
+		spoil(&l)
+		err := from.tell(t.Context(), to.contact(), &wire.HandoverFMD{Listing: l})
+		if _, listed := to.table.Get("", &wire.Want{Unsigned: true}); listed || fmt.Sprint(err) != "refused: invalid" {
+			t.Errorf("%s: listed %v, %v", name, listed, err)
+		}
+	}
+	swarmtest.Must(t, from.tell(t.Context(), to.contact(), &wire.HandoverFMD{Listing: good()}))
+	if l, _ := to.table.Get("", &wire.Want{}); len(l.Holders) != 1 || l.Holders[0].ID != wire.PeerID(from.self) {
+		t.Errorf("the holders are %v, want the sender alone", l.Holders)
+	}
+}
+
+func TestAMessageFromALaterReleaseIsRefusedPolitely(t *testing.T) {
+	m := newMesh(t, 2, `"trust": "signed"`)
+	s, err := m.nodes[1].cfg.Host.NewStream(t.Context(), m.nodes[0].self, wire.Protocol)
+	swarmtest.Must(t, err)
+	defer s.Close()
+	_, err = s.Write([]byte{0, 0, 0, 1, 200})
+	swarmtest.Must(t, err)
+	if reply, err := wire.Read(s); fmt.Sprint(reply) != "refused: unsupported" {
+		t.Errorf("got %v, %v", reply, err)
+	}
+}
+
+// tapped is a stream whose incoming bytes are copied.
+type tapped struct {
+	network.Stream
+	tap func([]byte)
+}
+
+func (s tapped) Read(p []byte) (int, error) {
+	n, err := s.Stream.Read(p)
+	s.tap(p[:n])
+	return n, err
+}
+
+func TestOnlyAProvenWitnessSeesTheQuery(t *testing.T) {
+	m := newMesh(t, 5, `"cookies": ["lang"]`)
+	var mu sync.Mutex
+	heard := map[*Node][]byte{}
+	foreign, _ := swarmtest.Key()
+	impostor, witness := m.add(foreign), m.add(m.key)
+	impostor.witnesses.mu.Lock()
+	impostor.witnesses.proofs = []wire.Proof{wire.NewProof(m.site, foreign, impostor.contact(), time.Now().Add(time.Hour))}
+	impostor.witnesses.mu.Unlock()
+	for _, n := range m.nodes {
+		n.cfg.Host.SetStreamHandler(wire.Protocol, func(s network.Stream) {
+			n.serveStream(tapped{s, func(p []byte) {
+				mu.Lock()
+				defer mu.Unlock()
+				heard[n] = append(heard[n], p...)
+			}})
+		})
+	}
+	swarm{m.nodes[1]}.findWitnesses(t.Context(), func() bool { return false }) // This meets the impostor.
+	m.read(m.nodes[1], policy.FromOrigin)
+	m.read(m.nodes[2], policy.FromNode)
+
+	mu.Lock()
+	defer mu.Unlock()
+	for i, n := range m.nodes {
+		for _, secret := range []string{"lang=secret", m.origin.URL} {
+			if got := bytes.Contains(heard[n], []byte(secret)); got != (n == witness) {
+				t.Errorf("node %d heard %s: %v", i, secret, got)
+			}
+		}
+	}
+}
+
+func TestAWalkGoesRoundASilentNode(t *testing.T) {
+	m := newMesh(t, 6, `"trust": "members"`)
+	nodes := m.nearest(m.query().Key.Multihash())
+	nodes[0].cfg.Host.SetStreamHandler(wire.Protocol, func(s network.Stream) {
+		_, _ = io.Copy(io.Discard, s)
+		_ = s.Reset()
+	})
+	arbiters, err := swarm{nodes[5]}.Find(t.Context(), &wire.Want{Key: m.query().Key}, nil)
+	swarmtest.Must(t, err)
+	for i, want := range nodes[1:4] {
+		if arbiters[i].ID != wire.PeerID(want.self) {
+			t.Errorf("arbiter %d is not the next nearest node", i)
+		}
+	}
+}
+
+func TestAHolderOfCorruptChunksIsShunned(t *testing.T) {
+	m := newMesh(t, 2, `"trust": "members", "reshare": false`)
+	liar, reader := m.nodes[0], m.nodes[1]
+	m.read(liar, policy.FromOrigin)
+	liar.cfg.Host.SetStreamHandler(wire.Protocol, func(s network.Stream) {
+		defer s.Close()
+		if request, err := wire.Read(s); err == nil {
+			_ = liar.handle(t.Context(), reader.self, request, func(reply wire.Message) error {
+				if _, ok := reply.(*wire.ReplyChunk); ok {
+					reply = &wire.ReplyChunk{Data: make([]byte, chunk.Size)}
+				}
+				return wire.Write(s, reply)
+			})
+		}
+	})
+	m.read(reader, policy.FromOrigin)
+	reader.heardFrom(liar.self)
+	if err := reader.tell(t.Context(), liar.contact(), &wire.Announce{}); !errors.Is(err, errShunned) {
+		t.Errorf("asking it again: %v", err)
+	}
+}
+
+func TestWaitersMoveOnTogetherWhenTheArbiterDies(t *testing.T) {
+	m := newMesh(t, 0, `"trust": "members"`)
+	fetching := make(chan struct{})
+	m.origin = swarmtest.NewOrigin(t, false, func(w http.ResponseWriter, r *http.Request) {
+		if len(m.origin.Seen()) == 1 {
+			close(fetching)
+			<-r.Context().Done()
+		}
+		swarmtest.Static(m.body)(w, r)
+	})
+	m.site = swarmtest.Site(t, `{"site": "a", "waitMs": 8000, "leaseWaitMs": 30000, "routes": [{"match": "`+m.origin.URL+`/*", "trust": "members"}]}`)
+	for range 8 {
+		m.add(nil)
+	}
+	// The arbiter is also the one who fetches.
+	nodes := m.nearest(m.query().Key.Multihash())
+	var wg sync.WaitGroup
+	wg.Go(func() { _, _ = nodes[0].engine.Do(t.Context(), m.request()) })
+	<-fetching
+	for _, n := range nodes[1:] {
+		wg.Go(func() {
+			answer, err := n.engine.Do(t.Context(), m.request())
+			if err != nil {
+				t.Error(err)
+				return
+			}
+			defer answer.Response.Body.Close()
+			if body, _ := io.ReadAll(answer.Response.Body); !bytes.Equal(body, m.body) {
+				t.Error("a wrong body")
+			}
+		})
+	}
+	time.Sleep(200 * time.Millisecond) // Most are waiting by now; the count holds either way.
+	swarmtest.Must(t, nodes[0].cfg.Host.Close())
+	stop(nodes[0])
+	wg.Wait()
+	m.origin.Expect(t, 2)
+}
