@@ -43,6 +43,7 @@ func newMetrics(p *Peer) *metrics {
 	}
 	gauge("crowdcache_routing_table_nodes", "Nodes in the routing table.", func(s Status) float64 { return float64(s.RoutingTable) })
 	gauge("crowdcache_witnesses", "Witnesses whose proof is known.", func(s Status) float64 { return float64(s.Witnesses) })
+	gauge("crowdcache_browsers", "Browsers attached.", func(s Status) float64 { return float64(s.Browsers) })
 	gauge("crowdcache_store_objects", "Copies in the store, whole or partial.", func(s Status) float64 { return float64(s.Objects) })
 	gauge("crowdcache_store_bytes", "Space that the store takes.", func(s Status) float64 { return float64(s.StoreBytes) })
 	with.NewCounterFunc(prometheus.CounterOpts{
@@ -55,7 +56,7 @@ func newMetrics(p *Peer) *metrics {
 			Name: "crowdcache_requests_total", Help: "Requests by where the answer came from, and if from the origin, why.",
 		}, []string{"source", "reason"}),
 		bytes: with.NewCounterVec(prometheus.CounterOpts{
-			Name: "crowdcache_response_bytes_total", Help: "Body bytes given to callers, by where the answer came from.",
+			Name: "crowdcache_response_bytes_total", Help: "Body bytes given to callers, by where they came from.",
 		}, []string{"source"}),
 	}
 }
@@ -64,17 +65,18 @@ func (m *metrics) countRequest(o policy.Outcome) {
 	m.requests.WithLabelValues(string(o.Source), string(o.Reason)).Inc()
 }
 
-func (m *metrics) countBytes(source policy.Source, body io.ReadCloser) io.ReadCloser {
-	return countedBody{body, m.bytes.WithLabelValues(string(source))}
+func (m *metrics) countBytes(source policy.Source, n int64) {
+	m.bytes.WithLabelValues(string(source)).Add(float64(n))
 }
 
-type countedBody struct {
+// An originBody counts what is read from it.
+type originBody struct {
 	io.ReadCloser
-	bytes prometheus.Counter
+	metrics *metrics
 }
 
-func (b countedBody) Read(p []byte) (int, error) {
+func (b originBody) Read(p []byte) (int, error) {
 	n, err := b.ReadCloser.Read(p)
-	b.bytes.Add(float64(n))
+	b.metrics.countBytes(policy.FromOrigin, int64(n))
 	return n, err
 }

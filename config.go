@@ -53,6 +53,10 @@ type Config struct {
 	// peers and signs the result. Serve counts do not bind it.
 	Key ed25519.PrivateKey
 
+	// Web, if not nil, makes the peer a node for browsers. Serve counts do not
+	// bind it.
+	Web *Web
+
 	// Origin reaches the origins. The default is like [http.DefaultTransport].
 	// It must add nothing personal, such as a cookie: its responses are shared.
 	Origin http.RoundTripper
@@ -65,7 +69,12 @@ func (c *Config) complete() error {
 	if err := c.Site.check(c.Key); err != nil {
 		return err
 	}
+	if err := c.Web.check(); err != nil {
+		return err
+	}
 	switch {
+	case c.Web != nil && c.ClientOnly:
+		return errors.New("a node for browsers must listen; unset ClientOnly or Web")
 	case c.StoreSize != 0 && c.StoreSize < minStore:
 		return fmt.Errorf("the store size is %d bytes; make it at least 1 MiB", c.StoreSize)
 	case c.UploadLimit < 0:

@@ -20,7 +20,7 @@ import (
 // which is no business of the origin's.
 func (p *Peer) Handler(origin *url.URL) http.Handler {
 	proxy := &httputil.ReverseProxy{
-		Transport: p.Transport(),
+		Transport: transport{p, p.verbatim},
 		ErrorLog:  slog.NewLogLogger(p.log.Handler(), slog.LevelWarn),
 		Rewrite: func(r *httputil.ProxyRequest) {
 			// ReverseProxy has tidied these, and the origin is to get the

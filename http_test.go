@@ -2,6 +2,8 @@ package crowdcache_test
 
 import (
 	"bufio"
+	"crypto/sha256"
+	"encoding/base64"
 	"fmt"
 	"io"
 	"maps"
@@ -170,4 +172,14 @@ func TestTheGatewayReportsAFailedOrigin(t *testing.T) {
 	if r := send(t, direct(), "GET", gateway+"/a", ""); r.StatusCode != 502 || r.status() != "fwd=miss; detail=origin-unreachable" {
 		t.Errorf("got %s, %q", r.Status, r.status())
 	}
+}
+
+func TestTheGatewayLeavesCompressionToTheCaller(t *testing.T) {
+	s := newSwarm(t, members, func(w http.ResponseWriter, r *http.Request) { fmt.Fprint(w, r.Header["Accept-Encoding"]) })
+	url := s.start().gateway("") + "/a"
+	sum := sha256.Sum256([]byte("[]"))
+	pin := "sha256-" + base64.StdEncoding.EncodeToString(sum[:])
+	expect(t, send(t, direct(), "GET", url, "", "Authorization", "x"), "[]", "fwd=bypass")
+	expect(t, send(t, direct(), "GET", url, "", "Authorization", "x", "Accept-Encoding", "br"), "[br]", "fwd=bypass")
+	expect(t, send(t, direct(), "GET", url, "", "Authorization", "x", "Accept-Encoding", "br", "Crowdcache-Integrity", pin), "[]", "fwd=bypass")
 }

@@ -26,6 +26,7 @@ import (
 	"github.com/crowdcache/crowdcache/internal/nethttp"
 	"github.com/crowdcache/crowdcache/internal/p2p"
 	"github.com/crowdcache/crowdcache/internal/store"
+	"github.com/crowdcache/crowdcache/internal/web"
 	"github.com/crowdcache/crowdcache/node"
 )
 
@@ -35,13 +36,15 @@ const closeGrace = 3 * time.Second
 // A Peer is one member of a site's swarm. It is safe for concurrent use, and a
 // process may run any number.
 type Peer struct {
-	site    string
-	log     *slog.Logger
-	origin  http.RoundTripper
-	store   *store.Store
-	host    host.Host
-	node    *node.Node
-	metrics *metrics
+	site   string
+	log    *slog.Logger
+	origin http.RoundTripper
+	// verbatim is origin, but asks for no compression of its own accord.
+	verbatim http.RoundTripper
+	store    *store.Store
+	host     host.Host
+	node     *node.Node
+	metrics  *metrics
 
 	closers []func() error // run in reverse
 	close   func() error
@@ -77,9 +80,16 @@ func (p *Peer) start(cfg Config) error {
 		p.origin = own
 		p.closers = append(p.closers, func() error { own.CloseIdleConnections(); return nil })
 	}
+	p.verbatim = p.origin
+	if standard, ok := p.origin.(*http.Transport); ok {
+		verbatim := standard.Clone()
+		verbatim.DisableCompression, p.verbatim = true, verbatim
+		p.closers = append(p.closers, func() error { verbatim.CloseIdleConnections(); return nil })
+	}
+	p.metrics = newMetrics(p)
 	nodeCfg := node.Config{
 		Site: cfg.Site.parsed, Origin: nethttp.Origin{RoundTripper: p.origin}, Log: cfg.Log,
-		Key: cfg.Key, UploadLimit: cfg.UploadLimit, Bootstrap: bootstrap,
+		Key: cfg.Key, UploadLimit: cfg.UploadLimit, Bootstrap: bootstrap, Count: p.metrics.countBytes, Web: cfg.Web.describe(),
 	}
 
 	identity, blobs, err := p.openData(cfg.Data, &nodeCfg)
@@ -103,7 +113,9 @@ func (p *Peer) start(cfg Config) error {
 		defer cancel()
 		return p.node.Close(ctx)
 	})
-	p.metrics = newMetrics(p)
+	if cfg.Web != nil && cfg.Web.STUN != nil {
+		p.closers = append(p.closers, web.ServeSTUN(cfg.Web.STUN))
+	}
 	cfg.warn()
 	return nil
 }
@@ -151,6 +163,8 @@ type Status struct {
 	// the witnesses whose proof it has.
 	RoutingTable int `json:"routingTable"`
 	Witnesses    int `json:"witnesses"`
+	// Browsers counts the browsers attached.
+	Browsers int `json:"browsers"`
 	// Objects counts the store's copies, whole or partial.
 	Objects    int   `json:"objects"`
 	StoreBytes int64 `json:"storeBytes"`
@@ -164,7 +178,7 @@ func (p *Peer) Status() Status {
 	objects, bytes := p.store.Usage()
 	return Status{
 		ID: p.host.ID().String(), Site: p.site, Addrs: p2p.Addrs(*host.InfoFromHost(p.host)),
-		RoutingTable: stats.RoutingTable, Witnesses: stats.Witnesses,
+		RoutingTable: stats.RoutingTable, Witnesses: stats.Witnesses, Browsers: stats.Browsers,
 		Objects: objects, StoreBytes: bytes, UploadedBytes: stats.Uploaded,
 	}
 }

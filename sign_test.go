@@ -159,3 +159,16 @@ func TestSignRefusesAKeyThatReadersWouldNot(t *testing.T) {
 		}
 	}
 }
+
+func TestSignNeverHandsAClientAStrangersSession(t *testing.T) {
+	s := signingSwarm(t, false, `"maxAge": 60`, func(w http.ResponseWriter, r *http.Request) {
+		if r.Header.Get("Cookie") == "" {
+			w.Header().Set("Set-Cookie", "sid=new")
+		}
+		fmt.Fprint(w, "for ", r.Header.Get("Cookie"))
+	}, nil)
+	r := send(t, direct(), "GET", s.origin.URL+"/a", "", "Crowdcache-Key", keyOf(s, "/a"), "Cookie", "sid=mine")
+	if expect(t, r, "for sid=mine", ""); r.Header.Get("Set-Cookie")+r.Header.Get(signatureHeader) != "" {
+		t.Errorf("the header is %v", r.Header)
+	}
+}

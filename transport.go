@@ -20,9 +20,12 @@ var ErrIntegrity = policy.ErrIntegrity
 
 // Transport returns a round tripper that answers through the swarm where the
 // site's routes allow, and sends every other request to its origin untouched.
-func (p *Peer) Transport() http.RoundTripper { return transport{p} }
+func (p *Peer) Transport() http.RoundTripper { return transport{p, p.origin} }
 
-type transport struct{ peer *Peer }
+type transport struct {
+	peer   *Peer
+	origin http.RoundTripper // for callers' own requests
+}
 
 // A requestError is the caller's mistake, and not the origin's.
 type requestError struct{ error }
@@ -35,7 +38,7 @@ func (t transport) RoundTrip(original *http.Request) (*http.Response, error) {
 		return nil, err
 	}
 	answer, err := t.peer.node.Engine().Do(own.Context(), req)
-	t.peer.metrics.countRequest(answer.Outcome)
+	defer func() { t.peer.metrics.countRequest(answer.Outcome) }()
 
 	var resp *http.Response
 	switch {
@@ -46,7 +49,8 @@ func (t transport) RoundTrip(original *http.Request) (*http.Response, error) {
 		closeBody(own)
 		resp = nethttp.Response(original, answer.Response)
 	default:
-		if resp, err = t.peer.origin.RoundTrip(own); err != nil {
+		if resp, err = t.origin.RoundTrip(own); err != nil {
+			answer.Reason = policy.Unreachable
 			return nil, err
 		}
 		if resp.Request = original; req.Pinned(resp.StatusCode) {
@@ -54,8 +58,9 @@ func (t transport) RoundTrip(original *http.Request) (*http.Response, error) {
 		}
 	}
 	resp.Header.Add("Cache-Status", answer.CacheStatus())
-	if resp.StatusCode != http.StatusSwitchingProtocols { // That body is the connection.
-		resp.Body = t.peer.metrics.countBytes(answer.Source, resp.Body)
+	// The engine counts its own bytes, and the body of a 101 is the connection.
+	if answer.Source == policy.FromOrigin && resp.StatusCode != http.StatusSwitchingProtocols {
+		resp.Body = originBody{resp.Body, t.peer.metrics}
 	}
 	return resp, nil
 }
@@ -71,6 +76,7 @@ func describe(r *http.Request) (*policy.Request, error) {
 		}
 		r.Header = r.Header.Clone()
 		r.Header.Del(IntegrityHeader)
+		r.Header.Del("Accept-Encoding") // The digest is of the decoded body.
 	}
 	req := nethttp.Request(r, r.URL.Scheme+"://"+r.URL.Host+nethttp.Target(r.URL))
 	req.Pin = pin

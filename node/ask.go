@@ -20,37 +20,38 @@ const (
 )
 
 var (
-	errShunned    = errors.New("the peer failed a moment ago")
-	errUnexpected = errors.New("the reply is of the wrong type")
-	errSilent     = errors.New("the peer did not answer in time")
-	// errDone is how a receiver says that it wants no more replies.
-	errDone = errors.New("done")
+	errShunned = errors.New("the peer failed a moment ago")
+	errSilent  = errors.New("the peer did not answer in time")
 )
 
-// ask sends a request, and passes its replies to receive until that returns an
-// error, or errDone. A refusal is returned as the error.
-func (n *Node) ask(ctx context.Context, to wire.Contact, m wire.Message, receive func(wire.Message) error) error {
+// ask sends a request, and passes its replies to receive. A refusal is returned as
+// the error.
+func (s swarm) ask(ctx context.Context, to wire.Contact, m wire.Message, receive wire.Receiver) error {
+	if s.as.Browser || to.Browser {
+		m = &wire.Relay{From: s.as, To: wire.Contact{ID: to.ID, Browser: to.Browser}, Message: wire.Append(nil, m)}
+	}
 	info, err := addrInfo(to)
 	switch {
 	case err != nil:
-	case info.ID == n.self:
-		err = n.handle(ctx, n.self, m, receive)
-	case n.shunned.Has(info.ID):
+	case s.shunned.Has(to.ID) || s.shunned.Has(to.Node()):
 		err = errShunned
+	case info.ID == s.self:
+		err = s.handle(context.WithValue(ctx, withinNode{}, true), s.own().as, m, receive)
 	default:
-		err = n.exchange(ctx, info, m, receive)
+		err = s.exchange(ctx, info, m, receive)
 	}
-	if errors.Is(err, errDone) {
+	if errors.Is(err, wire.ErrDone) {
 		return nil
 	}
-	if errors.Is(err, chunk.ErrCorrupt) || errors.Is(err, errUnexpected) {
-		n.cfg.Log.Debug("shunning a peer", "peer", info.ID, "error", err)
-		n.shunned.Put(info.ID, true, shunLiar)
+	// A browser chooses what it asks and of whom, so it could frame anybody.
+	if !s.as.Browser && (errors.Is(err, chunk.ErrCorrupt) || errors.Is(err, wire.ErrUnexpected)) {
+		s.cfg.Log.Debug("shunning a peer", "node", info.ID, "browser", to.Browser, "error", err)
+		s.shunned.Put(to.ID, true, shunLiar)
 	}
 	return err
 }
 
-func (n *Node) exchange(ctx context.Context, to peer.AddrInfo, m wire.Message, receive func(wire.Message) error) error {
+func (n *Node) exchange(ctx context.Context, to peer.AddrInfo, m wire.Message, receive wire.Receiver) error {
 	n.cfg.Host.Peerstore().AddAddrs(to.ID, to.Addrs, peerstore.TempAddrTTL)
 	s, err := n.cfg.Host.NewStream(ctx, to.ID, wire.Protocol)
 	if err != nil {
@@ -77,14 +78,8 @@ func (n *Node) exchange(ctx context.Context, to peer.AddrInfo, m wire.Message, r
 }
 
 // call is ask for a request with one reply.
-func call[Reply wire.Message](ctx context.Context, n *Node, to wire.Contact, m wire.Message) (reply Reply, err error) {
-	err = n.ask(ctx, to, m, func(m wire.Message) error {
-		var ok bool
-		if reply, ok = m.(Reply); !ok {
-			return errUnexpected
-		}
-		return errDone
-	})
+func call[Reply wire.Message](ctx context.Context, s swarm, to wire.Contact, m wire.Message) (reply Reply, err error) {
+	err = s.ask(ctx, to, m, wire.Into(&reply))
 	return reply, err
 }
 
@@ -102,18 +97,35 @@ func (n *Node) failed(ctx context.Context, id peer.ID, err error) error {
 		if !errors.Is(cause, errSilent) {
 			return cause
 		}
-		err = cause
+		if err = cause; n.dropStale(id) {
+			return err
+		}
 	}
 	n.cfg.Log.Debug("a peer is unreachable", "peer", id, "error", err)
-	if !n.shunned.Has(id) {
-		n.shunned.Put(id, false, shunUnreachable)
+	if !n.shunned.Has(wire.PeerID(id)) {
+		n.shunned.Put(wire.PeerID(id), false, shunUnreachable)
 	}
 	n.dht.RoutingTable().RemovePeer(id)
 	return err
 }
 
+// dropStale closes a silent peer's older QUIC connections, which outlive a killed
+// process and would be used again. It reports whether the peer has since made a new
+// connection. TCP is left alone: there silence may be a queue behind a download.
+func (n *Node) dropStale(id peer.ID) (restarted bool) {
+	conns := n.cfg.Host.Network().ConnsToPeer(id)
+	for _, c := range conns {
+		if len(conns) > 1 && time.Since(c.Stat().Opened) < 2*n.timeout() {
+			restarted = true
+		} else if c.ConnState().Transport == "quic-v1" {
+			_ = c.Close() // It is taken for dead.
+		}
+	}
+	return restarted
+}
+
 func (n *Node) heardFrom(id peer.ID) {
-	if liar, ok := n.shunned.Get(id); ok && !liar {
-		n.shunned.Delete(id)
+	if liar, ok := n.shunned.Get(wire.PeerID(id)); ok && !liar {
+		n.shunned.Delete(wire.PeerID(id))
 	}
 }

@@ -4,30 +4,28 @@ import (
 	"context"
 	"errors"
 
+	"github.com/crowdcache/crowdcache/internal/engine"
+	"github.com/crowdcache/crowdcache/internal/policy"
 	"github.com/crowdcache/crowdcache/internal/wire"
 )
 
 var errNowhere = errors.New("no node near the chunk has it")
 
+// Prefers implements [engine.Holders]. A browser's chunks must pass through its node.
+func (swarm) Prefers(holder wire.Contact) bool { return !holder.Browser }
+
 // Chunks implements [engine.Holders].
-func (s swarm) Chunks(ctx context.Context, holder wire.Contact, m *wire.RequestChunk, deliver func([]byte) error) error {
-	if holder.ID == wire.PeerID(s.self) {
+func (s swarm) Chunks(ctx context.Context, holder wire.Contact, m *wire.RequestChunk, deliver func(engine.Piece) error) error {
+	if holder.ID == s.as.ID {
 		return errNowhere // The engine has looked in the store.
 	}
-	left := len(m.IDs)
-	return s.ask(ctx, holder, m, func(reply wire.Message) error {
-		c, ok := reply.(*wire.ReplyChunk)
-		if !ok {
-			return errUnexpected
-		}
-		if err := deliver(c.Data); err != nil {
-			return err
-		}
-		if left--; left == 0 {
-			return errDone
-		}
-		return nil
-	})
+	source := policy.FromNode
+	if holder.Browser {
+		source = policy.FromPeer
+	}
+	return s.ask(ctx, holder, m, wire.Each(len(m.IDs), func(c *wire.ReplyChunk) error {
+		return deliver(engine.Piece{Data: c.Data, Source: source})
+	}))
 }
 
 // Locate implements [engine.Holders].
@@ -37,9 +35,9 @@ func (s swarm) Locate(ctx context.Context, m *wire.RequestChunk) (found []byte, 
 	_, err = walk[[]byte]{
 		target: id.CID(), breadth: searchBreadth, width: 1, patience: s.cfg.Site.Patience(),
 		visit: func(ctx context.Context, to wire.Contact) (data []byte, nearer []wire.Contact, err error) {
-			err = s.Chunks(ctx, to, m, func(got []byte) error {
-				data = got
-				return id.Verify(got)
+			err = s.Chunks(ctx, to, m, func(got engine.Piece) error {
+				data = got.Data
+				return id.Verify(data)
 			})
 			if refusal, ok := errors.AsType[*wire.Refusal](err); ok {
 				return nil, refusal.Nearer, nil

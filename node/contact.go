@@ -35,9 +35,9 @@ func bounded(c wire.Contact) wire.Contact {
 	return c
 }
 
-// addrInfo reads a contact from another peer, and skips what does not parse.
+// addrInfo returns the node to dial for a contact, less what does not parse.
 func addrInfo(c wire.Contact) (peer.AddrInfo, error) {
-	id, err := peer.IDFromBytes([]byte(c.ID))
+	id, err := peer.IDFromBytes([]byte(c.Node()))
 	info := peer.AddrInfo{ID: id}
 	for _, raw := range bounded(c).Addrs {
 		if a, err := ma.NewMultiaddrBytes([]byte(raw)); err == nil {
@@ -51,18 +51,18 @@ func (n *Node) contact() wire.Contact {
 	return contact(peer.AddrInfo{ID: n.self, Addrs: n.cfg.Host.Addrs()})
 }
 
-// asHolder returns l with this node as its holder, unless nobody could reach it.
-func (n *Node) asHolder(l wire.Listing) wire.Listing {
-	if n.server && l.FMD != nil {
-		l.Holders = []wire.Contact{n.contact()}
+// asHolder returns l with this peer as its holder, unless nobody could reach it.
+func (s swarm) asHolder(l wire.Listing) wire.Listing {
+	if l.Holders = nil; s.server && l.FMD != nil {
+		l.Holders = []wire.Contact{{ID: s.as.ID, Addrs: s.contact().Addrs, Browser: s.as.Browser}}
 	}
 	return l
 }
 
 // nearer returns the nodes in the routing table that are nearest to a target.
-func (n *Node) nearer(target []byte, except peer.ID) (contacts []wire.Contact) {
+func (n *Node) nearer(target []byte, except wire.PeerID) (contacts []wire.Contact) {
 	for _, id := range n.dht.RoutingTable().NearestPeers(kbucket.ConvertKey(string(target)), wire.MaxContacts+1) {
-		if id != except && len(contacts) < wire.MaxContacts {
+		if wire.PeerID(id) != except && len(contacts) < wire.MaxContacts {
 			contacts = append(contacts, contact(n.cfg.Host.Peerstore().PeerInfo(id)))
 		}
 	}

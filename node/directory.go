@@ -3,6 +3,7 @@ package node
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 
 	pb "github.com/libp2p/go-libp2p-kad-dht/pb"
@@ -19,26 +20,39 @@ func (s swarm) Find(ctx context.Context, want *wire.Want, accept func(wire.Listi
 		narrowed, news := want.Narrow(l)
 		return news && accept(narrowed)
 	}
-	if enough(s.lookUp(s.self, want)) {
+	if enough(s.lookUp(s.as.ID, want)) {
 		return nil, nil
 	}
+	var unlisted []wire.Listing
+	if own, ok := s.ownListing(s.as.ID, want); ok {
+		unlisted = append(unlisted, own)
+	}
 	m := &wire.RequestFMD{Want: *want}
-	return walk[wire.Listing]{
+	arbiters, err := walk[*wire.ReplyFMD]{
 		target: want.Key.Multihash(), breadth: searchBreadth, width: walkWidth, patience: s.cfg.Site.Patience(),
-		visit: func(ctx context.Context, to wire.Contact) (wire.Listing, []wire.Contact, error) {
-			reply, err := call[*wire.ReplyFMD](ctx, s.Node, to, m)
+		visit: func(ctx context.Context, to wire.Contact) (*wire.ReplyFMD, []wire.Contact, error) {
+			reply, err := call[*wire.ReplyFMD](ctx, s, to, m)
 			if err != nil {
-				return wire.Listing{}, nil, err
+				return nil, nil, err
 			}
-			return reply.Listing, reply.Nearer, nil
+			return reply, reply.Nearer, nil
 		},
-		enough: enough,
+		enough: func(reply *wire.ReplyFMD) bool {
+			if reply.Unlisted {
+				unlisted = append(unlisted, reply.Listing)
+			}
+			return !reply.Unlisted && enough(reply.Listing)
+		},
 	}.run(ctx, s.Node)
+	if len(arbiters) > 0 && slices.ContainsFunc(unlisted, enough) {
+		return nil, nil
+	}
+	return arbiters, err
 }
 
 // Lease implements [engine.Directory].
 func (s swarm) Lease(ctx context.Context, arbiter wire.Contact, m *wire.Lease) (*wire.ReplyLease, error) {
-	return call[*wire.ReplyLease](ctx, s.Node, arbiter, &wire.Lease{Want: m.Want, Action: m.Action, Listing: s.asHolder(m.Listing)})
+	return call[*wire.ReplyLease](ctx, s, arbiter, &wire.Lease{Want: m.Want, Action: m.Action, Listing: s.asHolder(m.Listing)})
 }
 
 // Publish implements [engine.Directory].
@@ -54,8 +68,7 @@ func (s swarm) Announce(ctx context.Context, l wire.Listing) {
 	if !s.server {
 		return
 	}
-	m := announcement(l.FMD)
-	m.Addrs = s.contact().Addrs
+	m := s.announcement(l.FMD)
 	s.toNearest(ctx, l.FMD.Key.Multihash(), func(ctx context.Context, to wire.Contact) error {
 		err := s.tell(ctx, to, m)
 		if refusal, ok := errors.AsType[*wire.Refusal](err); ok && refusal.Code == wire.Unknown {
@@ -66,21 +79,27 @@ func (s swarm) Announce(ctx context.Context, l wire.Listing) {
 }
 
 // Withdraw implements [engine.Directory].
-func (s swarm) Withdraw(ctx context.Context, f *fmd.FMD) {
-	m := announcement(f)
-	m.Gone = true
-	s.toNearest(ctx, f.Key.Multihash(), func(ctx context.Context, to wire.Contact) error { return s.tell(ctx, to, m) })
+func (s swarm) Withdraw(ctx context.Context, f *fmd.FMD) { s.tellNearest(ctx, withdrawal(f)) }
+
+func withdrawal(f *fmd.FMD) *wire.Announce {
+	return &wire.Announce{Key: f.Key, Digest: f.Body.Digest, Made: f.Made.UnixMilli(), Signed: f.Signed(), Gone: true}
 }
 
-func announcement(f *fmd.FMD) *wire.Announce {
-	return &wire.Announce{Key: f.Key, Digest: f.Body.Digest, Made: f.Made.UnixMilli(), Signed: f.Signed()}
+func (s swarm) announcement(f *fmd.FMD) *wire.Announce {
+	m := withdrawal(f)
+	m.Gone, m.Addrs = false, s.contact().Addrs
+	return m
+}
+
+func (s swarm) tellNearest(ctx context.Context, m *wire.Announce) {
+	s.toNearest(ctx, m.Key.Multihash(), func(ctx context.Context, to wire.Contact) error { return s.tell(ctx, to, m) })
 }
 
 // tell sends a request whose only answer is yes or no.
-func (n *Node) tell(ctx context.Context, to wire.Contact, m wire.Message) error {
+func (s swarm) tell(ctx context.Context, to wire.Contact, m wire.Message) error {
 	ctx, cancel := context.WithTimeout(ctx, frameTimeout)
 	defer cancel()
-	_, err := call[*wire.Ack](ctx, n, to, m)
+	_, err := call[*wire.Ack](ctx, s, to, m)
 	return err
 }
 

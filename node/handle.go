@@ -7,10 +7,8 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
-	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/crowdcache/crowdcache/digest"
-	"github.com/crowdcache/crowdcache/internal/codec"
+	"github.com/crowdcache/crowdcache/internal/directory"
 	"github.com/crowdcache/crowdcache/internal/wire"
 )
 
@@ -33,66 +31,70 @@ func (n *Node) serveStream(s network.Stream) {
 	}
 	_ = s.SetReadDeadline(time.Now().Add(frameTimeout))
 	m, err := wire.Read(s)
-	switch {
-	case errors.Is(err, wire.ErrUnknownType):
-		err = &wire.Refusal{Code: wire.Unsupported}
-	case errors.Is(err, wire.ErrTooLong), errors.Is(err, codec.ErrMalformed):
-		err = &wire.Refusal{Code: wire.Invalid}
-	case err == nil:
-		err = n.handle(ctx, from, m, reply)
-	}
-	if refusal, ok := errors.AsType[*wire.Refusal](err); ok {
-		err = reply(refusal)
+	if err == nil {
+		err = n.handle(ctx, wire.Contact{ID: wire.PeerID(from)}, m, reply)
 	}
 	if err != nil {
 		n.cfg.Log.Debug("a request from a peer failed", "peer", from, "error", err)
+		_ = reply(wire.RefusalFor(err)) // It fails only if the asker has gone.
 	}
 }
 
 // handle answers one request, from another peer or from this node itself. A
 // [wire.Refusal] that it returns is the last reply.
-func (n *Node) handle(ctx context.Context, from peer.ID, m wire.Message, reply func(wire.Message) error) error {
-	ack := func(err error) error {
-		if err != nil {
-			return err
-		}
-		return reply(&wire.Ack{})
-	}
+func (n *Node) handle(ctx context.Context, from wire.Contact, m wire.Message, reply func(wire.Message) error) error {
 	switch m := m.(type) {
 	case *wire.HandoverFMD:
-		return ack(n.list(from, m.Listing))
+		return acknowledge(reply, n.list(from, m.Listing))
 	case *wire.RequestFMD:
-		return reply(&wire.ReplyFMD{Listing: n.lookUp(from, &m.Want), Nearer: n.nearer(m.Want.Key.Multihash(), from)})
+		answer := &wire.ReplyFMD{Listing: n.lookUp(from.ID, &m.Want), Nearer: n.nearer(m.Want.Key.Multihash(), from.Node())}
+		if answer.Listing.FMD == nil {
+			answer.Listing, answer.Unlisted = n.ownListing(from.ID, &m.Want)
+		}
+		return reply(answer)
 	case *wire.HandoverChunk:
-		return ack(n.engine.Keep(m))
+		return acknowledge(reply, n.engine.Keep(m))
 	case *wire.RequestChunk:
 		return n.serveChunks(ctx, from, m, reply)
 	case *wire.Announce:
-		if !n.table.Announce(bounded(wire.Contact{ID: wire.PeerID(from), Addrs: m.Addrs}), m) {
+		if from.Addrs = m.Addrs; !n.table.Announce(bounded(from), m) {
 			return &wire.Refusal{Code: wire.Unknown}
 		}
-		return ack(nil)
+		return reply(&wire.Ack{})
 	case *wire.Lease:
 		return n.arbitrate(ctx, from, m, reply)
 	case *wire.Witness:
 		return n.witness(ctx, m, reply)
 	case *wire.Witnesses:
 		n.witnesses.add(n.cfg.Site, m.Proofs)
-		return reply(&wire.Witnesses{Proofs: n.witnesses.all(), Nearer: n.nearer(n.witnessKey(), from)})
+		return reply(&wire.Witnesses{Proofs: n.witnesses.all(), Nearer: n.nearer(n.witnessKey(), from.Node())})
+	case *wire.WebNodes:
+		n.hearOfWebNodes(from.Node(), m.Own, nil)
+		return reply(&wire.WebNodes{Own: n.cfg.Web.URL, Others: n.webNodes.urls(true), Nearer: n.nearer(n.webKey(), from.Node())})
+	case *wire.Relay:
+		return n.relayed(ctx, from.ID, m, reply)
 	}
 	return &wire.Refusal{Code: wire.Unsupported}
 }
 
+func acknowledge(reply func(wire.Message) error, err error) error {
+	if err != nil {
+		return err
+	}
+	return reply(&wire.Ack{})
+}
+
 // list checks a listing and puts it in the directory. A peer may name no holder
 // but itself, or it could send a crowd to anybody.
-func (n *Node) list(from peer.ID, l wire.Listing) error {
+func (n *Node) list(from wire.Contact, l wire.Listing) error {
 	if !l.Intact() || !n.engine.Sound(l.FMD) {
 		return &wire.Refusal{Code: wire.Invalid}
 	}
 	holders := l.Holders
 	l.Holders = nil
-	if i := slices.IndexFunc(holders, func(c wire.Contact) bool { return c.ID == wire.PeerID(from) }); i >= 0 {
-		l.Holders = []wire.Contact{bounded(holders[i])}
+	if i := slices.IndexFunc(holders, func(c wire.Contact) bool { return c.ID == from.ID }); i >= 0 {
+		from.Addrs = holders[i].Addrs
+		l.Holders = []wire.Contact{bounded(from)}
 	}
 	if !n.table.Put(l) {
 		return &wire.Refusal{Code: wire.Outdated}
@@ -101,60 +103,50 @@ func (n *Node) list(from peer.ID, l wire.Listing) error {
 }
 
 // lookUp returns the directory's listing for a key, with this node among the
-// holders if it is one. So what it holds can be found through it even when the
-// nodes that listed that are gone.
-func (n *Node) lookUp(reader peer.ID, want *wire.Want) wire.Listing {
-	l, listed := n.table.Get(wire.PeerID(reader), want)
-	if reader == n.self {
-		return l
-	}
-	own, offered := want.Narrow(n.asHolder(wire.Listing{FMD: n.engine.Offer(want.Key)}))
+// holders if it is one.
+func (n *Node) lookUp(reader wire.PeerID, want *wire.Want) wire.Listing {
+	l, listed := n.table.Get(reader, want)
+	own, offered := n.ownListing(reader, want)
 	isSelf := func(c wire.Contact) bool { return c.ID == wire.PeerID(n.self) }
-	switch {
-	case offered && !listed:
-		return own
-	case offered && len(l.Holders) < wire.MaxContacts && own.FMD.Body.Equal(l.FMD.Body) && !slices.ContainsFunc(l.Holders, isSelf):
-		l.Holders = append(l.Holders, own.Holders...)
+	if offered && listed && own.FMD.Body.Equal(l.FMD.Body) && !slices.ContainsFunc(l.Holders, isSelf) {
+		l.Holders = directory.Shortlist(append(l.Holders, own.Holders...))
 	}
 	return l
 }
 
-func (n *Node) serveChunks(ctx context.Context, reader peer.ID, m *wire.RequestChunk, reply func(wire.Message) error) error {
-	err := n.engine.Serve(wire.PeerID(reader), m, func(data []byte) error {
-		return n.metered(ctx, len(data), func() error { return reply(&wire.ReplyChunk{Data: data}) })
-	})
+// ownListing lists what this node holds itself. So that can be found through it
+// even when the nodes that listed it are gone.
+func (n *Node) ownListing(reader wire.PeerID, want *wire.Want) (wire.Listing, bool) {
+	if reader == wire.PeerID(n.self) {
+		return wire.Listing{}, false
+	}
+	if l, ok := want.Narrow(n.own().asHolder(wire.Listing{FMD: n.engine.Offer(want.Key)})); ok {
+		return l, true
+	}
+	return wire.Listing{}, false
+}
+
+func (n *Node) serveChunks(ctx context.Context, reader wire.Contact, m *wire.RequestChunk, reply func(wire.Message) error) error {
+	err := n.engine.Serve(reader.ID, m, func(data []byte) error { return n.pass(ctx, &wire.ReplyChunk{Data: data}, reply) })
 	if refusal, ok := errors.AsType[*wire.Refusal](err); ok && len(m.IDs) == 1 {
-		refusal.Nearer = n.nearer(m.IDs[0].CID(), reader)
+		refusal.Nearer = n.nearer(m.IDs[0].CID(), reader.Node())
 	}
 	return err
 }
 
-// metered sends a chunk within the upload limit. It refuses at once if the limit
-// would hold the chunk for longer than a reader waits.
-func (n *Node) metered(ctx context.Context, size int, send func() error) error {
-	ctx, cancel := context.WithTimeout(ctx, n.cfg.Site.Wait)
-	defer cancel()
-	if n.upload.WaitN(ctx, size) != nil {
-		return &wire.Refusal{Code: wire.Busy}
-	}
-	n.uploaded.Add(int64(size))
-	return send()
-}
-
-func (n *Node) arbitrate(ctx context.Context, from peer.ID, m *wire.Lease, reply func(wire.Message) error) error {
-	release := func(key digest.Key, pass bool) { n.table.Release(wire.PeerID(from), key, pass) }
+func (n *Node) arbitrate(ctx context.Context, from wire.Contact, m *wire.Lease, reply func(wire.Message) error) error {
 	switch m.Action {
 	case wire.Take, wire.Await:
-		ruling := n.table.Lease(ctx, wire.PeerID(from), &m.Want, m.Action == wire.Await)
+		ruling := n.table.Lease(ctx, from.ID, &m.Want, m.Action == wire.Await)
 		err := reply(ruling)
-		if err != nil && !errors.Is(err, errDone) && ruling.Ruling == wire.Granted {
-			release(m.Want.Key, false) // The waiter has left; let the next one have it.
+		if err != nil && !errors.Is(err, wire.ErrDone) && ruling.Ruling == wire.Granted {
+			n.table.Release(from.ID, m.Want.Key, false) // The waiter has left; let the next one have it.
 		}
 		return err
 	case wire.Release, wire.Pass:
 		// If the listing is refused, waiting for another would be as vain.
 		refused := m.Listing.FMD != nil && n.list(from, m.Listing) != nil
-		release(m.Want.Key, m.Action == wire.Pass || refused)
+		n.table.Release(from.ID, m.Want.Key, m.Action == wire.Pass || refused)
 		return reply(&wire.ReplyLease{})
 	}
 	return &wire.Refusal{Code: wire.Unsupported}

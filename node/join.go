@@ -10,8 +10,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/crowdcache/crowdcache/internal/directory"
 	"github.com/crowdcache/crowdcache/internal/task"
+	"github.com/crowdcache/crowdcache/internal/wire"
 )
 
 const (
@@ -107,9 +107,9 @@ func (n *Node) remember(known []peer.AddrInfo) []peer.AddrInfo {
 }
 
 // stayListed keeps the swarm told of what this node holds, and that it is a
-// witness: on joining, and again before either is forgotten.
+// witness or takes browsers: on joining, and again before any of that is forgotten.
 func (n *Node) stayListed(ctx context.Context) {
-	const every = directory.HolderLifetime / 3
+	const every = wire.HolderLifetime / 3
 	select {
 	case <-n.joined:
 	case <-ctx.Done():
@@ -124,6 +124,9 @@ func (n *Node) stayListed(ctx context.Context) {
 			if len(n.cfg.Site.Keys) > 0 && (n.cfg.Key != nil || len(n.witnesses.all()) == 0) {
 				// A witness walks the whole way; others only until they know one.
 				n.findWitnesses(ctx, func() bool { return n.cfg.Key == nil && len(n.witnesses.all()) > 0 })
+			}
+			if n.cfg.Web.Serves {
+				n.findWebNodes(ctx)
 			}
 			n.engine.Reannounce(ctx)
 		}

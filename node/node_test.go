@@ -61,7 +61,7 @@ func (m *mesh) add(key ed25519.PrivateKey) *Node {
 	swarmtest.Must(m.t, err)
 	s, _ := store.Open(new(store.Memory), 64<<20)
 	cfg := Config{
-		Host: h, Site: m.site, Store: s, Key: key, UploadLimit: 1 << 30,
+		Host: h, Site: m.site, Store: s, Key: key, UploadLimit: 1 << 30, Count: func(policy.Source, int64) {},
 		Origin: nethttp.Origin{RoundTripper: m.origin.Client().Transport}, Log: slog.New(slog.NewTextHandler(m.t.Output(), nil)),
 	}
 	if len(m.nodes) > 0 {
@@ -169,12 +169,12 @@ func TestANodeChecksAnFMDBeforeListingIt(t *testing.T) {
 	} {
 		l := good()
 		spoil(&l)
-		err := from.tell(t.Context(), to.contact(), &wire.HandoverFMD{Listing: l})
+		err := from.own().tell(t.Context(), to.contact(), &wire.HandoverFMD{Listing: l})
 		if _, listed := to.table.Get("", &wire.Want{Unsigned: true}); listed || fmt.Sprint(err) != "refused: invalid" {
 			t.Errorf("%s: listed %v, %v", name, listed, err)
 		}
 	}
-	swarmtest.Must(t, from.tell(t.Context(), to.contact(), &wire.HandoverFMD{Listing: good()}))
+	swarmtest.Must(t, from.own().tell(t.Context(), to.contact(), &wire.HandoverFMD{Listing: good()}))
 	if l, _ := to.table.Get("", &wire.Want{}); len(l.Holders) != 1 || l.Holders[0].ID != wire.PeerID(from.self) {
 		t.Errorf("the holders are %v, want the sender alone", l.Holders)
 	}
@@ -211,7 +211,7 @@ func TestOnlyAProvenWitnessSeesTheQuery(t *testing.T) {
 	foreign, _ := swarmtest.Key()
 	impostor, witness := m.add(foreign), m.add(m.key)
 	impostor.witnesses.mu.Lock()
-	impostor.witnesses.proofs = []wire.Proof{wire.NewProof(m.site, foreign, impostor.contact(), time.Now().Add(time.Hour))}
+	impostor.witnesses.proofs = []wire.Proof{wire.NewProof(m.site, foreign, impostor.contact(), nil, time.Now().Add(time.Hour))}
 	impostor.witnesses.mu.Unlock()
 	for _, n := range m.nodes {
 		n.cfg.Host.SetStreamHandler(wire.Protocol, func(s network.Stream) {
@@ -222,7 +222,7 @@ func TestOnlyAProvenWitnessSeesTheQuery(t *testing.T) {
 			}})
 		})
 	}
-	swarm{m.nodes[1]}.findWitnesses(t.Context(), func() bool { return false }) // This meets the impostor.
+	m.nodes[1].own().findWitnesses(t.Context(), func() bool { return false }) // This meets the impostor.
 	m.read(m.nodes[1], policy.FromOrigin)
 	m.read(m.nodes[2], policy.FromNode)
 
@@ -244,7 +244,7 @@ func TestAWalkGoesRoundASilentNode(t *testing.T) {
 		_, _ = io.Copy(io.Discard, s)
 		_ = s.Reset()
 	})
-	arbiters, err := swarm{nodes[5]}.Find(t.Context(), &wire.Want{Key: m.query().Key}, nil)
+	arbiters, err := nodes[5].own().Find(t.Context(), &wire.Want{Key: m.query().Key}, nil)
 	swarmtest.Must(t, err)
 	for i, want := range nodes[1:4] {
 		if arbiters[i].ID != wire.PeerID(want.self) {
@@ -260,7 +260,7 @@ func TestAHolderOfCorruptChunksIsShunned(t *testing.T) {
 	liar.cfg.Host.SetStreamHandler(wire.Protocol, func(s network.Stream) {
 		defer s.Close()
 		if request, err := wire.Read(s); err == nil {
-			_ = liar.handle(t.Context(), reader.self, request, func(reply wire.Message) error {
+			_ = liar.handle(t.Context(), reader.own().as, request, func(reply wire.Message) error {
 				if _, ok := reply.(*wire.ReplyChunk); ok {
 					reply = &wire.ReplyChunk{Data: make([]byte, chunk.Size)}
 				}
@@ -270,7 +270,7 @@ func TestAHolderOfCorruptChunksIsShunned(t *testing.T) {
 	})
 	m.read(reader, policy.FromOrigin)
 	reader.heardFrom(liar.self)
-	if err := reader.tell(t.Context(), liar.contact(), &wire.Announce{}); !errors.Is(err, errShunned) {
+	if err := reader.own().tell(t.Context(), liar.contact(), &wire.Announce{}); !errors.Is(err, errShunned) {
 		t.Errorf("asking it again: %v", err)
 	}
 }

@@ -113,7 +113,7 @@ func newFrontier(n *Node, target []byte) *frontier {
 func (f *frontier) hear(contacts []wire.Contact) {
 	for _, c := range contacts[:min(len(contacts), 2*wire.MaxContacts)] {
 		id, err := peer.IDFromBytes([]byte(c.ID))
-		if err == nil && (id != f.n.self || f.n.server) && !f.n.shunned.Has(id) && f.set.TryAdd(id, "") {
+		if err == nil && !c.Browser && (id != f.n.self || f.n.server) && !f.n.shunned.Has(c.ID) && f.set.TryAdd(id, "") {
 			f.contacts[id] = c
 		}
 	}

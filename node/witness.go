@@ -1,20 +1,15 @@
 package node
 
 import (
-	"bytes"
-	"cmp"
 	"context"
-	"crypto/sha256"
 	"errors"
-	"fmt"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/fmd"
+	"github.com/crowdcache/crowdcache/internal/box"
 	"github.com/crowdcache/crowdcache/internal/policy"
-	"github.com/crowdcache/crowdcache/internal/site"
 	"github.com/crowdcache/crowdcache/internal/wire"
 )
 
@@ -25,34 +20,34 @@ const (
 	witnessTimeout = 10 * time.Minute
 	// heartbeat is how often a witness says that it is still fetching.
 	heartbeat = 500 * time.Millisecond
-	// proofLifetime is how long a witness is remembered after it has gone.
-	proofLifetime = 15 * time.Minute
 )
 
-var errNoWitness = errors.New("no witness answers; run a peer with --key, or sign at the origin")
-
 // Witness implements [engine.Directory].
-func (s swarm) Witness(ctx context.Context, key digest.Key, fetch policy.Fetch) (*fmd.FMD, error) {
+func (s swarm) Witness(ctx context.Context, q *policy.Query) (*fmd.FMD, error) {
+	return s.askWitnesses(ctx, q.Key, &wire.Witness{Fetch: q.Fetch})
+}
+
+func (n *Node) askWitnesses(ctx context.Context, key digest.Key, m *wire.Witness) (*fmd.FMD, error) {
 	tried := map[wire.PeerID]bool{}
 	untried := func() []wire.Proof {
-		return slices.DeleteFunc(s.witnesses.ranked(key), func(p wire.Proof) bool { return tried[p.Witness.ID] })
+		return slices.DeleteFunc(n.witnesses.ranked(key), func(p wire.Proof) bool { return tried[p.Witness.ID] })
 	}
-	err := errNoWitness
+	err := wire.ErrNoWitness
 	for range wire.MaxContacts {
 		if len(untried()) == 0 {
-			s.findWitnesses(ctx, func() bool { return len(untried()) > 0 })
+			n.findWitnesses(ctx, func() bool { return len(untried()) > 0 })
 		}
 		proofs := untried()
 		if len(proofs) == 0 {
 			break
 		}
 		tried[proofs[0].Witness.ID] = true
-		f, failure := s.askWitness(ctx, proofs[0].Witness, fetch)
+		f, failure := n.askWitness(ctx, proofs[0].Witness, m)
 		if failure == nil {
 			return f, nil
 		}
 		if refusal, ok := errors.AsType[*wire.Refusal](failure); ok {
-			err = fmt.Errorf("the witness refused: %.40q", refusal.Code)
+			err = refusal
 			// Any other refusal is about the origin's answer, which each
 			// further witness would fetch again in vain.
 			if !slices.Contains([]string{wire.Busy, wire.Unsupported, string(policy.NoRoute)}, refusal.Code) {
@@ -63,28 +58,43 @@ func (s swarm) Witness(ctx context.Context, key digest.Key, fetch policy.Fetch) 
 	return nil, err
 }
 
-func (n *Node) askWitness(ctx context.Context, witness wire.Contact, fetch policy.Fetch) (f *fmd.FMD, err error) {
+func (n *Node) askWitness(ctx context.Context, witness wire.Contact, m *wire.Witness) (f *fmd.FMD, err error) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	silence := time.AfterFunc(n.timeout(), func() { cancel(errSilent) })
 	defer silence.Stop()
-	err = n.ask(ctx, witness, &wire.Witness{Fetch: fetch}, func(m wire.Message) error {
-		switch m := m.(type) {
-		case *wire.Ack:
-			silence.Reset(n.timeout())
-			return nil
-		case *wire.ReplyFMD:
-			f = m.Listing.FMD
-			return errDone
-		}
-		return errUnexpected
-	})
+	err = n.own().ask(ctx, witness, m, wire.Witnessed(&f, func() { silence.Reset(n.timeout()) }))
 	return f, err
 }
 
-// witness answers a request to fetch and sign. The fetch goes on if the asker
-// leaves, as other peers are waiting for it.
+// witness answers a request to fetch and sign.
 func (n *Node) witness(ctx context.Context, m *wire.Witness, reply func(wire.Message) error) error {
+	if n.cfg.Key == nil {
+		return &wire.Refusal{Code: wire.Unsupported}
+	}
+	if len(m.Boxes) > 0 {
+		if m = n.open(m.Boxes); m == nil {
+			return &wire.Refusal{Code: wire.Unsupported}
+		}
+	}
+	return n.working(ctx, reply, func(ctx context.Context) (*fmd.FMD, error) { return n.engine.Witness(ctx, m.Fetch) })
+}
+
+// open returns the request in the box that was sealed to this node, or nil.
+func (n *Node) open(boxes []wire.Box) *wire.Witness {
+	i := slices.IndexFunc(boxes, func(b wire.Box) bool { return b.Witness == wire.PeerID(n.self) })
+	if i < 0 {
+		return nil
+	}
+	data, _ := box.Open(n.boxKey, boxes[i].Sealed) // Without data, nothing decodes.
+	m, _ := wire.Decode(data)
+	request, _ := m.(*wire.Witness)
+	return request
+}
+
+// working replies with heartbeats until fetch has an FMD. The fetch goes on if the
+// asker leaves, as other peers are waiting for it.
+func (n *Node) working(ctx context.Context, reply func(wire.Message) error, fetch func(context.Context) (*fmd.FMD, error)) error {
 	select {
 	case n.witnessing <- struct{}{}:
 		defer func() { <-n.witnessing }()
@@ -99,7 +109,7 @@ func (n *Node) witness(ctx context.Context, m *wire.Witness, reply func(wire.Mes
 		ctx, cancel := context.WithTimeout(ctx, witnessTimeout)
 		defer cancel()
 		var err error
-		f, err = n.engine.Witness(ctx, m.Fetch)
+		f, err = fetch(ctx)
 		done <- err
 	}()
 	for beat := time.Tick(heartbeat); ; {
@@ -115,75 +125,4 @@ func (n *Node) witness(ctx context.Context, m *wire.Witness, reply func(wire.Mes
 			return reply(&wire.ReplyFMD{Listing: wire.Listing{FMD: f}})
 		}
 	}
-}
-
-// witnessKey is the place on the DHT where a site's witnesses leave their proofs.
-func (n *Node) witnessKey() []byte {
-	return digest.Query{Method: "WITNESSES"}.Key(n.cfg.Site.Name).Multihash()
-}
-
-// findWitnesses swaps proofs with each node on the way to the witness key, until
-// enough is satisfied. So proofs spread, and most such walks end at once.
-func (n *Node) findWitnesses(ctx context.Context, enough func() bool) {
-	m := &wire.Witnesses{Proofs: n.witnesses.all()}
-	_, _ = walk[struct{}]{ // The list is the result.
-		target: n.witnessKey(), breadth: searchBreadth, width: walkWidth, patience: n.cfg.Site.Patience(),
-		visit: func(ctx context.Context, to wire.Contact) (struct{}, []wire.Contact, error) {
-			reply, err := call[*wire.Witnesses](ctx, n, to, m)
-			if err != nil {
-				return struct{}{}, nil, err
-			}
-			n.witnesses.add(n.cfg.Site, reply.Proofs)
-			return struct{}{}, reply.Nearer, nil
-		},
-		enough: func(struct{}) bool { return enough() },
-	}.run(ctx, n)
-}
-
-// renewProof signs this node's own proof, if it is a witness that can be reached.
-func (n *Node) renewProof() {
-	if n.cfg.Key != nil && n.server {
-		proof := wire.NewProof(n.cfg.Site, n.cfg.Key, n.contact(), time.Now().Add(proofLifetime))
-		n.witnesses.add(n.cfg.Site, []wire.Proof{proof})
-	}
-}
-
-// A witnessList has the newest valid proofs of a few witnesses. Its zero value is
-// empty, and it is safe for concurrent use.
-type witnessList struct {
-	mu     sync.Mutex
-	proofs []wire.Proof
-}
-
-func (l *witnessList) add(s *site.Site, proofs []wire.Proof) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	for _, p := range proofs[:min(len(proofs), wire.MaxContacts)] {
-		same := func(q wire.Proof) bool { return q.Witness.ID == p.Witness.ID }
-		if i := slices.IndexFunc(l.proofs, same); (i < 0 || p.Expires > l.proofs[i].Expires) && p.Valid(s, time.Now()) {
-			p.Signer, p.Signature = bytes.Clone(p.Signer), bytes.Clone(p.Signature) // Let go of the frame.
-			l.proofs = append(slices.DeleteFunc(l.proofs, same), p)
-		}
-	}
-	slices.SortFunc(l.proofs, func(a, b wire.Proof) int { return cmp.Compare(b.Expires, a.Expires) })
-	l.proofs = l.proofs[:min(len(l.proofs), wire.MaxContacts)]
-}
-
-func (l *witnessList) all() []wire.Proof {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	now := time.Now().UnixMilli()
-	return slices.DeleteFunc(slices.Clone(l.proofs), func(p wire.Proof) bool { return p.Expires <= now })
-}
-
-// ranked orders the witnesses for a key by rendezvous hashing. Keys spread over
-// all of them, and peers that want one key ask the same one.
-func (l *witnessList) ranked(key digest.Key) []wire.Proof {
-	weight := func(p wire.Proof) []byte {
-		sum := sha256.Sum256(append(key[:], p.Witness.ID...))
-		return sum[:]
-	}
-	proofs := l.all()
-	slices.SortFunc(proofs, func(a, b wire.Proof) int { return bytes.Compare(weight(a), weight(b)) })
-	return proofs
 }

@@ -1,15 +1,14 @@
 // Package codec encodes structs in the protobuf wire format, without the
-// protobuf runtime. A reader skips fields that it does not know, which is how
+// protobuf runtime (even protowire brings in fmt). A reader skips fields that it does not know, which is how
 // messages and stored records grow between releases.
 package codec
 
 import (
+	"encoding/binary"
 	"errors"
 	"maps"
 	"math"
 	"slices"
-
-	"google.golang.org/protobuf/encoding/protowire"
 
 	"github.com/crowdcache/crowdcache/fmd"
 )
@@ -27,7 +26,7 @@ type Struct interface{ Fields() []Field }
 
 // A Field reads and writes one variable. Zero values are not written.
 type Field struct {
-	write func(b []byte, number protowire.Number) []byte
+	write func(b []byte, number uint64) []byte
 	// A field has one of these two.
 	readInt   func(uint64) bool
 	readBytes func([]byte) bool
@@ -36,58 +35,78 @@ type Field struct {
 // Append appends the encoding of s to b.
 func Append(b []byte, s Struct) []byte {
 	for i, f := range s.Fields() {
-		b = f.write(b, protowire.Number(i+1))
+		b = f.write(b, uint64(i+1))
 	}
 	return b
 }
 
+// The protobuf wire types.
+const (
+	typeVarint  = 0
+	typeFixed64 = 1
+	typeBytes   = 2
+	typeFixed32 = 5
+)
+
 // Decode fills s from data, to which s may then refer.
 func Decode(data []byte, s Struct) error {
 	fields := s.Fields()
+	uvarint := func() (uint64, bool) {
+		n, size := binary.Uvarint(data)
+		data = data[max(size, 0):]
+		return n, size > 0
+	}
 	for len(data) > 0 {
-		number, kind, n := protowire.ConsumeTag(data)
-		if n < 0 || kind == protowire.StartGroupType {
+		tag, ok := uvarint()
+		number, kind := tag>>3, tag&7
+		var value, length uint64
+		switch {
+		case !ok:
+		case kind == typeVarint:
+			value, ok = uvarint()
+		case kind == typeBytes:
+			length, ok = uvarint()
+		case kind == typeFixed64:
+			length = 8
+		case kind == typeFixed32:
+			length = 4
+		default:
+			ok = false
+		}
+		if !ok || number == 0 || length > uint64(len(data)) {
 			return ErrMalformed
 		}
-		data = data[n:]
-		if n = protowire.ConsumeFieldValue(number, kind, data); n < 0 {
+		content := slices.Clip(data[:length])
+		data = data[length:]
+		if number > uint64(len(fields)) {
+			continue
+		}
+		switch f := fields[number-1]; {
+		case kind == typeVarint && f.readInt != nil && f.readInt(value):
+		case kind == typeBytes && f.readBytes != nil && f.readBytes(content):
+		default:
 			return ErrMalformed
 		}
-		if int(number) <= len(fields) && !fields[number-1].read(kind, data[:n]) {
-			return ErrMalformed
-		}
-		data = data[n:]
 	}
 	return nil
 }
 
-func (f Field) read(kind protowire.Type, data []byte) bool {
-	if kind == protowire.VarintType && f.readInt != nil {
-		n, _ := protowire.ConsumeVarint(data)
-		return f.readInt(n)
-	}
-	if kind == protowire.BytesType && f.readBytes != nil {
-		b, _ := protowire.ConsumeBytes(data)
-		return f.readBytes(slices.Clip(b))
-	}
-	return false
-}
-
-func appendBytes(b []byte, number protowire.Number, value []byte) []byte {
-	return protowire.AppendBytes(protowire.AppendTag(b, number, protowire.BytesType), value)
+func appendBytes(b []byte, number uint64, value []byte) []byte {
+	b = binary.AppendUvarint(b, number<<3|typeBytes)
+	return append(binary.AppendUvarint(b, uint64(len(value))), value...)
 }
 
 func varint(get func() uint64, set func(uint64) bool) Field {
-	return Field{readInt: set, write: func(b []byte, number protowire.Number) []byte {
+	return Field{readInt: set, write: func(b []byte, number uint64) []byte {
 		if n := get(); n != 0 {
-			b = protowire.AppendVarint(protowire.AppendTag(b, number, protowire.VarintType), n)
+			b = binary.AppendUvarint(binary.AppendUvarint(b, number<<3|typeVarint), n)
 		}
 		return b
 	}}
 }
 
 func delimited(get func() []byte, set func([]byte) bool) Field {
-	return Field{readBytes: set, write: func(b []byte, number protowire.Number) []byte {
+	return Field{readBytes: set, write: func(b []byte, number uint64) []byte {
 		if value := get(); len(value) > 0 {
 			b = appendBytes(b, number, value)
 		}
@@ -97,7 +116,7 @@ func delimited(get func() []byte, set func([]byte) bool) Field {
 
 func repeated[T any](list *[]T, encode func(*T) []byte, decode func([]byte, *T) bool) Field {
 	return Field{
-		write: func(b []byte, number protowire.Number) []byte {
+		write: func(b []byte, number uint64) []byte {
 			for i := range *list {
 				b = appendBytes(b, number, encode(&(*list)[i]))
 			}
@@ -120,7 +139,12 @@ func Int[T ~int | ~int64](p *T) Field {
 
 // Bool is a flag.
 func Bool(p *bool) Field {
-	return varint(func() uint64 { return protowire.EncodeBool(*p) }, func(n uint64) bool { *p = n != 0; return true })
+	return varint(func() uint64 {
+		if *p {
+			return 1
+		}
+		return 0
+	}, func(n uint64) bool { *p = n != 0; return true })
 }
 
 // Bytes is a byte slice or a string.
@@ -130,7 +154,12 @@ func Bytes[T ~[]byte | ~string](p *T) Field {
 
 // Digest is exactly 32 bytes.
 func Digest[T ~[32]byte](p *T) Field {
-	return delimited(func() []byte { return (*p)[:] }, func(b []byte) bool { return readDigest(b, p) })
+	return delimited(func() []byte {
+		if *p == (T{}) {
+			return nil
+		}
+		return (*p)[:]
+	}, func(b []byte) bool { return readDigest(b, p) })
 }
 
 // Digests is a list of digests.
@@ -174,7 +203,7 @@ func FMD(p **fmd.FMD) Field {
 // Header is a list of HTTP fields, each a name (1) and its values (2).
 func Header[T ~map[string][]string](p *T) Field {
 	return Field{
-		write: func(b []byte, number protowire.Number) []byte {
+		write: func(b []byte, number uint64) []byte {
 			for _, name := range slices.Sorted(maps.Keys(*p)) {
 				b = appendBytes(b, number, Append(nil, &headerField{name, (*p)[name]}))
 			}

@@ -87,7 +87,7 @@ func TestHolders(t *testing.T) {
 			want.Exclude(got)
 			expect(t, table, want, rest)
 		}
-		time.Sleep(directory.HolderLifetime)
+		time.Sleep(wire.HolderLifetime)
 		expect(t, table, wire.Want{}, "")
 		time.Sleep(time.Hour)
 		expect(t, table, wire.Want{}, "nothing")
@@ -129,4 +129,15 @@ func TestLease(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestNodesStayListedAmongBrowsers(t *testing.T) {
+	table := directory.New(term)
+	table.Put(listing("body", 0, true, "A", "B", "C"))
+	for id := 'a'; id <= 'z'; id++ {
+		l := listing("body", time.Minute, true)
+		l.Holders = []wire.Contact{{ID: wire.PeerID(id), Browser: true}}
+		table.Put(l)
+	}
+	expect(t, table, wire.Want{}, "zyxwvuCB")
 }

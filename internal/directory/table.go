@@ -16,10 +16,8 @@ import (
 )
 
 const (
-	// HolderLifetime is how long a holder stays listed without announcing again.
-	HolderLifetime = 10 * time.Minute
-	// maxHolders is how many holders of an object are kept. They are the latest
-	// to announce, who have the most serves left and are the likeliest to be there.
+	// maxHolders is how many holders of each kind, browser and node, are kept. They
+	// are the latest to announce, who have the most serves left and are the likeliest to be there.
 	maxHolders = 2 * wire.MaxContacts
 	// shelfBytes bounds the listings on each of a table's two shelves.
 	shelfBytes = 32 << 20
@@ -101,8 +99,30 @@ func (t *Table) get(reader wire.PeerID, want *wire.Want) (best wire.Listing, fou
 			best, found = l, true
 		}
 	}
-	best.Holders = best.Holders[:min(len(best.Holders), wire.MaxContacts)]
+	best.Holders = Shortlist(best.Holders)
 	return best, found
+}
+
+// Shortlist cuts holders, the best first, down to what fits a reply. However many
+// browsers there are, it keeps a few nodes for those who can reach none of them.
+func Shortlist(holders []wire.Contact) []wire.Contact {
+	const fallbacks = 2
+	nodes := 0
+	for _, h := range holders {
+		if !h.Browser {
+			nodes++
+		}
+	}
+	for i := len(holders) - 1; len(holders) > wire.MaxContacts; i-- {
+		if !holders[i].Browser {
+			if nodes <= fallbacks {
+				continue
+			}
+			nodes--
+		}
+		holders = slices.Delete(holders, i, i+1)
+	}
+	return holders
 }
 
 func (t *Table) shelf(signed bool) *shelf {
@@ -125,7 +145,14 @@ type holder struct {
 
 func (e *entry) add(c wire.Contact) {
 	e.remove(c.ID)
-	e.holders = slices.Insert(e.holders[:min(len(e.holders), maxHolders-1)], 0, holder{c, time.Now().Add(HolderLifetime)})
+	e.holders = slices.Insert(e.holders, 0, holder{c, time.Now().Add(wire.HolderLifetime)})
+	alike := 0
+	e.holders = slices.DeleteFunc(e.holders, func(h holder) bool {
+		if h.Browser == c.Browser {
+			alike++
+		}
+		return h.Browser == c.Browser && alike > maxHolders
+	})
 }
 
 func (e *entry) remove(id wire.PeerID) {

@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"io"
+	"slices"
 	"sync/atomic"
 	"time"
 
+	"github.com/crowdcache/crowdcache/chunk"
 	"github.com/crowdcache/crowdcache/fmd"
 	"github.com/crowdcache/crowdcache/internal/policy"
 	"github.com/crowdcache/crowdcache/internal/store"
@@ -46,18 +48,22 @@ type download struct {
 	stopRuns context.CancelFunc
 	answered atomic.Bool
 
+	from, to int64 // the bytes that the caller wants
+	// gathered says where each chunk came from, if all were collected beforehand.
+	gathered []policy.Source
+
 	next, end int
 	// window has a slot for each chunk from next on that has been seen to. A
-	// nil one is in the store; a closed one has failed.
-	window []chan []byte
-	head   [][]byte  // pulled, and not yet read
+	// nil one is in the store, or on its way there; a closed one has failed.
+	window []chan Piece
+	head   []Piece   // pulled, and not yet read
 	origin io.Reader // the body from next on, once the origin has taken over
 	done   func()
 }
 
 func (e *Engine) newDownload(ctx context.Context, q *policy.Query, f *fmd.FMD, l *wire.Listing) *download {
 	d := &download{
-		e: e, query: q, fmd: f,
+		e: e, query: q, fmd: f, holders: holderSet{prefers: e.cfg.Holders.Prefers},
 		hold:  e.cfg.Store.Hold(f.Body.IDs...),
 		keeps: f.Body.Length <= e.cfg.Store.MaxLength(),
 	}
@@ -84,18 +90,28 @@ func (d *download) close() {
 
 func (d *download) seek(first, end int) { d.next, d.end, d.window = first, end, nil }
 
-// open starts on the chunks [first, end), and waits for the first few.
-func (d *download) open(first, end int, deadline time.Time) error {
-	d.seek(first, end)
-	for d.next < end && len(d.head) < headChunks {
-		data, err := d.pull(deadline)
+// open starts on the bytes [from, to), and waits for the first few chunks.
+func (d *download) open(from, to int64, deadline time.Time) error {
+	d.from, d.to = from, to
+	d.seek(int(from/chunk.Size), chunk.Count(to))
+	for d.next < d.end && len(d.head) < headChunks {
+		piece, err := d.pull(deadline)
 		if err != nil {
 			return err
 		}
-		d.head = append(d.head, data)
+		d.head = append(d.head, piece)
 	}
 	d.answered.Store(true)
 	return nil
+}
+
+// source names the swarm's part in a download that has just been opened. If no
+// other browser gave a chunk, a node gave at least the FMD.
+func (d *download) source() policy.Source {
+	if slices.ContainsFunc(d.head, func(p Piece) bool { return p.Source == policy.FromPeer }) {
+		return policy.FromPeer
+	}
+	return policy.FromNode
 }
 
 // whenDone has f called when the last chunk has arrived.
@@ -105,62 +121,82 @@ func (d *download) whenDone(f func()) {
 	}
 }
 
-// chunk returns the next chunk to the caller, who has been answered.
-func (d *download) chunk(int) (data []byte, err error) {
+// chunk returns the i-th chunk, which is the next, to the caller.
+func (d *download) chunk(i int) ([]byte, error) {
+	piece, err := d.take()
+	if err != nil {
+		return nil, err
+	}
+	start := int64(i) * chunk.Size
+	d.e.cfg.Count(piece.Source, min(start+chunk.Size, d.to)-max(start, d.from))
+	return piece.Data, nil
+}
+
+func (d *download) take() (piece Piece, err error) {
 	if len(d.head) > 0 {
-		data, d.head = d.head[0], d.head[1:]
-		return data, nil
+		piece, d.head = d.head[0], d.head[1:]
+		return piece, nil
 	}
 	if d.origin == nil {
-		data, err = d.pull(time.Now().Add(margin(d.e.cfg.Site.Wait)))
+		piece, err = d.pull(time.Now().Add(margin(d.e.cfg.Site.Wait)))
 		if err != nil && d.ctx.Err() == nil {
 			err = d.resume()
 		}
 	}
 	if d.origin != nil {
-		data, err = d.pullOrigin()
+		piece.Source = policy.FromOrigin
+		piece.Data, err = d.pullOrigin()
 	}
 	if err == nil && d.next == d.end && d.done != nil {
 		d.done()
 	}
-	return data, err
+	return piece, err
 }
 
 // pull returns the next chunk from the store or a holder.
-func (d *download) pull(deadline time.Time) ([]byte, error) {
+func (d *download) pull(deadline time.Time) (Piece, error) {
 	if err := d.ctx.Err(); err != nil {
-		return nil, err
+		return Piece{}, err
 	}
 	if len(d.inline) > 0 {
 		d.keep(0, d.inline)
 		d.next++
-		return d.inline, nil
+		return Piece{d.inline, policy.FromNode}, nil
 	}
 	d.schedule()
-	slot := d.window[0]
-	if slot == nil {
-		data, err := d.e.cfg.Store.Chunk(d.fmd.Body.IDs[d.next])
-		if err == nil && len(data) == d.fmd.Body.Len(d.next) {
-			return d.advance(data), nil
+	slot, id := d.window[0], d.fmd.Body.IDs[d.next]
+	for {
+		var claimed <-chan struct{}
+		if slot == nil {
+			claimed = d.e.claims.pending(id)
+			if data, err := d.e.cfg.Store.Chunk(id); err == nil && len(data) == d.fmd.Body.Len(d.next) {
+				return d.advance(Piece{data, policy.FromLocal}), nil
+			}
+			if claimed == nil {
+				slot = d.startRun(d.next, []func(){func() {}})[0]
+			}
 		}
-		slot = d.startRun(d.next, 1)[0]
-	}
-	select {
-	case data, ok := <-slot:
-		if !ok {
-			return nil, errNoHolder
+		select {
+		case <-claimed:
+		case piece, ok := <-slot:
+			if !ok {
+				return Piece{}, errNoHolder
+			}
+			return d.advance(piece), nil
+		case <-time.After(time.Until(deadline)):
+			return Piece{}, errLate
+		case <-d.ctx.Done():
+			return Piece{}, d.ctx.Err()
 		}
-		return d.advance(data), nil
-	case <-time.After(time.Until(deadline)):
-		return nil, errLate
-	case <-d.ctx.Done():
-		return nil, d.ctx.Err()
 	}
 }
 
-func (d *download) advance(data []byte) []byte {
+func (d *download) advance(piece Piece) Piece {
+	if d.next < len(d.gathered) {
+		piece.Source = d.gathered[d.next]
+	}
 	d.next, d.window = d.next+1, d.window[1:]
-	return data
+	return piece
 }
 
 // schedule fills the window, and starts a run for each stretch of missing chunks.
@@ -169,16 +205,33 @@ func (d *download) schedule() {
 	ways := min(max(len(d.holders.known()), 1), parallel)
 	length := min((len(d.fmd.Body.IDs)+ways-1)/ways, wire.MaxRun)
 	for len(d.window)+length <= lookahead && d.next+len(d.window) < d.end {
-		first, n := d.next+len(d.window), 0
-		for n < length && first+n < d.end && !d.e.cfg.Store.Has(d.fmd.Body.IDs[first+n]) {
-			n++
+		first := d.next + len(d.window)
+		var claims []func()
+		for _, id := range d.fmd.Body.IDs[first:min(first+length, d.end)] {
+			release := d.claim(id)
+			if release == nil {
+				break
+			}
+			claims = append(claims, release)
 		}
-		if n == 0 {
+		if claims == nil {
 			d.window = append(d.window, nil)
 		} else {
-			d.window = append(d.window, d.startRun(first, n)...)
+			d.window = append(d.window, d.startRun(first, claims)...)
 		}
 	}
+}
+
+// claim returns nil if a chunk is in the store, or another run will put it there.
+func (d *download) claim(id chunk.ID) (release func()) {
+	if release = func() {}; d.keeps {
+		release = d.e.claims.claim(id)
+	}
+	if release != nil && d.e.cfg.Store.Has(id) {
+		release()
+		return nil
+	}
+	return release
 }
 
 // keep stores a verified chunk. If that fails the copy stays partial, and the

@@ -30,9 +30,12 @@ type Engine struct {
 	tasks *task.Group
 
 	callers, witnessing flights
+	claims              claims
 	// unshareable has the keys to pass by, as their last response was not shared.
 	unshareable *lru.Table[digest.Key, policy.Reason]
-	publishing  chan struct{}
+	// commissioned has the keys that a witness was lately asked to fetch.
+	commissioned *lru.Table[digest.Key, struct{}]
+	publishing   chan struct{}
 
 	admitting sync.Mutex
 	tickets   *lru.Table[ticket, int]
@@ -41,11 +44,12 @@ type Engine struct {
 // New returns an engine, which the caller must close.
 func New(cfg Config) *Engine {
 	return &Engine{
-		cfg:         cfg,
-		tasks:       task.NewGroup(),
-		unshareable: lru.New[digest.Key, policy.Reason](tableSize),
-		publishing:  make(chan struct{}, maxPublishing),
-		tickets:     lru.New[ticket, int](tableSize),
+		cfg:          cfg,
+		tasks:        task.NewGroup(),
+		unshareable:  lru.New[digest.Key, policy.Reason](tableSize),
+		commissioned: lru.New[digest.Key, struct{}](tableSize),
+		publishing:   make(chan struct{}, maxPublishing),
+		tickets:      lru.New[ticket, int](tableSize),
 	}
 }
 
@@ -65,7 +69,10 @@ func (e *Engine) Do(ctx context.Context, req *policy.Request) (Answer, error) {
 	// one looks again too, as the last leader may have landed in between.
 	answer, ok := e.fromStore(ctx, r)
 	for board := r.Whole(); board && !ok; {
-		board = e.callers.board(ctx, r)
+		var shared *Response
+		if shared, board = e.callers.board(ctx, r); shared != nil {
+			return Answer{Outcome: policy.Forwarded(policy.Collapsed), Response: shared}, nil
+		}
 		answer, ok = e.fromStore(ctx, r)
 	}
 	if !ok {
@@ -75,7 +82,8 @@ func (e *Engine) Do(ctx context.Context, req *policy.Request) (Answer, error) {
 	case ok:
 		r.flight.land(false)
 		return answer, nil
-	case !r.Whole():
+	case !r.Fetchable():
+		e.commission(r)
 		return pass(r.miss), nil
 	}
 	return e.fromOrigin(ctx, r)

@@ -15,7 +15,9 @@ import (
 	"github.com/crowdcache/crowdcache/chunk"
 	"github.com/crowdcache/crowdcache/internal/engine"
 	"github.com/crowdcache/crowdcache/internal/policy"
+	"github.com/crowdcache/crowdcache/internal/store"
 	"github.com/crowdcache/crowdcache/internal/swarmtest"
+	"github.com/crowdcache/crowdcache/internal/task"
 )
 
 func (w *world) checkAll(results []result, within time.Duration) {
@@ -201,6 +203,89 @@ func TestAFailedOriginIsTheCallersError(t *testing.T) {
 			if !errors.Is(r.err, errGone) || r.waited > w.site.Wait {
 				t.Errorf("got %v after %v", r.err, r.waited)
 			}
+		}
+	})
+}
+
+// trickle gives a chunk each pause, and stops for good after limit of them.
+type trickle struct {
+	ctx   context.Context
+	body  io.Reader
+	pause time.Duration
+	limit int
+}
+
+func (t *trickle) Read(p []byte) (int, error) {
+	if t.limit--; t.limit < 0 {
+		t.pause = time.Hour
+	}
+	if !task.Sleep(t.ctx, t.pause) {
+		return 0, t.ctx.Err()
+	}
+	return t.body.Read(p)
+}
+
+func TestCallersOfOnePeerShareASlowBody(t *testing.T) {
+	for name, c := range map[string]struct {
+		store   int64
+		fetches int
+	}{"it is kept": {64 << 20, 1}, "it proves too long": {1 << 20, 5}} {
+		t.Run(name, func(t *testing.T) {
+			inWorld(t, members, 20*chunk.Size, func(t *testing.T, w *world) {
+				w.respond = func(ctx context.Context, _ policy.Fetch) (*engine.Response, error) {
+					return w.response(&trickle{ctx, bytes.NewReader(w.body), time.Second, 100}), nil
+				}
+				p := w.peer(withStore(new(store.Memory), c.store))
+				w.checkAll(w.together(p, p, p, p, p), 0)
+				w.expectFetches(c.fetches)
+			})
+		})
+	}
+}
+
+func TestAFollowerIsNotBoundToAStuckFetch(t *testing.T) {
+	for _, changes := range []bool{false, true} {
+		inWorld(t, members, 5*chunk.Size, func(t *testing.T, w *world) {
+			first := w.body
+			w.respond = func(ctx context.Context, _ policy.Fetch) (*engine.Response, error) {
+				return w.response(&trickle{ctx, bytes.NewReader(first), 0, 2}), nil
+			}
+			p, _ := w.leader()
+			if w.respond = nil; changes {
+				w.body = swarmtest.Random(len(first))
+			}
+			if r := p.do(newRequest()); (r.err != nil) != changes || !bytes.HasPrefix(first, r.body) {
+				t.Errorf("read %d bytes, %v", len(r.body), r.err)
+			} else if !changes {
+				w.check(r)
+			}
+		})
+	}
+}
+
+func TestAWitnessGivesUpOnAHungOrigin(t *testing.T) {
+	inWorld(t, signed, 5*chunk.Size, func(t *testing.T, w *world) {
+		var calls atomic.Int64
+		w.respond = func(ctx context.Context, _ policy.Fetch) (*engine.Response, error) {
+			return w.response(&trickle{ctx, bytes.NewReader(w.body), 0, map[bool]int{true: 1, false: 100}[calls.Add(1) == 2]}), nil
+		}
+		w.addWitness()
+		w.holders(1)
+		time.Sleep(w.site.LeaseWait + time.Millisecond)
+		w.checkAll([]result{w.peer().get()}, 0)
+		time.Sleep(20 * time.Second)
+		w.holders(1)
+		w.expect(w.peer().get(), policy.FromNode, "")
+	})
+}
+
+func TestTheCallersOwnRequestFollowsAStrippedOneThatFails(t *testing.T) {
+	inWorld(t, members, 10, func(t *testing.T, w *world) {
+		w.respond = func(context.Context, policy.Fetch) (*engine.Response, error) { return nil, errGone }
+		req := newRequest()
+		req.Header.Set("user-agent", "mine")
+		if r := w.peer().do(req); r.err != nil || r.Response != nil {
+			t.Errorf("got %+v, %v", r.Answer, r.err)
 		}
 	})
 }

@@ -7,17 +7,19 @@ import (
 	"github.com/crowdcache/crowdcache/internal/wire"
 )
 
-// A holderSet is what the runs of one download know about its holders. Its
-// zero value is empty, and it is safe for concurrent use.
+// A holderSet is what the runs of one download know about its holders. It is
+// safe for concurrent use.
 type holderSet struct {
+	prefers func(wire.Contact) bool
+
 	mu      sync.Mutex
 	holders []holderState
 }
 
 type holderState struct {
 	wire.Contact
-	runs    int // given to it, plus a penalty for each silence
-	dropped bool
+	runs, silences     int
+	preferred, dropped bool
 }
 
 func (s *holderSet) known() (contacts []wire.Contact) {
@@ -35,19 +37,36 @@ func (s *holderSet) add(holders []wire.Contact) (added bool) {
 	defer s.mu.Unlock()
 	for _, c := range holders[:min(len(holders), wire.MaxContacts)] {
 		if len(s.holders) < maxHolders && s.find(c.ID) == nil {
-			s.holders, added = append(s.holders, holderState{Contact: c}), true
+			s.holders, added = append(s.holders, holderState{Contact: c, preferred: s.prefers(c)}), true
 		}
 	}
 	return added
 }
 
+// A choice says how much it matters that a holder is of the preferred kind.
+type choice int
+
+const (
+	preferredOnly  choice = iota
+	preferredFirst        // unless it has been silent
+	lastResort            // that kind has been too slow: try the other
+)
+
 // pick returns the least used holder that has not failed, other than those given.
-func (s *holderSet) pick(except []wire.PeerID) (wire.Contact, bool) {
+func (s *holderSet) pick(except []wire.PeerID, how choice) (wire.Contact, bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	cost := func(h *holderState) int {
+		const perSilence, otherKind = 1 << 22, 1 << 21 // more than any number of runs
+		if h.preferred == (how == lastResort) {
+			return h.silences*perSilence + otherKind + h.runs
+		}
+		return h.silences*perSilence + h.runs
+	}
 	var best *holderState
 	for i := range s.holders {
-		if h := &s.holders[i]; !h.dropped && !slices.Contains(except, h.ID) && (best == nil || h.runs < best.runs) {
+		h := &s.holders[i]
+		if !h.dropped && !slices.Contains(except, h.ID) && (h.preferred || how != preferredOnly) && (best == nil || cost(h) < cost(best)) {
 			best = h
 		}
 	}
@@ -59,11 +78,10 @@ func (s *holderSet) pick(except []wire.PeerID) (wire.Contact, bool) {
 }
 
 func (s *holderSet) demote(ids []wire.PeerID) {
-	const penalty = 64
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, id := range ids {
-		s.find(id).runs += penalty
+		s.find(id).silences = min(s.find(id).silences+1, 100)
 	}
 }
 

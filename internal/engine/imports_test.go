@@ -12,13 +12,11 @@ import (
 // every visitor.
 func TestImports(t *testing.T) {
 	banned := map[string]string{
-		"net/http":                           "the browser has fetch",
-		"github.com/libp2p/":                 "over 4 MB of WASM after brotli",
-		"encoding/json":                      "the site package reads JSON itself",
-		"google.golang.org/protobuf/proto":   "protowire is enough",
-		"google.golang.org/protobuf/reflect": "protowire is enough",
-		"google.golang.org/protobuf/runtime": "protowire is enough",
-		"github.com/multiformats/":           "it links every hash function that it knows",
+		"net/http":                    "the browser has fetch",
+		"github.com/libp2p/":          "over 4 MB of WASM after brotli",
+		"encoding/json":               "the site package reads JSON itself",
+		"google.golang.org/protobuf/": "the codec package is enough",
+		"github.com/multiformats/":    "it links every hash function that it knows",
 	}
 	list := exec.CommandContext(t.Context(), "go", "list", "-deps", "-export", ".") // -export compiles
 	list.Env, list.Stderr = append(os.Environ(), "GOOS=js", "GOARCH=wasm"), t.Output()

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"sync/atomic"
 	"time"
 
 	"github.com/crowdcache/crowdcache/internal/policy"
@@ -68,6 +69,7 @@ func (e *Engine) term(reply *wire.ReplyLease) time.Duration {
 // A lease is this peer's turn to fetch a key for everybody.
 type lease struct {
 	want   wire.Want
+	ended  atomic.Bool
 	ending chan *wire.Lease
 }
 
@@ -98,10 +100,10 @@ func (e *Engine) renew(arbiter wire.Contact, want wire.Want, term time.Duration)
 	return l
 }
 
-// end gives the lease up, once, with the listing that its waiters were waiting
-// for, if any. It does not block, and does nothing on a nil lease.
+// end gives the lease up, with the listing that its waiters were waiting for, if
+// any. It does not block, and does nothing on a lease that is nil or has ended.
 func (l *lease) end(action wire.LeaseAction, listing wire.Listing) {
-	if l != nil {
+	if l != nil && !l.ended.Swap(true) {
 		l.ending <- &wire.Lease{Want: l.want, Action: action, Listing: listing}
 	}
 }

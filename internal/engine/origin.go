@@ -22,15 +22,17 @@ const (
 func (e *Engine) fromOrigin(ctx context.Context, r *request) (Answer, error) {
 	resp, unshareable, err := e.fetch(ctx, r)
 	switch {
+	case err != nil && r.Reduced && ctx.Err() == nil:
+		return pass(r.miss), nil // The origin may only have turned a stranger away.
 	case err != nil:
 		return pass(policy.Unreachable), err
-	case unshareable != "" && r.Reduced:
+	case unshareable != "" && (r.Reduced || resp.Status == 0):
 		// It may have been the stranger's version of a personal page.
 		_ = resp.Body.Close()
 		return pass(unshareable), nil
 	case unshareable != "":
-		return Answer{policy.Forwarded(unshareable), resp}, nil
-	case !r.Selects(resp.Header):
+		return Answer{Outcome: policy.Forwarded(unshareable), Response: resp}, nil
+	case r.Reduced && !r.Selects(resp.Header):
 		_ = resp.Body.Close()
 		return pass(policy.Vary), nil
 	case r.NotModified(resp.Status, resp.Header):
@@ -38,7 +40,7 @@ func (e *Engine) fromOrigin(ctx context.Context, r *request) (Answer, error) {
 		view := policy.NotModified(resp.Header)
 		resp = &Response{view.Status, view.Header, noBody()}
 	}
-	return Answer{policy.Forwarded(r.miss), resp}, nil
+	return Answer{Outcome: policy.Forwarded(r.miss), Response: resp}, nil
 }
 
 // fetch sends r.Fetch, and sees to it that r's flight and lease end. If the
@@ -89,9 +91,13 @@ func (e *Engine) fetch(ctx context.Context, r *request) (resp *Response, unshare
 	}
 
 	detach()
-	s := e.newSpool(ctx, resp.Body, header.Length(), cancel)
+	s := e.newSpool(resp.Body, header.Length(), cancel)
+	s.readers++ // Nobody else has it yet.
+	resp.Body = newTap(ctx, s, nil)
 	p := &publication{e: e, r: r, draft: draft, header: maps.Clone(resp.Header), claim: policy.WithSignature(draft, header)}
+	if resp.Status == 200 && r.Pin == nil && r.Browser == nil {
+		r.flight.stream(p.header, s)
+	}
 	e.tasks.Go(func(ctx context.Context) { p.run(ctx, s) })
-	resp.Body = s
 	return resp, "", nil
 }

@@ -7,7 +7,6 @@ import (
 	"io"
 	"time"
 
-	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/fmd"
 	"github.com/crowdcache/crowdcache/internal/policy"
 	"github.com/crowdcache/crowdcache/internal/site"
@@ -27,6 +26,11 @@ type Config struct {
 	Now func() time.Time
 	// Warn receives problems that no caller is waiting to hear of.
 	Warn func(error)
+
+	// Count is told of the bytes that callers read from the store and the swarm.
+	Count func(policy.Source, int64)
+	// Uploads reports whether this peer may give anything to others just now.
+	Uploads func() bool
 
 	// Key, one of the site's, makes this peer a witness.
 	Key ed25519.PrivateKey
@@ -55,22 +59,31 @@ type Directory interface {
 	// Withdraw says that this peer no longer offers an object.
 	Withdraw(ctx context.Context, f *fmd.FMD)
 	// Witness has a witness fetch, sign and publish a query.
-	Witness(ctx context.Context, key digest.Key, fetch policy.Fetch) (*fmd.FMD, error)
+	Witness(ctx context.Context, q *policy.Query) (*fmd.FMD, error)
 }
 
 // Holders move chunks. Nothing that they deliver is trusted.
 type Holders interface {
+	// Prefers reports whether a holder is of the kind to ask first.
+	Prefers(holder wire.Contact) bool
 	// Chunks asks one holder for a run of chunks, and calls deliver with each in
 	// order. It stops at deliver's first error.
-	Chunks(ctx context.Context, holder wire.Contact, m *wire.RequestChunk, deliver func(data []byte) error) error
+	Chunks(ctx context.Context, holder wire.Contact, m *wire.RequestChunk, deliver func(Piece) error) error
 	// Locate gets one chunk from the nodes nearest its CID.
 	Locate(ctx context.Context, m *wire.RequestChunk) ([]byte, error)
 	// HandOver gives a chunk to the nodes nearest its CID.
 	HandOver(ctx context.Context, m *wire.HandoverChunk)
 }
 
+// A Piece is a chunk, and where it came from.
+type Piece struct {
+	Data   []byte
+	Source policy.Source
+}
+
 // The Origin sends a fetch as it is, follows no redirect, and decodes any content
-// coding that it asked for. The context covers the response's body too.
+// coding that it asked for. The context covers the response's body too. A
+// response that a browser is not shown has the status 0.
 type Origin interface {
 	Fetch(ctx context.Context, f policy.Fetch) (*Response, error)
 }

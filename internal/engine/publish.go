@@ -3,12 +3,13 @@ package engine
 import (
 	"context"
 	"errors"
-	"fmt"
 	"sync"
+	"time"
 
 	"github.com/crowdcache/crowdcache/chunk"
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/fmd"
+	"github.com/crowdcache/crowdcache/internal/errs"
 	"github.com/crowdcache/crowdcache/internal/policy"
 	"github.com/crowdcache/crowdcache/internal/site"
 	"github.com/crowdcache/crowdcache/internal/store"
@@ -26,45 +27,82 @@ type publication struct {
 
 func (p *publication) run(ctx context.Context, s *spool) {
 	e, r := p.e, p.r
-	// The witness's fetch runs beside this one, unless the origin seems to sign.
+	// The witness's fetch runs beside this one, unless it looks to be needless.
 	witnessed := make(chan *fmd.FMD, 1)
-	askWitness := sync.OnceFunc(func() { e.tasks.Go(func(ctx context.Context) { witnessed <- p.askWitness(ctx) }) })
-	if p.claim == nil || !e.cfg.Site.HasKey(p.claim.Signer) {
+	askWitness := sync.OnceFunc(func() { e.tasks.Go(func(ctx context.Context) { witnessed <- e.askWitness(ctx, r.Query) }) })
+	if p.claim == nil || !e.cfg.Site.HasKey(p.claim.Signer) || !e.cfg.Uploads() {
 		askWitness()
 	}
-
-	var f *fmd.FMD
+	start := time.Now()
 	body, err := s.fill()
-	if err == nil {
-		f = p.describe(body)
-		err = p.keep(f)
-	}
-	s.leave()
 	failed := err != nil && !errors.Is(err, errNotKept)
-	r.flight.land(failed)
+	settle := sync.OnceFunc(func() {
+		s.release()
+		r.flight.land(failed)
+	})
+	defer settle()
 	if failed {
 		r.lease.end(wire.Release, wire.Listing{})
 		return
 	}
-	if err == nil && f.Signed() {
-		p.publish(ctx, f)
+
+	var own *fmd.FMD // if it is kept, and other peers could use it
+	if err == nil {
+		f := p.describe(body)
+		proven := f.Signed() || f.Status == 200 && r.Pinned(f.Status)
+		if proven || r.Browser == nil {
+			if offered := proven || r.Route.Members; p.keep(f, offered) && offered && e.cfg.Uploads() {
+				own = f
+			}
+			settle()
+		}
+	}
+	if own != nil && own.Signed() {
+		p.publish(ctx, own)
 		return
 	}
 
 	askWitness()
-	switch signed := <-witnessed; {
-	case signed != nil:
+	var f *fmd.FMD
+	select {
+	case f = <-witnessed:
+	case <-time.After(max(e.cfg.Site.LeaseWait, time.Since(start))):
+		// The witness is far behind, and newcomers would only wait in vain.
+		r.lease.end(wire.Pass, wire.Listing{})
+		f = <-witnessed
+	}
+	switch {
+	case f != nil:
 		// The witness has published. If it got the same bytes, this peer holds them too.
-		same := err == nil && signed.Body.Equal(body) && p.keep(signed) == nil
+		same := err == nil && f.Body.Equal(body) && p.keep(f, true)
+		settle()
 		r.lease.end(wire.Release, wire.Listing{})
 		if same {
 			e.announce(ctx, r.Key, r.Route.Reshare)
 		}
-	case err == nil && p.offers(f):
-		p.publish(ctx, f)
+	case own != nil:
+		p.publish(ctx, own)
 	default:
 		r.lease.end(wire.Pass, wire.Listing{})
 	}
+}
+
+// commission has a witness fetch what this peer cannot: the whole of a body of
+// which the caller wants a range, or a response that a page may not read.
+func (e *Engine) commission(r *request) {
+	const again = 10 * time.Second
+	wanted := r.Method != "HEAD" && (r.lease != nil || !e.commissioned.Has(r.Key))
+	if wanted {
+		e.commissioned.Put(r.Key, struct{}{}, again)
+	}
+	r.flight.land(false)
+	e.tasks.Go(func(ctx context.Context) {
+		action := wire.Pass
+		if wanted && e.askWitness(ctx, r.Query) != nil {
+			action = wire.Release
+		}
+		r.lease.end(action, wire.Listing{})
+	})
 }
 
 // describe completes the FMD, with the origin's signature or this peer's if
@@ -74,8 +112,8 @@ func (p *publication) describe(body chunk.List) *fmd.FMD {
 		if p.claim.Body = body; p.e.Sound(p.claim) {
 			return p.claim
 		}
-		p.e.cfg.Warn(fmt.Errorf("the origin's signature on %s does not hold: its key is not in the site file, "+
-			"its clock is wrong, or a proxy changed the response", p.r.Route.Match))
+		p.e.cfg.Warn(errors.New("the origin's signature on " + p.r.Route.Match + " does not hold: its key is not in the site file, " +
+			"its clock is wrong, or a proxy changed the response"))
 	}
 	if p.draft.Body = body; p.e.cfg.Key != nil {
 		_ = p.draft.Sign(p.e.cfg.Key) // Describe has shown that it encodes.
@@ -84,41 +122,38 @@ func (p *publication) describe(body chunk.List) *fmd.FMD {
 }
 
 // askWitness returns a witness's FMD for the query, or nil if none is needed or
-// none to be had.
-func (p *publication) askWitness(ctx context.Context) *fmd.FMD {
-	e, r := p.e, p.r
-	if e.cfg.Key != nil || r.Route.Members || len(e.cfg.Site.Keys) == 0 {
+// none to be had. Among members only a browser needs one, and any node will do.
+func (e *Engine) askWitness(ctx context.Context, q *policy.Query) *fmd.FMD {
+	if q.Route.Members && q.Browser == nil || !q.Route.Members && len(e.cfg.Site.Keys) == 0 || e.cfg.Key != nil && q.Fetchable() {
 		return nil
 	}
-	f, err := e.cfg.Directory.Witness(ctx, r.Key, r.Fetch)
-	if err == nil && (!e.Sound(f) || !f.Signed() || f.Key != r.Key) {
+	f, err := e.cfg.Directory.Witness(ctx, q)
+	if err == nil && (!e.Sound(f) || !e.vouched(q, store.Record{FMD: f}) || f.Key != q.Key) {
 		err = errors.New("the witness's FMD does not hold: compare its site file and clock with this peer's")
 	}
 	if err != nil {
-		if ctx.Err() == nil && r.Pin == nil {
-			e.cfg.Warn(fmt.Errorf("nothing signs %s, so it is not shared: %w", r.Route.Match, err))
+		if ctx.Err() == nil && q.Pin == nil {
+			e.cfg.Warn(errs.Wrap("nothing signs "+q.Route.Match+", so it is not shared", err))
 		}
 		return nil
 	}
 	return f
 }
 
-// offers reports whether any other peer could use f.
-func (p *publication) offers(f *fmd.FMD) bool {
-	return f.Signed() || p.r.Route.Members || f.Status == 200 && p.r.Pinned(f.Status)
-}
-
-func (p *publication) keep(f *fmd.FMD) error {
-	own := store.Record{FMD: f, Own: true, Header: p.header}
-	if p.offers(f) {
+// keep stores the copy, and reports whether it could.
+func (p *publication) keep(f *fmd.FMD, offered bool) bool {
+	own := store.Record{FMD: f}
+	if p.r.Browser == nil {
+		own.Own, own.Header = true, p.header
+	}
+	if offered {
 		own.Serves = p.r.Route.Serves
 	}
 	err := p.e.cfg.Store.Update(f.Key, func(rec *store.Record) bool { *rec = own; return true })
 	if err != nil {
 		p.e.cfg.Warn(err)
-		return errNotKept
 	}
-	return nil
+	return err == nil
 }
 
 // publish is the first publisher's work: the FMD goes to the waiters and to the

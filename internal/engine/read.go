@@ -83,24 +83,27 @@ func (e *Engine) read(ctx context.Context, r *request, rec store.Record, l *wire
 	if !r.Selects(f.Header) {
 		return pass(policy.Vary), true
 	}
+	vouched := e.vouched(r.Query, rec)
+	if reason := r.Browser.Objects(f.Status, header); reason != "" && vouched {
+		return pass(reason), true
+	}
 	if r.TooOld(f, e.cfg.Now()) {
 		return pass(policy.Reload), true
 	}
 	view := r.View(f, header, e.cfg.Now())
-	first, end := int(view.From/chunk.Size), chunk.Count(view.To)
-	if l == nil && !e.cfg.Store.Has(f.Body.IDs[first:end]...) {
+	if l == nil && !e.cfg.Store.Has(f.Body.IDs[view.From/chunk.Size:chunk.Count(view.To)]...) {
 		return Answer{}, false
 	}
 
 	d := e.newDownload(ctx, r.Query, f, l)
 	var err error
 	deadline := r.deadline()
-	if vouched := e.vouched(r.Query, rec); !vouched || r.Pinned(view.Status) {
+	if !vouched || r.Pinned(view.Status) {
 		err = e.checkPin(r, d, vouched)
 		deadline = time.Now().Add(r.site.Wait) // It is all in the store by now.
 	}
 	if err == nil {
-		err = d.open(first, end, deadline)
+		err = d.open(view.From, view.To, deadline)
 	}
 	if err != nil {
 		d.close()
@@ -110,7 +113,7 @@ func (e *Engine) read(ctx context.Context, r *request, rec store.Record, l *wire
 
 	source := policy.FromLocal
 	if l != nil {
-		source = policy.FromNode
+		source = d.source()
 		e.becomeHolder(r, d)
 	}
 	body := readCloser{chunk.Join(view.From, view.To, d.chunk), d}
@@ -137,7 +140,9 @@ func (e *Engine) checkPin(r *request, d *download, vouched bool) error {
 		if vouched {
 			deadline = time.Now().Add(r.site.Wait)
 		}
-		return d.pull(deadline)
+		piece, err := d.pull(deadline)
+		d.gathered = append(d.gathered, piece.Source)
+		return piece.Data, err
 	})))
 	return err
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -271,5 +272,36 @@ func TestADamagedCopyIsReplaced(t *testing.T) {
 			w.expect(p.get(), policy.FromLocal, "")
 		}
 		w.expectFetches(1)
+	})
+}
+
+func TestADownloadOutlastsItsFMD(t *testing.T) {
+	inWorld(t, signed, 200*chunk.Size, func(t *testing.T, w *world) {
+		w.addWitness()
+		w.holders(1)
+		answer, err := w.peer().Do(t.Context(), newRequest())
+		swarmtest.Must(t, err)
+		defer answer.Response.Body.Close()
+		var body bytes.Buffer
+		for range 2 {
+			time.Sleep(40 * time.Second)
+			_, err = io.CopyN(&body, answer.Response.Body, 100*chunk.Size)
+		}
+		w.check(result{body: body.Bytes(), err: err})
+		w.expectFetches(2)
+	})
+}
+
+func TestCallersOfOnePeerShareItsChunks(t *testing.T) {
+	inWorld(t, members, 200*chunk.Size, func(t *testing.T, w *world) {
+		holder := w.holders(1)[0]
+		holder.tamper = func(_ context.Context, _ int, data []byte) ([]byte, error) {
+			time.Sleep(time.Millisecond)
+			return data, nil
+		}
+		w.checkAll(w.together(slices.Repeat(w.crowd(1), 10)...), w.site.Wait)
+		if holder.served.Load() != 200 {
+			t.Errorf("the holder gave %d chunks of 200", holder.served.Load())
+		}
 	})
 }

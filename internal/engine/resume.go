@@ -3,13 +3,13 @@ package engine
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"maps"
 	"strconv"
 	"strings"
 
 	"github.com/crowdcache/crowdcache/chunk"
+	"github.com/crowdcache/crowdcache/internal/errs"
 	"github.com/crowdcache/crowdcache/internal/policy"
 )
 
@@ -25,7 +25,7 @@ func (d *download) resume() error {
 	}
 	resp, err := d.e.cfg.Origin.Fetch(d.ctx, fetch)
 	if err != nil {
-		return fmt.Errorf("crowdcache: the holders left mid-body, and the origin failed: %w", err)
+		return errs.Wrap("crowdcache: the holders left mid-body, and the origin failed", err)
 	}
 	context.AfterFunc(d.ctx, func() { _ = resp.Body.Close() })
 	if resp.Status != 206 || !strings.HasPrefix(resp.Header.Get("content-range"), "bytes "+from) {
@@ -63,5 +63,5 @@ func (d *download) originDiffers(err error) error {
 	if errors.Is(err, io.EOF) {
 		err = io.ErrUnexpectedEOF
 	}
-	return fmt.Errorf("crowdcache: the holders left mid-body, and the origin no longer gives that body: %w", err)
+	return errs.Wrap("crowdcache: the holders left mid-body, and the origin no longer gives that body", err)
 }

@@ -5,15 +5,17 @@ import (
 	"slices"
 	"time"
 
+	"github.com/crowdcache/crowdcache/internal/policy"
 	"github.com/crowdcache/crowdcache/internal/wire"
 )
 
 // A run gets consecutive chunks for a download. It asks one holder, and the next
 // as soon as that one fails or falls silent; whoever delivers first wins.
 type run struct {
-	d     *download
-	first int
-	slots []chan []byte // a filled one is set to nil
+	d      *download
+	first  int
+	slots  []chan Piece // a filled one is set to nil
+	claims []func()
 
 	arrived chan arrival
 	ended   chan struct{}
@@ -25,16 +27,19 @@ type run struct {
 
 type arrival struct {
 	index int
-	data  []byte
+	piece Piece
 }
 
-// startRun returns a slot for each of n chunks.
-func (d *download) startRun(first, n int) []chan []byte {
-	slots := make([]chan []byte, n)
+// startRun returns a slot for each chunk, and ends its claim when it is filled.
+func (d *download) startRun(first int, claims []func()) []chan Piece {
+	slots := make([]chan Piece, len(claims))
 	for i := range slots {
-		slots[i] = make(chan []byte, 1)
+		slots[i] = make(chan Piece, 1)
 	}
-	r := &run{d: d, first: first, slots: slices.Clone(slots), arrived: make(chan arrival), ended: make(chan struct{})}
+	r := &run{
+		d: d, first: first, slots: slices.Clone(slots), claims: claims,
+		arrived: make(chan arrival), ended: make(chan struct{}),
+	}
 	d.e.tasks.Go(func(context.Context) { r.collect() })
 	return slots
 }
@@ -43,9 +48,10 @@ func (r *run) collect() {
 	ctx, cancel := context.WithCancel(r.d.runs)
 	defer cancel()
 	defer func() {
-		for _, slot := range r.slots {
+		for i, slot := range r.slots {
 			if slot != nil {
 				close(slot)
+				r.claims[i]()
 			}
 		}
 	}()
@@ -53,26 +59,30 @@ func (r *run) collect() {
 	silence := time.NewTimer(patience)
 	defer silence.Stop()
 
-	r.ask(ctx)
+	r.ask(ctx, preferredFirst)
 	for missing, silences := len(r.slots), 0; missing > 0 && r.asking > 0; {
 		select {
 		case a := <-r.arrived:
 			if slot := &r.slots[a.index-r.first]; *slot != nil {
-				*slot <- a.data
+				*slot <- a.piece
 				*slot = nil
+				r.claims[a.index-r.first]()
 				missing--
 				silence.Reset(patience)
 			}
 		case <-r.ended:
 			r.asking--
-			r.ask(ctx)
+			r.ask(ctx, preferredFirst)
 		case <-silence.C:
 			r.d.holders.demote(r.asked)
-			// A list of dead holders could use up the whole wait.
 			if silences++; silences > 1 {
+				// A list of dead holders could use up the whole wait.
 				r.locate(ctx)
+				r.ask(ctx, lastResort)
+			} else {
+				// A first connection between browsers takes about this long.
+				r.askHolder(ctx, preferredOnly)
 			}
-			r.ask(ctx)
 			silence.Reset(patience)
 		case <-ctx.Done():
 			return
@@ -81,11 +91,8 @@ func (r *run) collect() {
 }
 
 // ask starts on the best source that this run has not tried.
-func (r *run) ask(ctx context.Context) {
-	if holder, ok := r.d.holders.pick(r.asked); ok {
-		r.asked = append(r.asked, holder.ID)
-		first := r.first + slices.IndexFunc(r.slots, func(slot chan []byte) bool { return slot != nil })
-		r.try(ctx, func() { r.fromHolder(ctx, holder, first) })
+func (r *run) ask(ctx context.Context, how choice) {
+	if r.askHolder(ctx, how) {
 		return
 	}
 	// Until the caller is answered, looking for other holders is fromSwarm's job.
@@ -95,6 +102,16 @@ func (r *run) ask(ctx context.Context) {
 		return
 	}
 	r.locate(ctx)
+}
+
+func (r *run) askHolder(ctx context.Context, how choice) bool {
+	holder, ok := r.d.holders.pick(r.asked, how)
+	if ok {
+		r.asked = append(r.asked, holder.ID)
+		first := r.first + slices.IndexFunc(r.slots, func(slot chan Piece) bool { return slot != nil })
+		r.try(ctx, func() { r.fromHolder(ctx, holder, first) })
+	}
+	return ok
 }
 
 func (r *run) try(ctx context.Context, source func()) {
@@ -114,12 +131,12 @@ func (r *run) request(first, end int) *wire.RequestChunk {
 
 func (r *run) fromHolder(ctx context.Context, holder wire.Contact, next int) {
 	end := r.first + len(r.slots)
-	err := r.d.e.cfg.Holders.Chunks(ctx, holder, r.request(next, end), func(data []byte) error {
+	err := r.d.e.cfg.Holders.Chunks(ctx, holder, r.request(next, end), func(piece Piece) error {
 		if next == end {
 			return errNoHolder
 		}
 		next++
-		return r.deliver(ctx, next-1, data)
+		return r.deliver(ctx, next-1, piece)
 	})
 	if err != nil && ctx.Err() == nil {
 		r.d.holders.drop(holder.ID)
@@ -136,20 +153,20 @@ func (r *run) locate(ctx context.Context) {
 		if index := r.first + i; slot != nil {
 			r.try(ctx, func() {
 				if data, err := r.d.e.cfg.Holders.Locate(ctx, r.request(index, index+1)); err == nil {
-					_ = r.deliver(ctx, index, data) // If it is refused, the slot stays empty.
+					_ = r.deliver(ctx, index, Piece{data, policy.FromNode}) // If it is refused, the slot stays empty.
 				}
 			})
 		}
 	}
 }
 
-func (r *run) deliver(ctx context.Context, index int, data []byte) error {
-	if err := r.d.fmd.Body.Verify(index, data); err != nil {
+func (r *run) deliver(ctx context.Context, index int, piece Piece) error {
+	if err := r.d.fmd.Body.Verify(index, piece.Data); err != nil {
 		return err
 	}
-	r.d.keep(index, data)
+	r.d.keep(index, piece.Data)
 	select {
-	case r.arrived <- arrival{index, data}:
+	case r.arrived <- arrival{index, piece}:
 		return nil
 	case <-ctx.Done():
 		return ctx.Err()

@@ -16,7 +16,7 @@ const ticketLifetime = time.Minute
 
 // A ticket stands for one serve: it lets one reader have as many chunks as the
 // object has, in any number of requests. So a count of n bounds the upload at n
-// times the object, and never strands a reader halfway.
+// times the object, and neither its end nor the FMD's expiry strands a reader halfway.
 type ticket struct {
 	reader wire.PeerID
 	key    digest.Key
@@ -34,7 +34,7 @@ func (e *Engine) Offer(key digest.Key) *fmd.FMD {
 
 func (e *Engine) offered(rec store.Record) bool {
 	f := rec.FMD
-	return rec.Serves > 0 && f.Fresh(e.cfg.Now()) && (!f.Signed() || e.cfg.Site.HasKey(f.Signer))
+	return rec.Serves > 0 && e.cfg.Uploads() && f.Fresh(e.cfg.Now()) && (!f.Signed() || e.cfg.Site.HasKey(f.Signer))
 }
 
 // Serve answers another peer's request for chunks, by calling send with each. Its
@@ -44,7 +44,7 @@ func (e *Engine) Serve(reader wire.PeerID, m *wire.RequestChunk, send func(data 
 		return &wire.Refusal{Code: wire.Invalid}
 	}
 	rec, ok := e.cfg.Store.Get(m.Key)
-	if !ok || !rec.FMD.Fresh(e.cfg.Now()) {
+	if !ok || !e.cfg.Uploads() {
 		return &wire.Refusal{Code: wire.Unknown}
 	}
 	ids := rec.FMD.Body.IDs
@@ -68,16 +68,13 @@ func (e *Engine) Serve(reader wire.PeerID, m *wire.RequestChunk, send func(data 
 // admit charges n chunks to a reader's ticket, and spends a serve on a new
 // ticket if it must.
 func (e *Engine) admit(reader wire.PeerID, rec store.Record, n int) bool {
-	if e.cfg.SiteRun {
-		return e.offered(rec)
-	}
 	e.admitting.Lock()
 	defer e.admitting.Unlock()
 	f := rec.FMD
 	t := ticket{reader, f.Key, f.Made.UnixMilli()}
 	left, _ := e.tickets.Get(t)
 	if left < n {
-		if !e.spendServe(f) {
+		if !e.offered(rec) || !e.cfg.SiteRun && !e.spendServe(f) {
 			return false
 		}
 		left += len(f.Body.IDs)

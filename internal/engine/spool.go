@@ -3,7 +3,6 @@ package engine
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"sync"
 	"time"
@@ -15,11 +14,8 @@ import (
 var errNotKept = errors.New("the body cannot be kept")
 
 // A spool moves a body from the origin into the store at the origin's pace, while
-// the caller reads it back at its own. So a slow caller holds up none of the
-// peers who wait for that body, and costs no memory.
-//
-// If the store cannot take the body, filling stops, and the caller reads what
-// was stored and then straight from the origin.
+// callers read it back at their own. So a slow caller holds up none of the peers
+// who wait for that body, and costs no memory. It is safe for concurrent use.
 type spool struct {
 	e      *Engine
 	origin io.ReadCloser
@@ -27,31 +23,30 @@ type spool struct {
 	hold   *store.Hold
 	abort  context.CancelFunc // ends the fetch
 
-	ctx      context.Context // the caller's, and done once it has closed the spool
-	cancel   context.CancelFunc
-	progress chan struct{}
-	at       int64  // how far the caller has read
-	unread   []byte // from there on
-
-	mu       sync.Mutex
-	stored   []chunk.ID // whole chunks
-	tail     []byte     // what follows them
-	end      error      // what follows that: io.EOF, a failure, or errNotKept
-	users    int        // of the caller and the filler, those not yet done
-	lingered *time.Timer
+	mu sync.Mutex
+	spooled
+	readers int
+	filled  bool
+	lingers *time.Timer
 }
 
-func (e *Engine) newSpool(ctx context.Context, origin io.ReadCloser, length int64, abort context.CancelFunc) *spool {
-	s := &spool{
+// spooled is a spool's content at one moment. The elements of its slices never change.
+type spooled struct {
+	stored []chunk.ID    // whole chunks
+	tail   []byte        // what follows them
+	end    error         // what follows that: io.EOF, a failure, or errNotKept
+	grown  time.Time     // when it last grew
+	grows  chan struct{} // closed when it next does
+}
+
+func (e *Engine) newSpool(origin io.ReadCloser, length int64, abort context.CancelFunc) *spool {
+	return &spool{
 		e: e, origin: origin, length: length, hold: e.cfg.Store.Hold(), abort: abort,
-		progress: make(chan struct{}, 1), users: 2,
+		spooled: spooled{grown: time.Now(), grows: make(chan struct{})},
 	}
-	s.ctx, s.cancel = context.WithCancel(ctx)
-	context.AfterFunc(s.ctx, s.leave)
-	return s
 }
 
-// fill stores the body. The filler must then call leave.
+// fill stores the body. The filler must then call release.
 func (s *spool) fill() (chunk.List, error) {
 	limit := s.e.cfg.Store.MaxLength()
 	if s.length > limit {
@@ -92,15 +87,13 @@ func (s *spool) fill() (chunk.List, error) {
 
 func (s *spool) append(data []byte, end error) {
 	s.mu.Lock()
+	defer s.mu.Unlock()
 	s.tail = append(s.tail, data...)
 	if s.end == nil {
 		s.end = end
 	}
-	s.mu.Unlock()
-	select {
-	case s.progress <- struct{}{}:
-	default:
-	}
+	close(s.grows)
+	s.grown, s.grows = time.Now(), make(chan struct{})
 }
 
 func (s *spool) store(id chunk.ID, data []byte) error {
@@ -115,62 +108,50 @@ func (s *spool) store(id chunk.ID, data []byte) error {
 	return nil
 }
 
-// Read implements [io.Reader] for the caller.
-func (s *spool) Read(p []byte) (int, error) {
-	for len(s.unread) == 0 {
-		if err := s.ctx.Err(); err != nil {
-			return 0, err
-		}
-		s.mu.Lock()
-		stored, tail, end := s.stored, s.tail, s.end // Their elements never change.
-		s.mu.Unlock()
+func (s *spool) content() spooled {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.spooled
+}
 
-		switch inTail := s.at - int64(len(stored))*chunk.Size; {
-		case inTail < 0:
-			data, err := s.e.cfg.Store.Chunk(stored[s.at/chunk.Size])
-			if err != nil {
-				return 0, fmt.Errorf("crowdcache: %w", err)
-			}
-			s.unread = data[s.at%chunk.Size:]
-		case inTail < int64(len(tail)):
-			s.unread = tail[inTail:]
-		case errors.Is(end, errNotKept):
-			s.hold.Release()
-			return s.origin.Read(p)
-		case end != nil:
-			return 0, end
-		default:
-			select {
-			case <-s.progress:
-			case <-s.ctx.Done():
-			}
-		}
+// enter counts a reader, unless the body has ended or looks to be stuck.
+func (s *spool) enter() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.end != nil || time.Since(s.grown) > s.e.cfg.Site.LeaseWait {
+		return false
 	}
-	n := copy(p, s.unread)
-	s.at, s.unread = s.at+int64(n), s.unread[n:]
-	return n, nil
+	s.readers++
+	s.tidy()
+	return true
 }
 
-// Close implements [io.Closer] for the caller.
-func (s *spool) Close() error {
-	s.cancel()
-	return nil
-}
-
-// leave is called once for the caller and once by the filler. A fetch whose
-// caller has gone lingers for as long as other peers may be waiting for it.
 func (s *spool) leave() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.users--; s.users > 0 {
-		if s.ctx.Err() != nil {
-			s.lingered = time.AfterFunc(s.e.cfg.Site.LeaseWait, s.abort)
-		}
-		return
+	s.readers--
+	s.tidy()
+}
+
+func (s *spool) release() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.filled = true
+	s.tidy()
+}
+
+// tidy ends a spool that nobody uses. A fetch whose callers have gone lingers for
+// as long as other peers may be waiting for it.
+func (s *spool) tidy() {
+	if s.lingers != nil {
+		s.lingers.Stop()
 	}
-	if s.lingered != nil {
-		s.lingered.Stop()
+	switch {
+	case s.readers > 0:
+	case s.filled:
+		_ = s.origin.Close()
+		s.hold.Release()
+	default:
+		s.lingers = time.AfterFunc(s.e.cfg.Site.LeaseWait, s.abort)
 	}
-	_ = s.origin.Close()
-	s.hold.Release()
 }

@@ -2,30 +2,35 @@ package engine
 
 import (
 	"context"
+	"time"
 
 	"github.com/crowdcache/crowdcache/fmd"
+	"github.com/crowdcache/crowdcache/internal/errs"
 	"github.com/crowdcache/crowdcache/internal/policy"
 	"github.com/crowdcache/crowdcache/internal/wire"
 )
 
+// minWitnessPatience is the least that a witness waits for an origin's next byte.
+const minWitnessPatience = 20 * time.Second
+
 // Witness fetches a query for another peer, and signs and publishes the result.
 // It goes by this peer's own site file, and takes nothing on the asker's word.
-// Its error is a [wire.Refusal].
+// Among members it needs no key. Its error is a [wire.Refusal].
 //
 // It takes no lease, and keeps flights of its own: the asker has the lease, and
 // this peer's callers may be waiting for the asker.
 func (e *Engine) Witness(ctx context.Context, fetch policy.Fetch) (*fmd.FMD, error) {
-	if e.cfg.Key == nil {
-		return nil, &wire.Refusal{Code: wire.Unsupported}
-	}
 	q, reason := policy.Match(e.cfg.Site, fetch.Request())
 	if reason != "" {
 		return nil, &wire.Refusal{Code: string(reason)}
 	}
+	if e.cfg.Key == nil && !q.Route.Members {
+		return nil, &wire.Refusal{Code: wire.Unsupported}
+	}
 	r := newRequest(e.cfg.Site, q)
 
 	for fetched := false; ; fetched = true {
-		if f := e.Offer(r.Key); f != nil && f.Signed() {
+		if f := e.Offer(r.Key); f != nil && (f.Signed() || r.Route.Members) {
 			// The asker is about to send its waiters to the directory.
 			e.cfg.Directory.Announce(ctx, e.listing(f, r.Route.Reshare))
 			return f, nil
@@ -45,13 +50,32 @@ func (e *Engine) Witness(ctx context.Context, fetch policy.Fetch) (*fmd.FMD, err
 func (e *Engine) fetchOnce(ctx context.Context, r *request) {
 	f, leads := e.witnessing.join(r.Key)
 	if leads {
+		// No caller is there to give up on an origin that hangs, and until somebody
+		// does, the key cannot be shared.
+		patience := max(minWitnessPatience, 2*e.cfg.Site.LeaseWait)
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		watchdog := time.AfterFunc(patience, cancel)
+		defer watchdog.Stop()
+
 		r.flight = f
 		resp, _, err := e.fetch(ctx, r)
 		if err != nil {
-			e.cfg.Warn(err)
+			e.cfg.Warn(errs.Wrap("witnessing "+r.Route.Match, err))
 			return
 		}
 		defer resp.Body.Close()
+		if body, shared := resp.Body.(*tap); shared {
+			for c := body.spool.content(); c.end == nil && ctx.Err() == nil; c = body.spool.content() {
+				watchdog.Reset(patience)
+				select {
+				case <-c.grows:
+				case <-ctx.Done():
+					body.spool.abort()
+				}
+			}
+		}
 	}
 	select {
 	case <-f.landed:

@@ -14,7 +14,6 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/fmd"
 	"github.com/crowdcache/crowdcache/internal/directory"
 	"github.com/crowdcache/crowdcache/internal/engine"
@@ -110,7 +109,10 @@ func (w *world) peer(options ...func(*engine.Config)) *peer {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	p := &peer{w: w, id: wire.PeerID(fmt.Sprint(len(w.peers)))}
-	cfg := engine.Config{Site: w.site, Directory: link{p}, Holders: link{p}, Origin: w, Now: time.Now, Warn: func(error) {}}
+	cfg := engine.Config{
+		Site: w.site, Directory: link{p}, Holders: link{p}, Origin: w, Now: time.Now, Warn: func(error) {},
+		Count: func(policy.Source, int64) {}, Uploads: func() bool { return true },
+	}
 	withStore(new(store.Memory), 64<<20)(&cfg)
 	for _, option := range options {
 		option(&cfg)
@@ -253,14 +255,14 @@ func (l link) Withdraw(_ context.Context, f *fmd.FMD) {
 	l.w.table.Announce(wire.Contact{ID: l.id}, &wire.Announce{Key: f.Key, Digest: f.Body.Digest, Signed: f.Signed(), Gone: true})
 }
 
-func (l link) Witness(ctx context.Context, _ digest.Key, f policy.Fetch) (*fmd.FMD, error) {
+func (l link) Witness(ctx context.Context, q *policy.Query) (*fmd.FMD, error) {
 	if l.w.witness == nil {
 		return nil, errGone
 	}
-	return l.w.witness.Witness(ctx, f)
+	return l.w.witness.Witness(ctx, q.Fetch)
 }
 
-func (l link) Chunks(ctx context.Context, holder wire.Contact, m *wire.RequestChunk, deliver func([]byte) error) error {
+func (l link) Chunks(ctx context.Context, holder wire.Contact, m *wire.RequestChunk, deliver func(engine.Piece) error) error {
 	l.w.mu.Lock()
 	h := l.w.peers[holder.ID]
 	l.w.mu.Unlock()
@@ -273,10 +275,11 @@ func (l link) Chunks(ctx context.Context, holder wire.Contact, m *wire.RequestCh
 		}
 		index++
 		h.served.Add(1)
-		return deliver(data)
+		return deliver(engine.Piece{Data: data, Source: policy.FromNode})
 	})
 }
 
+func (link) Prefers(wire.Contact) bool                                  { return true }
 func (link) Locate(context.Context, *wire.RequestChunk) ([]byte, error) { return nil, errGone }
 func (link) HandOver(context.Context, *wire.HandoverChunk)              {}
 

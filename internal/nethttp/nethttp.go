@@ -102,6 +102,9 @@ func Verbatim(u *url.URL) {
 	}
 }
 
+// UserAgent goes with a fetch for the swarm, unless the route sends the caller's.
+const UserAgent = "crowdcache"
+
 // Origin is an [engine.Origin] over a round tripper.
 type Origin struct{ http.RoundTripper }
 
@@ -114,7 +117,7 @@ func (o Origin) Fetch(ctx context.Context, f policy.Fetch) (*engine.Response, er
 	Verbatim(req.URL)
 	req.Header = Canonical(f.Header)
 	if !f.Header.Has("user-agent") {
-		req.Header.Set("User-Agent", "crowdcache")
+		req.Header.Set("User-Agent", UserAgent)
 	}
 	resp, err := o.RoundTrip(req) //nolint:bodyclose // The engine closes it.
 	if err != nil {

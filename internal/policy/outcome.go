@@ -24,6 +24,8 @@ const (
 	Authorization Reason = "authorization"
 	RequestBody   Reason = "request-body"
 	RequestHeader Reason = "request-header"
+	Redirect      Reason = "redirect"
+	CrossOrigin   Reason = "cross-origin"
 	Reload        Reason = "reload"
 	Closed        Reason = "closed"
 )
@@ -40,6 +42,7 @@ const (
 	LeaseTimeout  Reason = "lease-timeout"
 	LeasePassed   Reason = "lease-passed"
 	Vary          Reason = "vary"
+	Collapsed     Reason = "collapsed"
 	Unreachable   Reason = "origin-unreachable"
 )
 
@@ -77,7 +80,7 @@ func (o Outcome) CacheStatus() string {
 
 func (r Reason) forward() string {
 	switch r {
-	case NoPeers, NotFound, Untrusted, HoldersFailed, PinMismatch, Timeout, LeaseTimeout, LeasePassed, Unreachable:
+	case NoPeers, NotFound, Untrusted, HoldersFailed, PinMismatch, Timeout, LeaseTimeout, LeasePassed, Collapsed, Unreachable:
 		return "miss"
 	case Expired:
 		return "stale"

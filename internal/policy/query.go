@@ -3,6 +3,7 @@ package policy
 import (
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/internal/site"
@@ -21,6 +22,10 @@ type Request struct {
 	Body func(limit int) (body []byte, whole bool)
 	// Pin is the digest that the response's body must have, if any.
 	Pin *Pin
+	// Browser is set if a browser will send whatever goes to the origin.
+	Browser *Browser
+	// Waited is how much of the site's wait has gone before the engine is asked.
+	Waited time.Duration
 }
 
 // A Fetch is a request that may be sent to the origin on everybody's behalf.
@@ -96,7 +101,7 @@ func Match(s *site.Site, r *Request) (*Query, Reason) {
 		Route:   route,
 		Key:     keyed.Key(s.Name),
 		Fetch:   Fetch{Method: keyed.Method, URL: keyed.URL, Header: sent, Body: keyed.Body},
-		Reduced: keyed.URL != whole || !allCookies || leavesOut(r.Header, sent),
+		Reduced: keyed.URL != whole || !allCookies && r.Browser == nil || r.leavesOut(sent),
 	}, ""
 }
 
@@ -110,7 +115,7 @@ func objection(route *site.Route, r *Request) Reason {
 	case r.Body != nil && (r.Method != "POST" || h.Has("content-encoding")):
 		return RequestBody
 	case h.Has("upgrade"), h.Has("host"), h.Has("if-match"), h.Has("if-unmodified-since"),
-		r.Pin != nil && h.Has("range"):
+		r.Pin != nil && h.Has("range"), r.Browser.hidesCookies(route):
 		return RequestHeader
 	case control.has("no-store"):
 		return NoStore
@@ -148,12 +153,12 @@ func cookieSubset(fields, names []string) (subset string, all bool) {
 	return strings.Join(pairs, "; "), all
 }
 
-// leavesOut reports whether own has a field, absent from sent, that could have
+// leavesOut reports whether r has a field, absent from sent, that could have
 // changed the decoded response.
-func leavesOut(own, sent Header) bool {
-	for name := range own {
+func (r *Request) leavesOut(sent Header) bool {
+	for name := range r.Header {
 		harmless := name == "cookie" || name == "accept-encoding" || name == "content-length" || site.HopByHop(name)
-		if !harmless && own.Has(name) && !sent.Has(name) {
+		if !harmless && r.Header.Has(name) && !sent.Has(name) && !r.Browser.adds(name) {
 			return true
 		}
 	}
@@ -169,7 +174,7 @@ func (q *Query) Whole() bool { return q.Method != "HEAD" && !q.Header.Has("range
 // on one of those, it only suits callers who lack it too.
 func (q *Query) Selects(response Header) bool {
 	for _, name := range response.names("vary") {
-		if q.Header.Has(name) && !q.keyCovers(name) {
+		if (q.Header.Has(name) || q.Browser.adds(name)) && !q.keyCovers(name) {
 			return false
 		}
 	}

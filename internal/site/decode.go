@@ -1,7 +1,6 @@
 package site
 
 import (
-	"fmt"
 	"maps"
 	"math"
 	"slices"
@@ -17,23 +16,24 @@ type mistake struct {
 }
 
 func (m *mistake) Error() string {
-	if m.field == "" {
-		return fmt.Sprintf("%s, line %d: %s", m.file, m.line, m.text)
+	where := m.file + ", line " + strconv.Itoa(m.line) + ": "
+	if m.field != "" {
+		where += m.field + ": "
 	}
-	return fmt.Sprintf("%s, line %d: %s: %s", m.file, m.line, m.field, m.text)
+	return where + m.text
 }
 
 // A decoder turns JSON values into Go values. It goes on after a mistake, so
 // that one run reports them all.
 type decoder struct{ mistakes []*mistake }
 
-func (d *decoder) fail(v value, format string, args ...any) {
-	d.mistakes = append(d.mistakes, &mistake{line: v.line, field: v.path, text: fmt.Sprintf(format, args...)})
+func (d *decoder) fail(v value, text string) {
+	d.mistakes = append(d.mistakes, &mistake{line: v.line, field: v.path, text: text})
 }
 
 func (d *decoder) is(v value, want kind, example string) bool {
 	if v.kind != want {
-		d.fail(v, "is %s; write %s, such as %s", v.kind, want, example)
+		d.fail(v, "is "+string(v.kind)+"; write "+string(want)+", such as "+example)
 	}
 	return v.kind == want
 }
@@ -41,7 +41,7 @@ func (d *decoder) is(v value, want kind, example string) bool {
 // object hands each member of v to the function under its name, and insists on
 // the required ones, which map a name to an example.
 func (d *decoder) object(v value, fields map[string]func(value), required ...[2]string) {
-	if !d.is(v, kindObject, fmt.Sprintf("{%q: %s}", required[0][0], required[0][1])) {
+	if !d.is(v, kindObject, `{"`+required[0][0]+`": `+required[0][1]+"}") {
 		return
 	}
 	seen := map[string]int{}
@@ -49,9 +49,9 @@ func (d *decoder) object(v value, fields map[string]func(value), required ...[2]
 		decode, known := fields[member.name]
 		switch first := seen[member.name]; {
 		case !known:
-			d.fail(member, "unknown field; %s", suggest(member.name, slices.Sorted(maps.Keys(fields))))
+			d.fail(member, "unknown field; "+suggest(member.name, slices.Sorted(maps.Keys(fields))))
 		case first != 0:
-			d.fail(member, "already set on line %d; keep one of the two", first)
+			d.fail(member, "already set on line "+strconv.Itoa(first)+"; keep one of the two")
 		default:
 			seen[member.name] = member.line
 			decode(member)
@@ -59,7 +59,7 @@ func (d *decoder) object(v value, fields map[string]func(value), required ...[2]
 	}
 	for _, field := range required {
 		if name, example := field[0], field[1]; seen[name] == 0 {
-			d.fail(value{line: v.line, path: child(v.path, name)}, "is missing; add %q: %s", name, example)
+			d.fail(value{line: v.line, path: child(v.path, name)}, `is missing; add "`+name+`": `+example)
 		}
 	}
 }
@@ -68,7 +68,7 @@ func (d *decoder) object(v value, fields map[string]func(value), required ...[2]
 func (d *decoder) string(v value, example string, check func(string) (problem string)) string {
 	if d.is(v, kindString, strconv.Quote(example)) {
 		if problem := check(v.text); problem != "" {
-			d.fail(v, "%s", problem)
+			d.fail(v, problem)
 		}
 	}
 	return v.text
@@ -89,7 +89,7 @@ func (d *decoder) int(v value, least, most, example int) int {
 	}
 	n, err := strconv.ParseFloat(v.text, 64)
 	if err != nil || n != math.Trunc(n) || n < float64(least) || n > float64(most) {
-		d.fail(v, "is %s; write a whole number from %d to %d", v.text, least, most)
+		d.fail(v, "is "+v.text+"; write a whole number from "+strconv.Itoa(least)+" to "+strconv.Itoa(most))
 		return 0
 	}
 	return int(n)
@@ -101,7 +101,7 @@ func (d *decoder) bool(v value) bool { return d.is(v, kindBool, "true") && v.tex
 func suggest(word string, choices []string) string {
 	far := func(choice string) int { return distance(strings.ToLower(word), strings.ToLower(choice)) }
 	if best := slices.MinFunc(choices, func(a, b string) int { return far(a) - far(b) }); far(best) <= 2 {
-		return fmt.Sprintf("did you mean %q?", best)
+		return `did you mean "` + best + `"?`
 	}
 	return "use one of: " + strings.Join(choices, ", ")
 }

@@ -2,8 +2,8 @@ package site
 
 import (
 	"errors"
-	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -70,7 +70,10 @@ func (d *decoder) site(v value, checkBootstrap func(string) error) *Site {
 				key, ok := parseKey(text)
 				s.Keys = append(s.Keys, key)
 				// The text is not quoted: it may be the private key.
-				return unless(ok, `is not a public key; paste the line that "crowdcache keygen" printed, which starts with %q`, keyPrefix)
+				if !ok {
+					return `is not a public key; paste the line that "crowdcache keygen" printed, which starts with "` + keyPrefix + `"`
+				}
+				return ""
 			})
 		},
 		"bootstrap": func(v value) {
@@ -87,6 +90,9 @@ func (d *decoder) site(v value, checkBootstrap func(string) error) *Site {
 				return problem(url, err)
 			})
 		},
+		// The shim's loader reads these two for itself.
+		"shim":        func(v value) { d.bool(v) },
+		"turn":        d.turn,
 		"waitMs":      func(v value) { s.Wait = time.Duration(d.int(v, 1, maxWaitMs, 1000)) * time.Millisecond },
 		"leaseWaitMs": func(v value) { s.LeaseWait = time.Duration(d.int(v, 0, maxWaitMs, 5000)) * time.Millisecond },
 		"routes": func(v value) {
@@ -94,7 +100,7 @@ func (d *decoder) site(v value, checkBootstrap func(string) error) *Site {
 				return
 			}
 			if len(v.items) == 0 {
-				d.fail(v, `is empty, so nothing would be shared; add {"match": %q}`, exampleMatch)
+				d.fail(v, `is empty, so nothing would be shared; add {"match": "`+exampleMatch+`"}`)
 			}
 			for _, item := range v.items {
 				s.Routes = append(s.Routes, d.route(item))
@@ -132,7 +138,7 @@ func (d *decoder) route(v value) *Route {
 		},
 		"ignoreParams": func(v value) {
 			r.IgnoreParams = d.strings(v, "utm_*", func(name string) string {
-				return unless(name != "" && !strings.ContainsAny(name, "&=?# "), `is %q; write one parameter's name, such as "utm_*"`, name)
+				return unless(name != "" && !strings.ContainsAny(name, "&=?# "), name, `write one parameter's name, such as "utm_*"`)
 			})
 		},
 		"maxAge":  func(v value) { r.MaxAge = time.Duration(d.int(v, 0, maxAge, 60)) * time.Second },
@@ -143,14 +149,28 @@ func (d *decoder) route(v value) *Route {
 	return r
 }
 
+func (d *decoder) turn(v value) {
+	const example = "turn:turn.example.com:3478"
+	text := func(v value) { d.is(v, kindString, `"secret"`) }
+	d.object(v, map[string]func(value){
+		"urls": func(v value) {
+			d.strings(v, example, func(url string) string {
+				return unless(strings.HasPrefix(url, "turn:") || strings.HasPrefix(url, "turns:"), url, `write a URL such as "`+example+`"`)
+			})
+		},
+		"username":   text,
+		"credential": text,
+	}, [2]string{"urls", `["` + example + `"]`}, [2]string{"username", `"name"`}, [2]string{"credential", `"secret"`})
+}
+
 func checkName(name string) string {
 	return unless(strings.TrimSpace(name) == name && name != "" && len(name) <= 128,
-		`is %q; write a name of 1 to 128 bytes with no space around it, such as "news"`, name)
+		name, `write a name of 1 to 128 bytes with no space around it, such as "news"`)
 }
 
 func checkToken(name string) string {
 	return unless(name != "" && strings.Trim(name, alphanumeric+"!#$%&'+-.^_`|~") == "",
-		"is %q; write one whole name, with no value, space or star", name)
+		name, "write one whole name, with no value, space or star")
 }
 
 func checkHeader(name string) string {
@@ -160,25 +180,31 @@ func checkHeader(name string) string {
 	case lower == "authorization":
 		return `is "Authorization", and a request that has it is never shared; remove it`
 	case Reserved(lower):
-		return fmt.Sprintf("is %q, which crowdcache handles itself; remove it", name)
+		return unless(false, name, "remove it, as crowdcache handles it itself")
 	}
 	return checkToken(name)
 }
 
 func oneOf(choices ...string) func(string) string {
 	return func(word string) string {
-		return unless(slices.Contains(choices, word), "is %q; %s", word, suggest(word, choices))
+		return unless(slices.Contains(choices, word), word, suggest(word, choices))
 	}
 }
 
-func unless(ok bool, format string, args ...any) string {
+// unless returns no problem if ok, and otherwise the text that was found and the fix.
+func unless(ok bool, text, fix string) string {
 	if ok {
 		return ""
 	}
-	return fmt.Sprintf(format, args...)
+	return "is " + strconv.Quote(text) + "; " + fix
 }
 
-func problem(text string, err error) string { return unless(err == nil, "is %q; %v", text, err) }
+func problem(text string, err error) string {
+	if err == nil {
+		return ""
+	}
+	return unless(false, text, err.Error())
+}
 
 func lower(names []string) []string {
 	for i, name := range names {

@@ -19,7 +19,7 @@ var (
   "keys": ["` + FormatKey(zeroKey) + `"],
   "bootstrap": ["/dns4/n1.example.com/tcp/4001/p2p/id"],
   "nodes": ["https:\/\/n1.example.com"],
-  "waitMs": 250, "leaseWaitMs": 2e3,
+  "shim": true, "turn": {"urls": ["turns:t.example"], "username": "u", "credential": "c"}, "waitMs": 250, "leaseWaitMs": 2e3,
   "routes": [{
     "match": "https://api.example.com/v1/*",
     "methods": ["GET", "POST"], "cookies": ["lang"], "headers": ["Accept-Language"],
@@ -106,6 +106,7 @@ func TestMistakesNameLineFieldAndFix(t *testing.T) {
 		{`"maxAge": 60`, `"maxAge": 60s`, `line 11: routes[0].maxAge: found "60s"; write a string in double quotes, a number`},
 		{`"maxAge": 60`, `"cookies": []`, `line 11: routes[0].cookies: already set on line 9; keep one`},
 		{`"members"`, `"member"`, `line 11: routes[0].trust: is "member"; did you mean "members"?`},
+		{`turns:`, ``, `line 6: turn.urls[0]: is "t.example"; write a URL such as "turn:`},
 		{`"POST"`, `"DELETE"`, `line 9: routes[0].methods[1]: is "DELETE"; use one of: GET, HEAD, POST`},
 		{`["lang"]`, `"lang"`, `line 9: routes[0].cookies: is a string; write a list, such as ["lang"]`},
 		{`"Accept-Language"`, `"Cookie"`, `line 9: routes[0].headers[0]: is "Cookie"; name the cookies that matter in "cookies"`},

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto/sha256"
 	"encoding/hex"
+	"strconv"
 	"strings"
 
 	"github.com/crowdcache/crowdcache/chunk"
@@ -45,9 +46,12 @@ func chunkName(id chunk.ID) string     { return chunkPrefix + hex.EncodeToString
 
 func parseName(name, prefix string) (sum [sha256.Size]byte, ok bool) {
 	name, ok = strings.CutPrefix(name, prefix)
-	b, err := hex.DecodeString(name)
-	copy(sum[:], b)
-	return sum, ok && err == nil && len(b) == len(sum)
+	ok = ok && len(name) == 2*len(sum)
+	for i := 0; ok && i < len(sum); i++ { // hex.Decode's errors would bring fmt into the browser.
+		b, err := strconv.ParseUint(name[2*i:2*i+2], 16, 8)
+		sum[i], ok = byte(b), err == nil
+	}
+	return sum, ok
 }
 
 func encodeRecord(r Record) []byte {

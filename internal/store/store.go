@@ -7,7 +7,6 @@ package store
 
 import (
 	"errors"
-	"fmt"
 	"slices"
 	"sync"
 
@@ -16,6 +15,7 @@ import (
 	"github.com/crowdcache/crowdcache/chunk"
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/fmd"
+	"github.com/crowdcache/crowdcache/internal/errs"
 )
 
 const (
@@ -62,7 +62,7 @@ func cost(size int64) int64 { return (size + block - 1) / block * block }
 func Open(blobs Blobs, capacity int64) (*Store, error) {
 	sizes, err := blobs.List()
 	if err != nil {
-		return nil, fmt.Errorf("store: %w", err)
+		return nil, errs.Wrap("store", err)
 	}
 	s := &Store{blobs: blobs, capacity: capacity, chunks: map[chunk.ID]*slot{}}
 	s.records, _ = simplelru.NewLRU(maxRecords, s.evicted) // fails on a size of zero only
@@ -195,7 +195,7 @@ func (s *Store) Chunk(id chunk.ID) ([]byte, error) {
 		if c := s.chunks[id]; c != nil {
 			c.present = false
 		}
-		return nil, fmt.Errorf("store: chunk %s: %w", id, err)
+		return nil, errs.Wrap("store: reading a chunk", err)
 	}
 	return data, nil
 }

@@ -5,7 +5,6 @@ package wire
 import (
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"io"
 
 	"github.com/crowdcache/crowdcache/internal/codec"
@@ -35,9 +34,27 @@ type Message interface {
 	kind() kind
 }
 
+// Append appends a message's type and fields to b.
+func Append(b []byte, m Message) []byte { return codec.Append(append(b, byte(m.kind())), m) }
+
+// Decode undoes Append. The message refers to data.
+func Decode(data []byte) (Message, error) {
+	if len(data) == 0 {
+		return nil, codec.ErrMalformed
+	}
+	m := kind(data[0]).new()
+	if m == nil {
+		return nil, ErrUnknownType
+	}
+	if err := codec.Decode(data[1:], m); err != nil {
+		return nil, err
+	}
+	return m, nil
+}
+
 // Write sends one message in one call to w.
 func Write(w io.Writer, m Message) error {
-	frame := codec.Append(append(make([]byte, 4, 256), byte(m.kind())), m)
+	frame := Append(make([]byte, 4, 256), m)
 	if len(frame)-4 > MaxFrame {
 		return ErrTooLong
 	}
@@ -60,17 +77,7 @@ func Read(r io.Reader) (Message, error) {
 	if err != nil {
 		return nil, err
 	}
-	if length == 0 {
-		return nil, codec.ErrMalformed
-	}
-	m := kind(frame[0]).new()
-	if m == nil {
-		return nil, ErrUnknownType
-	}
-	if err := codec.Decode(frame[1:], m); err != nil {
-		return nil, fmt.Errorf("wire: %T: %w", m, err)
-	}
-	return m, nil
+	return Decode(frame)
 }
 
 // readFrame allocates a long frame as it arrives, so that four bytes from a

@@ -25,6 +25,11 @@ const (
 	kindReplyLease
 	kindWitness
 	kindWitnesses
+	kindRelay
+	kindHello
+	kindWelcome
+	kindSignal
+	kindWebNodes
 )
 
 func (k kind) new() Message {
@@ -55,6 +60,16 @@ func (k kind) new() Message {
 		return new(Witness)
 	case kindWitnesses:
 		return new(Witnesses)
+	case kindRelay:
+		return new(Relay)
+	case kindHello:
+		return new(Hello)
+	case kindWelcome:
+		return new(Welcome)
+	case kindSignal:
+		return new(Signal)
+	case kindWebNodes:
+		return new(WebNodes)
 	}
 	return nil
 }
@@ -84,7 +99,7 @@ const (
 )
 
 func (*Refusal) kind() kind      { return kindRefusal }
-func (m *Refusal) Error() string { return "refused: " + m.Code }
+func (m *Refusal) Error() string { return "refused: " + m.Code[:min(len(m.Code), 40)] }
 func (m *Refusal) Fields() []codec.Field {
 	return []codec.Field{codec.Bytes(&m.Code), codec.Structs(&m.Nearer)}
 }
@@ -106,11 +121,14 @@ func (m *RequestFMD) Fields() []codec.Field { return []codec.Field{codec.Nested(
 type ReplyFMD struct {
 	Listing Listing
 	Nearer  []Contact
+	// Unlisted marks a listing that is only the sender's own copy. It knows of no
+	// other holder, so the walk goes on, and falls back on it.
+	Unlisted bool
 }
 
 func (*ReplyFMD) kind() kind { return kindReplyFMD }
 func (m *ReplyFMD) Fields() []codec.Field {
-	return []codec.Field{codec.Nested(&m.Listing), codec.Structs(&m.Nearer)}
+	return []codec.Field{codec.Nested(&m.Listing), codec.Structs(&m.Nearer), codec.Bool(&m.Unlisted)}
 }
 
 // HandoverChunk asks a node to keep a chunk. The FMD shows that it belongs to
@@ -147,7 +165,7 @@ func (*ReplyChunk) kind() kind              { return kindReplyChunk }
 func (m *ReplyChunk) Fields() []codec.Field { return []codec.Field{codec.Bytes(&m.Data)} }
 
 // Announce says that the sender holds the body with this digest, or with Gone
-// that it no longer offers it. A node that does not list that body refuses, and
+// that it no longer offers it (from a browser with a zero key: any of them). A node that does not list that body refuses, and
 // the sender then hands the FMD over.
 type Announce struct {
 	Key    digest.Key
@@ -215,12 +233,21 @@ func (m *ReplyLease) Fields() []codec.Field {
 
 // Witness asks a witness to fetch a query itself, and to sign and publish the
 // result. It is the only message that holds a URL, a cookie or a request body.
-type Witness struct{ Fetch policy.Fetch }
+type Witness struct {
+	Fetch policy.Fetch
+	// Boxes stand in for Fetch where a node carries the message for a browser.
+	// Key then tells that node which witness to try first.
+	Boxes []Box
+	Key   digest.Key
+}
 
 func (*Witness) kind() kind { return kindWitness }
 func (m *Witness) Fields() []codec.Field {
 	f := &m.Fetch
-	return []codec.Field{codec.Bytes(&f.Method), codec.Bytes(&f.URL), codec.Header(&f.Header), codec.Bytes(&f.Body)}
+	return []codec.Field{
+		codec.Bytes(&f.Method), codec.Bytes(&f.URL), codec.Header(&f.Header), codec.Bytes(&f.Body),
+		codec.Structs(&m.Boxes), codec.Digest(&m.Key),
+	}
 }
 
 // Witnesses is a request and its own reply: each side gives the proofs it has.

@@ -2,6 +2,7 @@ package wire
 
 import (
 	"slices"
+	"time"
 
 	"github.com/crowdcache/crowdcache/chunk"
 	"github.com/crowdcache/crowdcache/digest"
@@ -23,19 +24,34 @@ const (
 	MaxAddrs = 8
 	// MaxAddr is the longest address.
 	MaxAddr = 320
+	// HolderLifetime is how long a holder stays listed without announcing again.
+	HolderLifetime = 10 * time.Minute
 )
 
-// A PeerID is a binary libp2p peer ID.
+// A PeerID is a node's binary libp2p peer ID. A browser's is that of the node it
+// is attached to, followed by TokenSize bytes that the node chose.
 type PeerID string
+
+// TokenSize is how much longer a browser's ID is than its node's.
+const TokenSize = 16
 
 // A Contact says how to reach a peer.
 type Contact struct {
-	ID    PeerID
-	Addrs []string // binary multiaddrs
+	ID      PeerID
+	Addrs   []string // binary multiaddrs, of its node if it is a browser
+	Browser bool
 }
 
 func (c *Contact) Fields() []codec.Field {
-	return []codec.Field{codec.Bytes(&c.ID), codec.Strings(&c.Addrs)}
+	return []codec.Field{codec.Bytes(&c.ID), codec.Strings(&c.Addrs), codec.Bool(&c.Browser)}
+}
+
+// Node returns the ID of the node that is, or that speaks for, the peer.
+func (c Contact) Node() PeerID {
+	if c.Browser {
+		return c.ID[:max(len(c.ID)-TokenSize, 0)]
+	}
+	return c.ID
 }
 
 // A Listing is what the directory knows of an object.

@@ -45,6 +45,14 @@ func samples() []wire.Message {
 		&wire.ReplyLease{Ruling: wire.Listed, TermMs: 1250, Listing: listing},
 		&wire.Witness{Fetch: policy.Fetch{Method: "POST", URL: "u", Header: policy.Header{"a": {"", "1"}, "b": {"2"}}, Body: body}},
 		&wire.Witnesses{Proofs: []wire.Proof{{Witness: contacts[0], Expires: 3, Signer: []byte("k"), Signature: []byte("s")}}, Nearer: contacts},
+		&wire.Witness{Boxes: []wire.Box{{Witness: "id", Sealed: body}}, Key: key},
+		&wire.Witnesses{Proofs: []wire.Proof{{BoxKey: []byte("b")}}},
+		&wire.Relay{From: wire.Contact{ID: "a", Browser: true}, To: wire.Contact{ID: "b"}, Message: []byte{1}},
+		&wire.Hello{},
+		&wire.ReplyFMD{Listing: listing, Unlisted: true},
+		&wire.Welcome{ID: "id", STUNPort: 3478, Nodes: []string{"https://n2.example"}},
+		&wire.Signal{Payload: "{}"},
+		&wire.WebNodes{Own: "https://n1.example", Others: []string{"https://n2.example"}, Nearer: contacts},
 	}
 }
 
@@ -117,17 +125,18 @@ func TestProof(t *testing.T) {
 	file := `{"site": %q, "keys": [%q], "routes": [{"match": "http://a.example/"}]}`
 	s, other := swarmtest.Site(t, fmt.Sprintf(file, "a", public)), swarmtest.Site(t, fmt.Sprintf(file, "b", public))
 	now, witness := time.Now(), wire.Contact{ID: "id", Addrs: []string{"a"}}
-	good := wire.NewProof(s, key, witness, now.Add(time.Minute))
+	good := wire.NewProof(s, key, witness, nil, now.Add(time.Minute))
 	if !good.Valid(s, now) {
 		t.Fatal("a good proof is not valid")
 	}
-	stolen, moved, extended := good, good, good
+	stolen, moved, extended, rekeyed := good, good, good, good
+	rekeyed.BoxKey = []byte("thief")
 	stolen.Witness.ID, moved.Witness.Addrs, extended.Expires = "thief", []string{"b"}, good.Expires+1
 	for name, p := range map[string]wire.Proof{
-		"stolen": stolen, "moved": moved, "extended": extended, "empty": {},
-		"foreign key":  wire.NewProof(s, foreign, witness, now.Add(time.Minute)),
-		"another site": wire.NewProof(other, key, witness, now.Add(time.Minute)),
-		"expired":      wire.NewProof(s, key, witness, now),
+		"stolen": stolen, "moved": moved, "extended": extended, "rekeyed": rekeyed, "empty": {},
+		"foreign key":  wire.NewProof(s, foreign, witness, nil, now.Add(time.Minute)),
+		"another site": wire.NewProof(other, key, witness, nil, now.Add(time.Minute)),
+		"expired":      wire.NewProof(s, key, witness, nil, now),
 	} {
 		if p.Valid(s, now) {
 			t.Errorf("%s: valid", name)
