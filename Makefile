@@ -5,32 +5,52 @@ LINT_VERSION := v2.15.0
 LINT := .tools/golangci-lint-$(LINT_VERSION)
 
 # What a browser runs.
-WASM_PACKAGES := ./chunk ./digest ./fmd $(addprefix ./internal/,codec engine lru policy site store task wire)
+WASM_DIRS := wasm chunk digest fmd $(addprefix internal/,codec engine errs link lru policy site store task visitor wire)
+SHIM := internal/web/dist/crowdcache.js.gz
+SHIM_SOURCES := go.mod $(filter-out %_test.go,$(shell find $(WASM_DIRS) web/src web/demo web/build -type f))
+NPM := web/node_modules/.package-lock.json
 
-.PHONY: build demo test lint vet bench clean
+.PHONY: build demo test test-go test-browser lint typecheck bench clean
 
-build:
+build: $(SHIM)
 	CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/crowdcache ./cmd/crowdcache
 
 demo: build
-	bin/crowdcache demo
+	@bin/crowdcache demo
 
-test:
+test: test-go test-browser
+
+test-go:
 	go test -race -timeout 8m ./...
 
-lint: $(LINT)
+test-browser: build $(NPM)
+	web/test/run $(or $(FILES),web/test/*.test.js)
+
+lint: $(LINT) $(NPM)
 	$(LINT) run ./...
-	GOOS=js GOARCH=wasm $(LINT) run $(WASM_PACKAGES)
+	GOOS=js GOARCH=wasm $(LINT) run $(addprefix ./,$(WASM_DIRS))
+	cd web/build && ../../$(LINT) run ./...
+	cd web && npm run --silent lint
 
-vet:
+typecheck: $(NPM)
 	go vet ./...
-	GOOS=js GOARCH=wasm go vet $(WASM_PACKAGES)
+	GOOS=js GOARCH=wasm go vet $(addprefix ./,$(WASM_DIRS))
+	go vet -C web/build ./...
+	cd web && npm run --silent typecheck
 
-bench:
+bench: build $(NPM)
 	go test -run '^$$' -bench . -benchtime 1x ./cmd/crowdcache
+	web/test/run web/test/*.bench.js
 
 clean:
-	rm -rf bin .tools
+	git clean -fdXq bin .tools web internal/web/dist internal/demo/dist
+
+$(SHIM): $(SHIM_SOURCES)
+	go run -C web/build .
+
+$(NPM): web/package-lock.json
+	web/test/install node npm
+	cd web && npm ci --no-audit --no-fund
 
 $(LINT):
 	GOBIN='$(CURDIR)/.tools' go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)

@@ -31,7 +31,7 @@ func (k *keygenCmd) Run(c console) error {
 }
 
 func (k *keygenCmd) write(content []byte) error {
-	f, err := os.OpenFile(k.Out, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	err := create(k.Out, content, 0o600)
 	if errors.Is(err, fs.ErrExist) {
 		held := ""
 		if key, err := keyfile.Read(k.Out); err == nil {
@@ -42,9 +42,18 @@ func (k *keygenCmd) write(content []byte) error {
 	if err != nil {
 		return fmt.Errorf("--out: %w; name a file in a folder that this user can write", err)
 	}
+	return nil
+}
+
+// create writes a whole new file, or none.
+func create(path string, content []byte, mode os.FileMode) error {
+	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, mode)
+	if err != nil {
+		return err
+	}
 	_, err = f.Write(content)
 	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
-		return errors.Join(fmt.Errorf("--out: %w", err), os.Remove(k.Out))
+		return errors.Join(err, os.Remove(path))
 	}
 	return nil
 }

@@ -28,10 +28,11 @@ const (
 var version string
 
 type cli struct {
+	Init    initCmd    `cmd:"" help:"Write a key, a site file and a service worker for a site, and print the tag to paste."`
 	Keygen  keygenCmd  `cmd:"" help:"Make a site key and print its public key, or make a swarm key."`
 	Peer    peerCmd    `cmd:"" help:"Run a peer until it is stopped."`
 	Get     getCmd     `cmd:"" help:"Fetch one URL through the swarm."`
-	Demo    demoCmd    `cmd:"" help:"Run an origin and a few peers on this machine, and show who serves what."`
+	Demo    demoCmd    `cmd:"" help:"Run a site, a third party and three nodes on this machine, and print the URL of its page."`
 	Version versionCmd `cmd:"" help:"Print the version."`
 }
 
@@ -80,7 +81,12 @@ func run(ctx context.Context, args []string, c console) int {
 
 type demoCmd struct{}
 
-func (demoCmd) Run(ctx context.Context, c console) error { return demo.Run(ctx, c.out) }
+func (demoCmd) Run(ctx context.Context, c console) error {
+	return demo.Run(ctx, func(url string) {
+		fmt.Fprintln(c.out, url)
+		fmt.Fprintln(c.err, "Open that in a browser. Ctrl-C stops the demo.")
+	})
+}
 
 type versionCmd struct{}
 

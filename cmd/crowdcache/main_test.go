@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"crypto/ed25519"
 	"crypto/sha256"
 	"encoding/base64"
 	"fmt"
@@ -94,6 +95,11 @@ func TestMistakesNameTheFlagAndTheFix(t *testing.T) {
 		"PEER --store-size 500":                                      `--store-size is 500 bytes; write 1MiB or more`,
 		"PEER --log-level loud":                                      `--log-level must be one of`,
 		"PEER --admin BUSY":                                          `--admin: .* choose a free port`,
+		"PEER --web-url https://a.test":                              `--web-url needs --web; add`,
+		"PEER --web 127.0.0.1:0 --tls-cert SITE":                     `--tls-cert and --tls-key go together`,
+		"PEER --web 127.0.0.1:0 --tls-cert SITE --tls-key KEY":       `--tls-cert, --tls-key: .* PEM`,
+		"PEER --web 127.0.0.1:0 --acme https://a.test":               `--acme: .* write a bare domain`,
+		"init https://a.test --node http://n1.test":                  `--node: .* an https page cannot reach`,
 		"PEER --key SITE":                                            `--key: .* is not an Ed25519 private key in PEM; make one with`,
 		"PEER --key KEY":                                             `does not list this key.* add "ed25519:\S+" to "keys"`,
 		"PEER --swarm-key KEY":                                       `--swarm-key: .* is not a swarm key; make one with`,
@@ -139,10 +145,25 @@ func TestVersion(t *testing.T) {
 	}
 }
 
-func TestDemo(t *testing.T) {
-	got := invoke(t, "demo")
-	if got.code != 0 || !strings.Contains(got.out, "hit; detail=node") || !strings.Contains(got.out, "detail=private") {
-		t.Errorf("got %+v", got)
+func TestInit(t *testing.T) {
+	t.Chdir(t.TempDir())
+	got := invoke(t, "init", "https://News.Example/some/page", "--node", "https://n1.example/")
+	const tag = `<script type="module" async src="https://n1.example/crowdcache.js" data-site="/crowdcache.json" data-sw="/crowdcache-sw.js"></script>`
+	stub, _ := os.ReadFile("crowdcache-sw.js")
+	if got.code != 0 || !strings.Contains(got.out, tag) || !strings.Contains(string(stub), `importScripts("https://n1.example/crowdcache-sw.js")`) {
+		t.Fatalf("got %+v, and the stub %q", got, stub)
+	}
+	file, _ := os.ReadFile("crowdcache.json")
+	site := swarmtest.Site(t, string(file))
+	key, err := crowdcache.LoadKey("site.key")
+	if err != nil || !site.HasKey(key.Public().(ed25519.PublicKey)) || site.Route("https://news.example/a.png") == nil {
+		t.Errorf("the site file is %s; %v", file, err)
+	}
+
+	swarmtest.Must(t, os.Remove("site.key"))
+	got = invoke(t, "init", "https://other.example")
+	if _, err := os.Stat("site.key"); got.code == 0 || err == nil || !strings.Contains(got.err, "crowdcache.json exists") {
+		t.Errorf("over an earlier site: %+v", got)
 	}
 }
 

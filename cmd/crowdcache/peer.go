@@ -4,13 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"net"
-	"net/http"
 	"net/url"
 	"slices"
 	"strings"
-	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -18,11 +15,9 @@ import (
 	"github.com/crowdcache/crowdcache/internal/p2p"
 )
 
-// shutdownGrace is how long responses in progress get to finish.
-const shutdownGrace = 5 * time.Second
-
 type peerCmd struct {
 	swarmFlags
+	webFlags
 	Data        string   `required:"" placeholder:"DIR" help:"The folder for the peer's copies, identity and known nodes. It is made if missing."`
 	Listen      []string `placeholder:"MULTIADDR" help:"Where other peers reach this one, such as /ip4/0.0.0.0/tcp/4001 or /ip4/0.0.0.0/udp/4001/quic-v1. Repeatable. The default is a free port of each kind."`
 	Key         string   `placeholder:"FILE" help:"A site key, which makes this peer a witness: it fetches for others and signs the result."`
@@ -62,7 +57,7 @@ func (p *peerCmd) AfterApply() (err error) {
 	if strings.HasPrefix(string(p.Admin), ":") {
 		p.Admin = "127.0.0.1" + p.Admin
 	}
-	return p.validate()
+	return errors.Join(p.validate(), p.validateWeb())
 }
 
 func (p *peerCmd) Run(ctx context.Context, c console) (err error) {
@@ -77,6 +72,21 @@ func (p *peerCmd) Run(ctx context.Context, c console) (err error) {
 			return fmt.Errorf("--key: %w", err)
 		}
 	}
+	// Every port is bound before any is served, so that /healthz speaks for all.
+	web, gateway, admin := &endpoint{flag: "web", addr: p.Web}, &endpoint{flag: "gateway", addr: p.Gateway}, &endpoint{flag: "admin", addr: p.Admin}
+	endpoints := slices.DeleteFunc([]*endpoint{web, gateway, admin}, func(e *endpoint) bool { return e.addr == "" })
+	for _, e := range endpoints {
+		if e.listener, err = new(net.ListenConfig).Listen(ctx, "tcp", string(e.addr)); err != nil {
+			return fmt.Errorf("--%s: %w; choose a free port on one of this machine's addresses", e.flag, err)
+		}
+		defer e.listener.Close()
+	}
+	if p.Web != "" {
+		if cfg.Web, web.tls, err = p.openWeb(ctx, web.listener.Addr(), p.Data, cfg.Log); err != nil {
+			return err
+		}
+		defer cfg.Web.STUN.Close()
+	}
 	peer, err := crowdcache.Join(cfg)
 	if err != nil {
 		return err
@@ -89,18 +99,11 @@ func (p *peerCmd) Run(ctx context.Context, c console) (err error) {
 		cfg.Log.Info("other peers can join with", "bootstrap", addr)
 	}
 
-	// Every port is bound before any is served, so that /healthz speaks for all.
-	endpoints := []endpoint{{flag: "gateway", addr: p.Gateway}, {flag: "admin", addr: p.Admin, handler: peer.AdminHandler()}}
-	if p.origin != nil {
-		endpoints[0].handler = peer.Handler(p.origin)
+	if admin.handler = peer.AdminHandler(); p.Web != "" {
+		web.handler = peer.WebHandler()
 	}
-	endpoints = slices.DeleteFunc(endpoints, func(e endpoint) bool { return e.addr == "" })
-	for i := range endpoints {
-		e := &endpoints[i]
-		if e.listener, err = new(net.ListenConfig).Listen(ctx, "tcp", string(e.addr)); err != nil {
-			return fmt.Errorf("--%s: %w; choose a free port on one of this machine's addresses", e.flag, err)
-		}
-		defer e.listener.Close()
+	if p.origin != nil {
+		gateway.handler = peer.Handler(p.origin)
 	}
 	servers, ctx := errgroup.WithContext(ctx)
 	for _, e := range endpoints {
@@ -109,39 +112,4 @@ func (p *peerCmd) Run(ctx context.Context, c console) (err error) {
 	<-ctx.Done()
 	cfg.Log.Info("stopping")
 	return servers.Wait()
-}
-
-// An endpoint is the HTTP server of one flag.
-type endpoint struct {
-	flag     string
-	addr     hostPort
-	handler  http.Handler
-	listener net.Listener
-}
-
-func (e endpoint) serve(ctx context.Context, log *slog.Logger) error {
-	log.Info("serving", e.flag, "http://"+e.listener.Addr().String())
-	server := &http.Server{
-		Handler:           e.handler,
-		ReadHeaderTimeout: 30 * time.Second,
-		IdleTimeout:       2 * time.Minute,
-		ErrorLog:          slog.NewLogLogger(log.Handler(), slog.LevelWarn),
-	}
-	var group errgroup.Group
-	ctx, stop := context.WithCancel(ctx)
-	group.Go(func() error {
-		defer stop()
-		if err := server.Serve(e.listener); !errors.Is(err, http.ErrServerClosed) {
-			return fmt.Errorf("--%s: %w", e.flag, err)
-		}
-		return nil
-	})
-	<-ctx.Done()
-
-	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownGrace)
-	defer cancel()
-	if server.Shutdown(grace) != nil {
-		group.Go(server.Close)
-	}
-	return group.Wait()
 }

@@ -1,132 +1,142 @@
-// Package demo runs a small swarm on loopback, and shows who serves what.
+// Package demo runs a mashup site on loopback: its origin, a third party that knows
+// nothing of crowdcache, and three nodes. web/demo is its page.
 package demo
 
 import (
-	"bytes"
 	"context"
 	"crypto/ed25519"
 	"errors"
 	"fmt"
-	"io"
+	"net"
 	"net/http"
-	"net/http/httptest"
-	"strings"
-	"sync/atomic"
+	"sync"
 	"time"
 
-	"github.com/dustin/go-humanize"
-
 	"github.com/crowdcache/crowdcache"
-	"github.com/crowdcache/crowdcache/internal/task"
+	"github.com/crowdcache/crowdcache/internal/web"
 )
 
-const visitors = 6
+const (
+	nodeCount = 3
+	// Each extra visitor has the page on a port of its own. That is another origin,
+	// with its own storage, worker and engine.
+	extraVisitors = 3
+)
 
-type page struct {
-	kind, url string
-	body      func(visitor string) string
+// The demo waits longer than a site would, as one machine plays every part.
+const siteTemplate = `{
+  "site": "demo",
+  "keys": [%q],
+  "nodes": [%q, %q, %q],
+  "waitMs": 4000, "leaseWaitMs": 8000,
+  "routes": [
+    {"match": "%[5]s/photos/*"},
+    {"match": "%[5]s/api/*", "ignoreParams": ["utm_*"]},
+    {"match": "%[6]s/*", "maxAge": 600}
+  ]
+}
+`
+
+// A demo is what is running. Its servers are bound first and served last, since
+// each needs the others' addresses.
+type demo struct {
+	origin, thirdParty *server
+	nodes, visitors    []*server
+	all                []*server
+	peers              []*crowdcache.Peer
+	serving            sync.WaitGroup
 }
 
-// Run prints a row for each request, and fails if any body is wrong.
-func Run(ctx context.Context, out io.Writer) (err error) {
+type server struct {
+	http.Server
+	listener net.Listener
+	url      string
+}
+
+// Run calls ready with the page's URL, and serves until ctx is done.
+func Run(ctx context.Context, ready func(url string)) (err error) {
+	if !web.HasShim() {
+		return errors.New(web.NoShim)
+	}
+	d := new(demo)
+	defer func() { err = errors.Join(err, d.close()) }()
+	if err := d.start(ctx); err != nil {
+		return err
+	}
+	ready(d.origin.url + "/")
+	<-ctx.Done()
+	return nil
+}
+
+func (d *demo) start(ctx context.Context) error {
+	for range 2 + nodeCount + extraVisitors {
+		listener, err := new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0")
+		if err != nil {
+			return err
+		}
+		d.all = append(d.all, &server{listener: listener, url: "http://" + listener.Addr().String()})
+	}
+	d.origin, d.thirdParty, d.nodes, d.visitors = d.all[0], d.all[1], d.all[2:][:nodeCount], d.all[2+nodeCount:]
+
 	_, key, err := ed25519.GenerateKey(nil)
 	if err != nil {
 		return err
 	}
-	var originRequests atomic.Int64
-	origin, api := httptest.NewUnstartedServer(nil), httptest.NewUnstartedServer(nil)
-	defer origin.Close()
-	defer api.Close()
-	originURL, apiURL := "http://"+origin.Listener.Addr().String(), "http://"+api.Listener.Addr().String()
-	site, err := crowdcache.ParseSite(fmt.Appendf(nil, `{"site": "demo", "keys": [%q], "routes": [
-		{"match": "%s/*", "ignoreParams": ["utm_*"]},
-		{"match": "%s/*", "maxAge": 60}]}`, crowdcache.PublicKey(key), originURL, apiURL))
+	siteFile := fmt.Appendf(nil, siteTemplate,
+		crowdcache.PublicKey(key), d.nodes[0].url, d.nodes[1].url, d.nodes[2].url, d.origin.url, d.thirdParty.url)
+	site, err := crowdcache.ParseSite(siteFile)
 	if err != nil {
 		return err
 	}
-	signed, err := crowdcache.Sign(site, key, http.HandlerFunc(serveSite))
-	if err != nil {
-		return err
-	}
-	for server, handler := range map[*httptest.Server]http.Handler{origin: signed, api: http.HandlerFunc(serveWeather)} {
-		server.Config.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			originRequests.Add(1)
-			handler.ServeHTTP(w, r)
-		})
-		server.Start()
-	}
-
-	var peers []*crowdcache.Peer
-	defer func() {
-		for _, p := range peers {
-			err = errors.Join(err, p.Close())
-		}
-	}()
-	for i := range 1 + visitors {
-		cfg := crowdcache.Config{Site: site, Listen: []string{"/ip4/127.0.0.1/tcp/0"}, Key: key}
-		if i > 0 {
-			cfg.Key, cfg.Bootstrap = nil, peers[0].Status().Addrs
-		}
-		p, err := crowdcache.Join(cfg)
-		if err != nil {
+	for _, node := range d.nodes {
+		if err := d.join(ctx, node, site, key); err != nil {
 			return err
 		}
-		peers = append(peers, p)
-	}
-	for range 100 {
-		if peers[0].Status().RoutingTable == visitors || !task.Sleep(ctx, 50*time.Millisecond) {
-			break
-		}
 	}
 
-	fmt.Fprintf(out, "The site, which signs its responses:  %s\nA third party, which a witness signs:  %s\n", originURL, apiURL)
-	fmt.Fprintf(out, "%d visitors and the witness are libp2p peers on loopback, with no tracker.\n", visitors)
-	pages := []page{
-		{"static", originURL + "/photo", func(string) string { return photo() }},
-		{"dynamic", originURL + "/search?q=comet&utm_source=VISITOR", func(string) string { return results("comet") }},
-		{"third-party", apiURL + "/weather?city=oslo", func(string) string { return forecast("oslo") }},
-		{"personal", originURL + "/cart", cart},
+	requests := new(counter)
+	content, err := crowdcache.Sign(site, key, ownContent())
+	if err != nil {
+		return err
 	}
-	for _, page := range pages {
-		fmt.Fprintf(out, "\n%s: %s\n", page.kind, page.url)
-		before := originRequests.Load()
-		for i, p := range peers[1:] {
-			if err := visit(ctx, out, p, fmt.Sprint("visitor", i+1), page); err != nil {
-				return err
-			}
-		}
-		fmt.Fprintf(out, "  %d visits, %d at the origin\n", visitors, originRequests.Load()-before)
+	d.origin.Handler = d.page(siteFile, requests, requests.count(content))
+	d.thirdParty.Handler = requests.count(thirdPartyContent())
+	for _, v := range d.visitors {
+		v.Handler = d.page(siteFile, requests, http.NotFoundHandler())
 	}
-
-	fmt.Fprintln(out, "\nUploaded to other peers:")
-	for i, p := range peers {
-		name := fmt.Sprint("visitor", i)
-		if i == 0 {
-			name = "witness"
-		}
-		fmt.Fprintf(out, "  %-9s %7s\n", name, humanize.Bytes(uint64(p.Status().UploadedBytes)))
+	for _, s := range d.all {
+		s.ReadHeaderTimeout = 30 * time.Second
+		d.serving.Go(func() { _ = s.Serve(s.listener) }) // It ends when it is closed.
 	}
 	return nil
 }
 
-func visit(ctx context.Context, out io.Writer, p *crowdcache.Peer, visitor string, page page) error {
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, strings.Replace(page.url, "VISITOR", visitor, 1), nil)
+// join starts a node. The first is the witness, and the others join through it.
+func (d *demo) join(ctx context.Context, node *server, site *crowdcache.Site, key ed25519.PrivateKey) error {
+	stun, err := new(net.ListenConfig).ListenPacket(ctx, "udp", "127.0.0.1:0")
 	if err != nil {
 		return err
 	}
-	req.Header.Set("Cookie", "user="+visitor)
-	resp, err := p.Transport().RoundTrip(req)
+	cfg := crowdcache.Config{Site: site, Listen: []string{"/ip4/127.0.0.1/tcp/0"}, Key: key, Web: &crowdcache.Web{URL: node.url, STUN: stun}}
+	if len(d.peers) > 0 {
+		cfg.Key, cfg.Bootstrap = nil, d.peers[0].Status().Addrs
+	}
+	peer, err := crowdcache.Join(cfg)
 	if err != nil {
-		return err
+		return errors.Join(err, stun.Close())
 	}
-	defer resp.Body.Close()
-	body, err := io.ReadAll(resp.Body)
-	if err != nil {
-		return err
+	d.peers, node.Handler = append(d.peers, peer), peer.WebHandler()
+	return nil
+}
+
+func (d *demo) close() (err error) {
+	for _, s := range d.all {
+		err = errors.Join(err, s.Close())
+		_ = s.listener.Close() // in case it was never served
 	}
-	if !bytes.Equal(body, []byte(page.body(visitor))) {
-		return fmt.Errorf("%s got a wrong body for %s", visitor, page.url)
+	for _, peer := range d.peers {
+		err = errors.Join(err, peer.Close())
 	}
-	_, err = fmt.Fprintf(out, "  %-9s %7s  %s\n", visitor, humanize.Bytes(uint64(len(body))), resp.Header.Get("Cache-Status"))
+	d.serving.Wait()
 	return err
 }

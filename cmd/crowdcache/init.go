@@ -1,0 +1,114 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"html"
+	"net"
+	"net/url"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/crowdcache/crowdcache"
+	"github.com/crowdcache/crowdcache/internal/keyfile"
+)
+
+type initCmd struct {
+	URL  string `arg:"" help:"The site, such as https://example.com."`
+	Node string `placeholder:"URL" help:"Where browsers will reach your node. The default is https://node.DOMAIN, or port 4080 for a site on this machine."`
+	Dir  string `default:"." placeholder:"DIR" help:"Where to write the three files (default: here). Keep it out of the site's public folder, as one is the private key."`
+
+	site, node *url.URL
+}
+
+const siteTemplate = `{
+  "site": %q,
+  "keys": [%q],
+  "nodes": [%q],
+  "routes": [
+    {"match": %q, "ignoreParams": ["utm_*", "fbclid", "gclid"]}
+  ]
+}
+`
+
+const instructions = `Wrote %[1]s (keep it secret), %[2]s and %[3]s.
+
+1. Publish the last two at the root of %[4]s.
+
+2. Run a node that browsers can reach at %[5]s:
+
+   crowdcache peer --site %[2]s --key %[1]s --data node %[6]s
+
+3. Paste this into the <head> of each page:
+
+   <script type="module" async src="%[7]s/crowdcache.js" data-site="/crowdcache.json" data-sw="/crowdcache-sw.js"></script>
+
+4. When a visitor agrees to share, call crowdcache.consent(true).
+
+What the origin gives a lifetime (Cache-Control: max-age) is now shared. For the
+rest, and for other origins, edit the routes in %[2]s.
+`
+
+// AfterApply checks the two URLs.
+func (i *initCmd) AfterApply() (err error) {
+	if i.site, err = parseURL(i.URL); err != nil {
+		return err
+	}
+	usual := "https://node." + strings.TrimPrefix(strings.ToLower(i.site.Hostname()), "www.")
+	if onThisMachine(i.site) || net.ParseIP(i.site.Hostname()) != nil {
+		usual = "http://" + net.JoinHostPort(i.site.Hostname(), "4080")
+	}
+	if i.node, err = parseURL(strings.TrimRight(cmp.Or(i.Node, usual), "/")); err != nil {
+		return fmt.Errorf("--node: %w", err)
+	}
+	if i.site.Scheme == "https" && i.node.Scheme != "https" && !onThisMachine(i.node) {
+		return fmt.Errorf("--node: %s is plain http, which an https page cannot reach; give an https URL", i.node)
+	}
+	return nil
+}
+
+func onThisMachine(u *url.URL) bool {
+	return u.Hostname() == "localhost" || net.ParseIP(u.Hostname()).IsLoopback()
+}
+
+func (i *initCmd) Run(c console) error {
+	key, keyText, err := keyfile.New()
+	if err != nil {
+		return err
+	}
+	host, node := strings.ToLower(i.site.Host), i.node.String()
+	origin := i.site.Scheme + "://" + host
+	files := []struct {
+		path    string
+		content []byte
+		mode    os.FileMode
+	}{
+		{filepath.Join(i.Dir, "site.key"), keyText, 0o600},
+		{filepath.Join(i.Dir, "crowdcache.json"), fmt.Appendf(nil, siteTemplate, host, crowdcache.PublicKey(key), node, origin+"/*"), 0o644},
+		{filepath.Join(i.Dir, "crowdcache-sw.js"), fmt.Appendf(nil, "importScripts(%q);\n", node+"/crowdcache-sw.js"), 0o644},
+	}
+	for _, f := range files {
+		if _, err := os.Lstat(f.path); err == nil {
+			return fmt.Errorf("%s exists, so nothing was written; name another folder with --dir", f.path)
+		}
+	}
+	err = os.MkdirAll(i.Dir, 0o755)
+	for _, f := range files {
+		err = errors.Join(err, create(f.path, f.content, f.mode))
+	}
+	if err != nil {
+		return fmt.Errorf("--dir: %w; name a folder that this user can write", err)
+	}
+
+	serve := "--web " + net.JoinHostPort(i.node.Hostname(), cmp.Or(i.node.Port(), "80"))
+	switch {
+	case i.node.Scheme == "https" && i.node.Port() == "":
+		serve = "--web :443 --acme " + i.node.Hostname()
+	case i.node.Scheme == "https":
+		serve = fmt.Sprintf("--web :%s --web-url %s --tls-cert CHAIN.pem --tls-key KEY.pem", i.node.Port(), node)
+	}
+	_, err = fmt.Fprintf(c.out, instructions, files[0].path, files[1].path, files[2].path, origin, node, serve, html.EscapeString(node))
+	return err
+}

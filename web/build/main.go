@@ -1,0 +1,158 @@
+// Command build makes the shim: the engine from wasm/, and the scripts from web/. It
+// needs only Go, and is a module of its own to keep esbuild out of the product's.
+//
+// Run it from this folder. It writes what nodes serve, compressed, to
+// internal/web/dist; the demo's page to internal/demo/dist; and the npm package's
+// module to web/dist.
+package main
+
+import (
+	"bytes"
+	"compress/gzip"
+	"crypto/sha256"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"io"
+	"log"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+
+	"github.com/andybalholm/brotli"
+	"github.com/evanw/esbuild/pkg/api"
+)
+
+const root = "../.."
+
+func main() {
+	log.SetFlags(0)
+	if err := build(); err != nil {
+		log.Fatal(err)
+	}
+}
+
+func build() error {
+	wasm, err := compileEngine()
+	if err != nil {
+		return err
+	}
+	goroot, err := exec.Command("go", "env", "GOROOT").Output()
+	if err != nil {
+		return err
+	}
+	b := bundler{wasmExec: filepath.Join(strings.TrimSpace(string(goroot)), "lib", "wasm", "wasm_exec.js")}
+	worker := b.bundle("src/engine/worker.ts", api.FormatIIFE)
+	worker = append([]byte("/*! Includes wasm_exec.js, copyright The Go Authors, under Go's BSD licence. */\n"), worker...)
+
+	// The folder is named after its content, so it can be cached for ever.
+	folder := fmt.Sprintf("v/%.8x", sha256.Sum256(append(bytes.Clone(worker), wasm...)))
+	b.engine = fmt.Sprintf(`{"folder": %q, "worker": %q, "wasm": %q}`, folder, integrity(worker), integrity(wasm))
+	served := map[string][]byte{
+		folder + "/engine.wasm": wasm,
+		folder + "/worker.js":   worker,
+		"crowdcache.js":         b.bundle("src/loader.ts", api.FormatESModule),
+		"crowdcache-sw.js":      b.bundle("src/sw.ts", api.FormatIIFE),
+	}
+	module := map[string][]byte{"index.js": b.bundle("src/index.ts", api.FormatESModule)}
+	demo := map[string][]byte{
+		"demo.js":    b.bundle("demo/demo.ts", api.FormatESModule),
+		"widget.js":  b.bundle("demo/widget.ts", api.FormatIIFE),
+		"demo.css":   b.bundle("demo/demo.css", api.FormatDefault),
+		"index.html": b.read("demo/index.html"),
+	}
+	if b.err != nil {
+		return b.err
+	}
+
+	compressed := map[string][]byte{}
+	for name, data := range served {
+		compressed[name+".br"] = compress(data, func(w io.Writer) io.WriteCloser {
+			return brotli.NewWriterOptions(w, brotli.WriterOptions{Quality: brotli.BestCompression, LGWin: 23})
+		})
+		compressed[name+".gz"] = compress(data, func(w io.Writer) io.WriteCloser {
+			z, _ := gzip.NewWriterLevel(w, gzip.BestCompression) // The level is valid.
+			return z
+		})
+		fmt.Printf("%-34s %9d bytes, %8d gzip, %7d brotli\n", name, len(data), len(compressed[name+".gz"]), len(compressed[name+".br"]))
+	}
+	return errors.Join(replace("web/dist", module), replace("internal/demo/dist", demo), replace("internal/web/dist", compressed))
+}
+
+// compileEngine turns inlining off, which saves 7% after brotli, except where the
+// hashing of every chunk depends on it.
+func compileEngine() ([]byte, error) {
+	out, err := os.MkdirTemp("", "crowdcache-wasm")
+	if err != nil {
+		return nil, err
+	}
+	defer os.RemoveAll(out)
+	out = filepath.Join(out, "engine.wasm")
+	cmd := exec.Command("go", "build", "-trimpath", "-buildvcs=false", "-ldflags=-s -w -buildid=",
+		"-gcflags=all=-l", "-gcflags=crypto/internal/fips140/sha...=", "-o", out, "./wasm")
+	cmd.Dir, cmd.Env, cmd.Stderr = root, append(os.Environ(), "GOOS=js", "GOARCH=wasm"), os.Stderr
+	if err := cmd.Run(); err != nil {
+		return nil, fmt.Errorf("compiling the engine: %w", err)
+	}
+	return os.ReadFile(out)
+}
+
+// A bundler collects its errors, so that one run shows them all.
+type bundler struct {
+	wasmExec string // the path of Go's loader
+	engine   string // the value of ENGINE
+	err      error
+}
+
+func (b *bundler) bundle(entry string, format api.Format) []byte {
+	options := api.BuildOptions{
+		EntryPoints: []string{filepath.Join(root, "web", entry)}, Bundle: true, Format: format, Target: api.ES2022,
+		MinifyWhitespace: true, MinifyIdentifiers: true, MinifySyntax: true, LogLevel: api.LogLevelWarning,
+		Alias: map[string]string{"go-wasm-exec": b.wasmExec},
+	}
+	if b.engine != "" {
+		options.Define = map[string]string{"ENGINE": b.engine}
+	}
+	result := api.Build(options)
+	if len(result.Errors) > 0 {
+		b.err = errors.Join(b.err, fmt.Errorf("%s does not build", entry))
+		return nil
+	}
+	return result.OutputFiles[0].Contents
+}
+
+func (b *bundler) read(name string) []byte {
+	data, err := os.ReadFile(filepath.Join(root, "web", name))
+	b.err = errors.Join(b.err, err)
+	return data
+}
+
+func integrity(data []byte) string {
+	sum := sha256.Sum256(data)
+	return "sha256-" + base64.StdEncoding.EncodeToString(sum[:])
+}
+
+func compress(data []byte, writer func(io.Writer) io.WriteCloser) []byte {
+	var out bytes.Buffer
+	w := writer(&out)
+	_, _ = w.Write(data) // A buffer does not fail.
+	_ = w.Close()
+	return out.Bytes()
+}
+
+// replace leaves a folder with the given files and its README, and nothing older.
+func replace(dir string, files map[string][]byte) (err error) {
+	dir = filepath.Join(root, dir)
+	old, _ := os.ReadDir(dir) // It may not be there yet.
+	for _, entry := range old {
+		if entry.Name() != "README" {
+			err = errors.Join(err, os.RemoveAll(filepath.Join(dir, entry.Name())))
+		}
+	}
+	for name, data := range files {
+		path := filepath.Join(dir, name)
+		err = errors.Join(err, os.MkdirAll(filepath.Dir(path), 0o755), os.WriteFile(path, data, 0o644))
+	}
+	return err
+}

@@ -1,0 +1,138 @@
+import { randomId } from "../shared/async.ts";
+import type { PortMessage, ToWorker } from "../shared/host.ts";
+import { pipe } from "./frames.ts";
+
+/** One pool serves every object, far below any browser's own limit. */
+const capacity = 16;
+/** A connection that has been quiet this long gives way to a new one. */
+const idleMs = 2000;
+const openingMs = 10_000;
+
+interface Signal {
+  id: string;
+  description?: RTCSessionDescriptionInit | null;
+  candidate?: RTCIceCandidateInit;
+}
+
+interface Connection {
+  peer: string;
+  pc: RTCPeerConnection;
+  open: boolean;
+  lastActive: number;
+  /** Candidates that came ahead of the other side's description. */
+  early: RTCIceCandidateInit[];
+  close(): void;
+}
+
+/** The WebRTC connections of the tab that hosts the engine. A worker cannot have any. */
+export class Pool {
+  readonly #connections = new Map<string, Connection>();
+  readonly #tell: (message: ToWorker, transfer?: Transferable[]) => void;
+  readonly #turn: RTCIceServer[];
+  #stun: RTCIceServer[] = [];
+  #allowed = false;
+
+  constructor(tell: (message: ToWorker, transfer?: Transferable[]) => void, turn: RTCIceServer | undefined) {
+    this.#tell = tell;
+    this.#turn = turn ? [turn] : [];
+  }
+
+  /** Until this is set, no RTCPeerConnection is made. Unsetting it closes them all. */
+  allow(allowed: boolean): void {
+    this.#allowed = allowed;
+    if (!allowed) for (const connection of this.#connections.values()) connection.close();
+  }
+
+  useStun(node: string, port: number): void {
+    this.#stun = port ? [{ urls: `stun:${new URL(node).hostname}:${port}` }] : [];
+  }
+
+  /** Opens a channel, and says "open" or "close" on the port. */
+  connect(peer: string, port: MessagePort): void {
+    const id = randomId();
+    const connection = this.#add(peer, id, port, () => port.postMessage("open" satisfies PortMessage));
+    if (connection) this.#describe(connection, id).catch(connection.close);
+    else port.postMessage("close" satisfies PortMessage);
+  }
+
+  /** Gives up on a browser that takes no offer. */
+  refused(peer: string): void {
+    for (const c of this.#connections.values()) if (c.peer === peer && !c.open) c.close();
+  }
+
+  /** Takes a stranger's signal. Whatever is wrong with it costs only its connection. */
+  async signalled(peer: string, payload: string): Promise<void> {
+    let connection: Connection | undefined;
+    try {
+      const { id, description, candidate } = JSON.parse(payload) as Signal;
+      connection = this.#connections.get(peer + id);
+      if (!connection && description?.type === "offer") {
+        const { port1, port2 } = new MessageChannel();
+        connection = this.#add(peer, id, port1, () => this.#tell({ type: "accept", peer, port: port2 }, [port2]));
+      }
+      if (!connection) return;
+      const { pc, early } = connection;
+      if (candidate && early.length < 32) early.push(candidate);
+      if (description && !pc.remoteDescription) {
+        await pc.setRemoteDescription(description);
+        if (description.type === "offer") await this.#describe(connection, id);
+      }
+      if (pc.remoteDescription) for (const next of early.splice(0)) pc.addIceCandidate(next).catch(() => {});
+    } catch {
+      connection?.close();
+    }
+  }
+
+  async #describe({ peer, pc }: Connection, id: string): Promise<void> {
+    await pc.setLocalDescription();
+    this.#signal(peer, { id, description: pc.localDescription });
+  }
+
+  #signal(peer: string, signal: Signal): void {
+    this.#tell({ type: "signal", peer, payload: JSON.stringify(signal), offer: signal.description?.type === "offer" });
+  }
+
+  #add(peer: string, id: string, port: MessagePort, opened: () => void): Connection | undefined {
+    if (!this.#allowed || !this.#makeRoom(peer)) return undefined;
+    let pc: RTCPeerConnection;
+    try {
+      pc = new RTCPeerConnection({ iceServers: [...this.#stun, ...this.#turn] });
+    } catch {
+      return undefined;
+    }
+    const close = (): void => {
+      if (!this.#connections.delete(peer + id)) return;
+      port.postMessage("close" satisfies PortMessage);
+      port.close();
+      pc.close();
+    };
+    const connection: Connection = { peer, pc, open: false, lastActive: performance.now(), early: [], close };
+    this.#connections.set(peer + id, connection);
+
+    const channel = pc.createDataChannel("crowdcache", { negotiated: true, id: 0 });
+    const active = (): void => {
+      connection.lastActive = performance.now();
+    };
+    pipe(channel, port, active, close);
+    channel.onopen = () => {
+      connection.open = true;
+      active();
+      opened();
+    };
+    pc.onicecandidate = ({ candidate }) => candidate?.candidate && this.#signal(peer, { id, candidate: candidate.toJSON() });
+    pc.onconnectionstatechange = () => pc.connectionState === "failed" && close();
+    setTimeout(() => connection.open || close(), openingMs);
+    return connection;
+  }
+
+  #makeRoom(peer: string): boolean {
+    const all = [...this.#connections.values()];
+    // Two come of both sides calling at once. More would be one browser taking the pool.
+    if (all.filter((c) => c.peer === peer).length >= 2) return false;
+    if (all.length < capacity) return true;
+    const [idlest] = all.sort((a, b) => a.lastActive - b.lastActive);
+    if (!idlest || performance.now() - idlest.lastActive < idleMs) return false;
+    idlest.close();
+    return true;
+  }
+}
