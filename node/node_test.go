@@ -11,6 +11,7 @@ import (
 	"net/http"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -43,10 +44,15 @@ type mesh struct {
 }
 
 func newMesh(t *testing.T, size int, route string) *mesh {
-	m := &mesh{t: t, body: swarmtest.Random(5 * chunk.Size)}
+	body := swarmtest.Random(5 * chunk.Size)
+	return meshAround(t, size, route, body, swarmtest.Static(body))
+}
+
+func meshAround(t *testing.T, size int, route string, body []byte, origin http.HandlerFunc) *mesh {
+	m := &mesh{t: t, body: body}
 	var public string
 	m.key, public = swarmtest.Key()
-	m.origin = swarmtest.NewOrigin(t, false, swarmtest.Static(m.body))
+	m.origin = swarmtest.NewOrigin(t, false, origin)
 	m.site = swarmtest.Site(t, fmt.Sprintf(`{"site": "a", "keys": [%q], "waitMs": 8000, "leaseWaitMs": 30000,
 		"routes": [{"match": "%s/*", %s}]}`, public, m.origin.URL, route))
 	for range size {
@@ -276,19 +282,15 @@ func TestAHolderOfCorruptChunksIsShunned(t *testing.T) {
 }
 
 func TestWaitersMoveOnTogetherWhenTheArbiterDies(t *testing.T) {
-	m := newMesh(t, 0, `"trust": "members"`)
-	fetching := make(chan struct{})
-	m.origin = swarmtest.NewOrigin(t, false, func(w http.ResponseWriter, r *http.Request) {
-		if len(m.origin.Seen()) == 1 {
+	body, fetching := swarmtest.Random(5*chunk.Size), make(chan struct{})
+	var calls atomic.Int64
+	m := meshAround(t, 8, `"trust": "members"`, body, func(w http.ResponseWriter, r *http.Request) {
+		if calls.Add(1) == 1 {
 			close(fetching)
 			<-r.Context().Done()
 		}
-		swarmtest.Static(m.body)(w, r)
+		swarmtest.Static(body)(w, r)
 	})
-	m.site = swarmtest.Site(t, `{"site": "a", "waitMs": 8000, "leaseWaitMs": 30000, "routes": [{"match": "`+m.origin.URL+`/*", "trust": "members"}]}`)
-	for range 8 {
-		m.add(nil)
-	}
 	// The arbiter is also the one who fetches.
 	nodes := m.nearest(m.query().Key.Multihash())
 	var wg sync.WaitGroup

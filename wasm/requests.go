@@ -62,6 +62,7 @@ func describe(asked js.Value) (req *policy.Request, err error) {
 		Browser: &policy.Browser{
 			PageOrigin:   asked.Get("crossOriginFrom").String(),
 			Opaque:       asked.Get("opaque").Bool(),
+			Navigation:   asked.Get("navigation").Bool(),
 			Credentials:  asked.Get("sendsCookies").Bool(),
 			CookiesKnown: asked.Get("cookiesKnown").Bool(),
 		},

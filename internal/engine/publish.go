@@ -91,7 +91,7 @@ func (p *publication) run(ctx context.Context, s *spool) {
 // which the caller wants a range, or a response that a page may not read.
 func (e *Engine) commission(r *request) {
 	const again = 10 * time.Second
-	wanted := r.Method != "HEAD" && (r.lease != nil || !e.commissioned.Has(r.Key))
+	wanted := r.Commissions() && (r.lease != nil || !e.commissioned.Has(r.Key))
 	if wanted {
 		e.commissioned.Put(r.Key, struct{}{}, again)
 	}
@@ -132,7 +132,7 @@ func (e *Engine) askWitness(ctx context.Context, q *policy.Query) *fmd.FMD {
 		err = errors.New("the witness's FMD does not hold: compare its site file and clock with this peer's")
 	}
 	if err != nil {
-		if ctx.Err() == nil && q.Pin == nil {
+		if ctx.Err() == nil && q.Pin == nil && !errors.Is(err, ErrAlone) {
 			e.cfg.Warn(errs.Wrap("nothing signs "+q.Route.Match+", so it is not shared", err))
 		}
 		return nil

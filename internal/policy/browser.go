@@ -17,6 +17,9 @@ type Browser struct {
 	// Opaque is set if it does so without CORS: the page may use the response,
 	// but not read it.
 	Opaque bool
+	// Navigation is set for a page load. It may be a link that works only once, so
+	// on a miss nothing but the browser's own request is sent.
+	Navigation bool
 	// Credentials is set if the browser adds its cookies, and CookiesKnown if the
 	// request's header has those that a script can see.
 	Credentials, CookiesKnown bool
@@ -37,6 +40,11 @@ func (b *Browser) adds(name string) bool {
 	}
 	return strings.HasPrefix(name, "sec-")
 }
+
+// sends reports whether a field goes with the browser's fetch, in the key or not.
+func (b *Browser) sends(name string) bool { return b.adds(name) || b != nil && name == "accept" }
+
+func (b *Browser) navigates() bool { return b != nil && b.Navigation }
 
 func (b *Browser) hidesCookies(route *site.Route) bool {
 	return b != nil && b.Credentials && !b.CookiesKnown && len(route.Cookies) > 0
@@ -71,3 +79,6 @@ func (b *Browser) Objects(status int, h Header) Reason {
 
 // Fetchable reports whether this peer can fetch the shared response for itself.
 func (q *Query) Fetchable() bool { return q.Whole() && (q.Browser == nil || !q.Browser.Opaque) }
+
+// Commissions reports whether a witness is to fetch it where this peer cannot.
+func (q *Query) Commissions() bool { return q.Method != "HEAD" && !q.Browser.navigates() }

@@ -158,16 +158,18 @@ func cookieSubset(fields, names []string) (subset string, all bool) {
 func (r *Request) leavesOut(sent Header) bool {
 	for name := range r.Header {
 		harmless := name == "cookie" || name == "accept-encoding" || name == "content-length" || site.HopByHop(name)
-		if !harmless && r.Header.Has(name) && !sent.Has(name) && !r.Browser.adds(name) {
+		if !harmless && r.Header.Has(name) && !sent.Has(name) && !r.Browser.sends(name) {
 			return true
 		}
 	}
 	return false
 }
 
-// Whole reports whether the caller wants the whole body. One who asks for a
-// header or a range is not made to fetch it all on a miss.
-func (q *Query) Whole() bool { return q.Method != "HEAD" && !q.Header.Has("range") }
+// Whole reports whether a miss is to fetch the whole shared body. It is not for a
+// caller who wants only a header or a range, nor for a navigation.
+func (q *Query) Whole() bool {
+	return q.Method != "HEAD" && !q.Header.Has("range") && !q.Browser.navigates()
+}
 
 // Selects reports whether a shared response suits this caller. The fetch that
 // produced it lacked every field outside the key, so where the response varies

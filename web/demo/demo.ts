@@ -19,7 +19,8 @@ function make<K extends keyof HTMLElementTagNameMap>(tag: K, properties: Partial
   return Object.assign(document.createElement(tag), properties);
 }
 
-const size = (bytes: number): string => (bytes < 1e6 ? `${Math.round(bytes / 1e3)} kB` : `${(bytes / 1e6).toFixed(1)} MB`);
+const size = (bytes: number): string =>
+  bytes < 1e6 ? `${Math.round(bytes / 1e3)} kB` : `${(bytes / 1e6).toFixed(1)} MB`;
 
 /** Gives a figure the badge that will say where a URL came from. */
 function watch(figure: HTMLElement, url: string): string {
@@ -32,7 +33,8 @@ const loaded = (element: HTMLElement): Promise<unknown> =>
 
 function addImage(parent: string, url: string, alt: string): Promise<unknown> {
   const figure = byId(parent).appendChild(make("figure"));
-  const image = make("img", { alt, src: watch(figure, url) });
+  // With crossorigin, even the first visitor may read a third party's tile, and pass it on.
+  const image = make("img", { alt, crossOrigin: "anonymous", src: watch(figure, url) });
   figure.prepend(image);
   return loaded(image);
 }
@@ -71,7 +73,9 @@ async function showTotals(crowdcache: Crowdcache): Promise<void> {
     }),
   );
   byId("totals").replaceChildren(
-    ...sources.map((source) => make("li", { className: source, textContent: `${labels[source]} ${size(bytes[source])}` })),
+    ...sources.map((source) =>
+      make("li", { className: source, textContent: `${labels[source]} ${size(bytes[source])}` }),
+    ),
     make("li", { className: "uploaded", textContent: `uploaded ${size(bytes.uploaded)}` }),
   );
 }
@@ -102,14 +106,19 @@ function offerVisitors(): void {
 }
 
 function every(ms: number, update: () => Promise<void>): void {
-  const run = (): void => void update().catch(() => {}).then(() => setTimeout(run, ms));
+  const run = (): void =>
+    void update()
+      .catch(() => {})
+      .then(() => setTimeout(run, ms));
   run();
 }
 
 if (number > 1) {
   document.body.classList.add("embedded");
   byId("name").textContent = `Visitor ${number}`;
-  new ResizeObserver(() => parent.postMessage(Math.ceil(byId("visitors").getBoundingClientRect().height), "*")).observe(document.body);
+  new ResizeObserver(() => parent.postMessage(Math.ceil(byId("visitors").getBoundingClientRect().height), "*")).observe(
+    document.body,
+  );
 } else {
   every(700, showRequests);
 }
@@ -120,7 +129,9 @@ if (crowdcache) {
     const badge = badges.get(url);
     if (badge) Object.assign(badge, { className: `badge ${source}`, textContent: labels[source], title: cacheStatus });
   });
-  crowdcache.addEventListener("warning", ({ detail }) => Object.assign(byId("warning"), { hidden: false, textContent: detail.message }));
+  crowdcache.addEventListener("warning", ({ detail }) =>
+    Object.assign(byId("warning"), { hidden: false, textContent: detail.message }),
+  );
   // A real site asks first. Here every visitor is the person who started the demo.
   const consent = byId<HTMLInputElement>("consent");
   consent.onchange = () => crowdcache.consent(consent.checked);

@@ -74,7 +74,9 @@ class Shim extends EventTarget implements Omit<Crowdcache, "addEventListener"> {
     } catch {
       // Storage is denied, so consent lasts for this page.
     }
-    this.#running = this.#begin(options).catch((error: unknown) => void this.#warn(`${messageOf(error)}; the origin serves`));
+    this.#running = this.#begin(options).catch(
+      (error: unknown) => void this.#warn(`${messageOf(error)}; the origin serves`),
+    );
   }
 
   get ready(): Promise<boolean> {
@@ -103,7 +105,9 @@ class Shim extends EventTarget implements Omit<Crowdcache, "addEventListener"> {
     asked.controlled = Boolean(navigator.serviceWorker?.controller);
     const waitMs = Math.max(scope.waitMs - (performance.now() - start), 0);
     const response = await respond({ bus, request, asked, engineMs: waitMs, waitMs, fetch: this.#fetch });
-    return response.type === "default" ? disguised(response, request.url, asked.crossOriginFrom ? "cors" : "basic") : response;
+    return response.type === "default"
+      ? disguised(response, request.url, asked.crossOriginFrom ? "cors" : "basic")
+      : response;
   };
 
   readonly consent = (granted?: boolean): boolean => {
@@ -138,13 +142,16 @@ class Shim extends EventTarget implements Omit<Crowdcache, "addEventListener"> {
       await deleteDatabase();
       throw new Error('the site file has "shim": false');
     }
-    const scope: Scope = { site: config.site, prefixes: config.prefixes, waitMs: config.waitMs };
+    const { site, prefixes, postPrefixes, waitMs } = config;
+    const scope: Scope = { site, prefixes, postPrefixes, waitMs };
     // Without locks, as on plain http, tabs cannot agree on a host: each has its own.
     const bus = new Bus(navigator.locks ? busName(config.site) : randomId());
     bus.listen((notice) => this.#hear(notice));
-    this.#registered = publishScope(scope)
+    this.#registered = publishScope(navigator.locks ? scope : null)
       .then(() => (serviceWorker ? register(serviceWorker) : undefined))
-      .catch((error: unknown) => this.#warn(`there is no service worker, so only crowdcache.fetch uses the swarm: ${messageOf(error)}`));
+      .catch((error: unknown) =>
+        this.#warn(`there is no service worker, so only crowdcache.fetch uses the swarm: ${messageOf(error)}`),
+      );
 
     let hosting: AbortController | undefined;
     const volunteer = (): void => {

@@ -26,7 +26,9 @@ function adopt(scope: Scope | null | undefined): void {
   current = scope && name ? { scope, bus: bus ?? new Bus(name) } : null;
 }
 
-const loaded = withSettings<Scope>((table) => table.get("scope")).then((scope) => current === undefined && adopt(scope));
+const loaded = withSettings<Scope>((table) => table.get("scope")).then(
+  (scope) => current === undefined && adopt(scope),
+);
 new BroadcastChannel(scopeChannel).onmessage = (event: MessageEvent<Scope | null>) => adopt(event.data);
 
 self.addEventListener("fetch", (event) => {
@@ -61,7 +63,8 @@ async function forward(event: FetchEvent): Promise<Response> {
   const asked = await describe(request, () => cookiesFor(request.url));
 
   const { held = [] } = await navigator.locks.query();
-  if (held.some(({ name }) => name === bus.name)) waitingSince = undefined; // A tab is the host.
+  if (held.some(({ name }) => name === bus.name))
+    waitingSince = undefined; // A tab is the host.
   else if (deferrable.has(request.destination)) waitingSince ??= performance.now();
   else return fetch(request);
   const engineMs = Math.max(scope.waitMs - (waitingSince === undefined ? 0 : performance.now() - waitingSince), 0);

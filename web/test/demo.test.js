@@ -39,13 +39,20 @@ test("twelve visitors load the demo from each other", async (rig, t) => {
   assert.ok(overWebRtc >= fromBrowsers);
 });
 
-for (const [name, viewport] of Object.entries({ desktop: { width: 1280, height: 800 }, phone: { width: 375, height: 740 } })) {
+for (const [name, viewport] of Object.entries({
+  desktop: { width: 1280, height: 800 },
+  phone: { width: 375, height: 740 },
+})) {
   test(`the demo's button adds a visitor who loads from the first, on a ${name}`, async (rig) => {
     const { url, requests } = await startDemo(rig);
     const page = await rig.visit({ url, consent: false, context: await rig.context({ viewport }) });
     await loaded(page);
     await eventually("the witness has fetched too", async () => (await requests())["/widget.js"] === 2);
-    const shoot = (suffix) => page.screenshot({ path: fileURLToPath(new URL(`screenshots/${name}${suffix}.png`, import.meta.url)), fullPage: true });
+    const shoot = (suffix) =>
+      page.screenshot({
+        path: fileURLToPath(new URL(`screenshots/${name}${suffix}.png`, import.meta.url)),
+        fullPage: true,
+      });
     await eventually("it shows its totals", async () => !/origin 0 kB/.test(await page.textContent("#totals")));
     await shoot("-alone");
 
@@ -59,7 +66,10 @@ for (const [name, viewport] of Object.entries({ desktop: { width: 1280, height: 
     const total = Object.values(await requests()).reduce((a, b) => a + b);
     const shown = async (id) => Number(await page.textContent(id));
     assert.equal((await shown("#origin-requests")) + (await shown("#third-party-requests")), total);
-    assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth), "the page scrolls sideways");
+    assert.ok(
+      await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth),
+      "the page scrolls sideways",
+    );
     await shoot("");
   });
 }

@@ -53,6 +53,7 @@ function spy() {
 
 class Rig {
   folder = mkdtempSync(join(tmpdir(), "crowdcache-"));
+  host = "127.0.0.1";
   nodes = [];
   pageErrors = [];
   #closers = [];
@@ -87,12 +88,12 @@ class Rig {
       if (file === undefined) return response.writeHead(404).end();
       send(request, response, file);
     });
-    await once(server.listen(0, "127.0.0.1"), "listening");
+    await once(server.listen(0, this.host), "listening");
     this.#closers.push(() => server.close().closeAllConnections());
     return Object.assign(server, {
       files,
       seen: [],
-      url: `http://127.0.0.1:${server.address().port}`,
+      url: `http://${this.host}:${server.address().port}`,
       count: (path) => server.seen.filter(({ pathname }) => pathname === path).length,
     });
   }
@@ -114,7 +115,8 @@ class Rig {
     };
     writeFileSync(join(this.folder, "site.json"), JSON.stringify(this.file));
     const { web } = await this.node(...(witness ? ["--key", this.key] : []));
-    const text = (type, body) => (_, response) => response.writeHead(200, { "content-type": type, ...headers }).end(body());
+    const text = (type, body) => (_, response) =>
+      response.writeHead(200, { "content-type": type, ...headers }).end(body());
     const attributes = `data-site="/crowdcache.json" ${sw ? 'data-sw="/crowdcache-sw.js"' : ""} ${tag}`;
     const page = `<!doctype html><link rel="icon" href="data:,"><script type="module" src="${web}/crowdcache.js" ${attributes}></script>${head}<body>`;
     Object.assign(this.origin.files, {
@@ -130,14 +132,17 @@ class Rig {
     const live = this.nodes.filter((node) => node.exitCode === null && node.signalCode === null);
     const node = this.spawn(binary, [
       ...["peer", "--site", join(this.folder, "site.json"), "--data", join(this.folder, `node${this.nodes.length}`)],
-      ...["--listen", "/ip4/127.0.0.1/tcp/0", "--web", "127.0.0.1:0", "--admin", ":0"],
+      ...["--listen", "/ip4/127.0.0.1/tcp/0", "--web", `${this.host}:0`, "--admin", ":0"],
       ...["--gateway", "127.0.0.1:0", "--origin", this.origin.url],
       ...live.flatMap(({ addr }) => ["--bootstrap", addr]),
       ...args,
     ]);
     this.nodes.push(node);
     for (const name of ["web", "admin", "gateway"]) {
-      node[name] = await eventually(`a node serves: ${node.output}`, () => node.output.match(`${name}=(http\\S+)`)?.[1]);
+      node[name] = await eventually(
+        `a node serves: ${node.output}`,
+        () => node.output.match(`${name}=(http\\S+)`)?.[1],
+      );
     }
     node.status = async () => (await fetch(`${node.admin}/status`)).json();
     node.addr = (await node.status()).addrs[0];
@@ -212,6 +217,12 @@ export function read(page, url, { plain, ...init } = {}) {
   );
 }
 
+/** An init script that runs the given code in the engine's worker before anything else. */
+export function inWorker(code) {
+  const create = URL.createObjectURL;
+  URL.createObjectURL = (script) => create(new Blob([code, ";", script], { type: script.type }));
+}
+
 export async function expectRead(page, url, body, cache, init) {
   const got = await read(page, url, init);
   assert.equal(got.digest, sha256(body), `${url}: a wrong body, ${got.text}, with ${got.cache}`);
@@ -221,7 +232,10 @@ export async function expectRead(page, url, body, cache, init) {
 
 /** Waits until a page has its own copy. Its announcement is then ahead of any new visitor's lookup. */
 export async function listed(page, url) {
-  await eventually("it has a copy", async () => (await read(page, url, { method: "HEAD" })).cache === "hit; detail=local");
+  await eventually(
+    "it has a copy",
+    async () => (await read(page, url, { method: "HEAD" })).cache === "hit; detail=local",
+  );
 }
 
 /** The bytes that WebRTC itself says a page has received on data channels. */
@@ -229,6 +243,8 @@ export function receivedOverWebRtc(page) {
   return page.evaluate(async () => {
     const open = connections.filter((pc) => pc.connectionState !== "closed");
     const reports = await Promise.all(open.map(async (pc) => [...(await pc.getStats()).values()]));
-    return reports.flat().reduce((sum, { type, bytesReceived }) => sum + (type === "data-channel" ? bytesReceived : 0), 0);
+    return reports
+      .flat()
+      .reduce((sum, { type, bytesReceived }) => sum + (type === "data-channel" ? bytesReceived : 0), 0);
   });
 }

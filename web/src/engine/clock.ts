@@ -37,12 +37,21 @@ export class Clock {
 }
 
 async function fromNode(node: string): Promise<number> {
-  const response = await fetch(`${node}/time`, { cache: "no-store", credentials: "omit", signal: AbortSignal.timeout(askMs) });
+  const response = await fetch(`${node}/time`, {
+    cache: "no-store",
+    credentials: "omit",
+    signal: AbortSignal.timeout(askMs),
+  });
   return valid(response.ok ? Number(await response.text()) : 0);
 }
 
 async function fromOrigin(url: string): Promise<number> {
-  const { headers } = await fetch(url, { method: "HEAD", cache: "no-store", redirect: "manual", signal: AbortSignal.timeout(askMs) });
+  const { headers } = await fetch(url, {
+    method: "HEAD",
+    cache: "no-store",
+    redirect: "manual",
+    signal: AbortSignal.timeout(askMs),
+  });
   // Date is rounded down to the second, and a CDN's is as old as its copy.
   return valid(Date.parse(headers.get("date") ?? "") + 1000 * (1 + (Number(headers.get("age")) || 0)));
 }

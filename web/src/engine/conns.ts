@@ -18,10 +18,11 @@ export async function dial(node: string, signal: AbortSignal): Promise<Conn> {
     socket.close();
   };
   socket.binaryType = "arraybuffer";
-  socket.onmessage = ({ data }: MessageEvent<ArrayBuffer>) => (packets.length < maxUnread ? packets.push(new Uint8Array(data)) : close());
+  socket.onmessage = ({ data }: MessageEvent<ArrayBuffer>) =>
+    packets.length < maxUnread ? packets.push(new Uint8Array(data)) : close();
   await new Promise((resolve, reject) => {
     socket.onopen = resolve;
-    socket.onclose = () => reject(closed());
+    socket.onclose = socket.onerror = () => reject(closed());
     signal.addEventListener("abort", close);
   });
   socket.onclose = close;

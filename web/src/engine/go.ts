@@ -74,7 +74,10 @@ declare class Go {
 /** Loads the Go program. `exited` is called if it ever stops. */
 export async function load(url: string, integrity: string, exited: () => void): Promise<Start> {
   const go = new Go();
-  const { instance } = await WebAssembly.instantiateStreaming(fetch(url, { integrity, credentials: "omit" }), go.importObject);
+  const { instance } = await WebAssembly.instantiateStreaming(
+    fetch(url, { integrity, credentials: "omit" }),
+    go.importObject,
+  );
   go.run(instance).then(exited, exited); // main has set crowdcacheStart when this returns.
   return crowdcacheStart;
 }

@@ -7,6 +7,8 @@ import type { Fetch, Fetched } from "./go.ts";
  */
 export async function fetchOrigin(shared: Fetch, asked: Asked, signal: AbortSignal): Promise<Fetched> {
   const headers = new Headers(shared.headers);
+  // Left out, it would be */*, and a personal answer would have to be fetched again.
+  for (const [name, value] of asked.headers) if (name === "accept") headers.set(name, value);
   headers.delete("user-agent"); // The browser sends it; setting it would need a preflight.
   if (asked.crossOriginFrom) headers.delete("crowdcache-key"); // So would this.
   const response = await fetch(shared.url, {
@@ -27,7 +29,9 @@ export async function fetchOrigin(shared: Fetch, asked: Asked, signal: AbortSign
   const reader = response.body?.getReader();
   return {
     status: response.status,
-    headers: [...response.headers].filter(([name]) => name !== "content-encoding" && !(encoded && name === "content-length")),
+    headers: [...response.headers].filter(
+      ([name]) => name !== "content-encoding" && !(encoded && name === "content-length"),
+    ),
     read: async () => (await reader?.read())?.value,
   };
 }

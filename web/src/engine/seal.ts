@@ -10,7 +10,12 @@ export async function seal(to: Bytes, message: Bytes): Promise<Bytes> {
   const witness = await subtle.importKey("raw", to, curve, false, []);
   const secret = await subtle.deriveBits({ name: "ECDH", public: witness }, own.privateKey, 256);
   const key = await subtle.deriveKey(
-    { name: "HKDF", hash: "SHA-256", salt: new Uint8Array(), info: join(new TextEncoder().encode("crowdcache box"), from, to) },
+    {
+      name: "HKDF",
+      hash: "SHA-256",
+      salt: new Uint8Array(),
+      info: join(new TextEncoder().encode("crowdcache box"), from, to),
+    },
     await subtle.importKey("raw", secret, "HKDF", false, ["deriveKey"]),
     { name: "AES-GCM", length: 256 },
     false,

@@ -45,7 +45,8 @@ export class Server {
 
   async #answer(id: string, asked: Asked, reply: (message: Reply) => void, commands: Queue<Command>): Promise<void> {
     const line = `${asked.method} ${asked.url}`;
-    if (!asked.controlled && this.#passed.delete(line)) return reply({ type: "answer", cacheStatus: "", head: undefined });
+    if (!asked.controlled && this.#passed.delete(line))
+      return reply({ type: "answer", cacheStatus: "", head: undefined });
 
     const { head, source, reason, cacheStatus } = await this.#engine.ask(id, asked);
     if (!head && asked.controlled) {

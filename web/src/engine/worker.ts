@@ -96,7 +96,10 @@ async function boot(config: Boot): Promise<void> {
     },
   };
   const cacheBytes = db ? config.cacheBytes : Math.min(config.cacheBytes, memoryBytes);
-  engine = await start({ ...config, cacheBytes, blobs: new Blobs(db, config.site, warn) }, platform);
+  engine = await start(
+    { ...config, cacheBytes, blobs: new Blobs(db, config.site, config.persistent ? warn : () => {}) },
+    platform,
+  );
 
   const server = new Server(engine, config.bus, post, (bytes) => platform.count("origin", bytes));
   bus.onmessage = ({ data }: MessageEvent<Notice>) => {
@@ -120,5 +123,7 @@ function holdLock(name: string): Promise<void> {
 
 function explain(error: unknown): never {
   const blocked = error instanceof WebAssembly.CompileError;
-  throw new Error(`the engine did not load${blocked ? "; the Content-Security-Policy needs 'wasm-unsafe-eval'" : ""} (${messageOf(error)})`);
+  throw new Error(
+    `the engine did not load${blocked ? "; the Content-Security-Policy needs 'wasm-unsafe-eval'" : ""} (${messageOf(error)})`,
+  );
 }

@@ -32,6 +32,11 @@ interface SiteFile {
   routes?: unknown;
 }
 
+interface Route {
+  match?: unknown;
+  methods?: unknown;
+}
+
 export async function loadConfig({ site, node }: Options, fetch: typeof self.fetch): Promise<Config> {
   const inline = typeof site !== "string" || site.trimStart().startsWith("{");
   const originUrl = new URL(inline ? "" : site, document.baseURI).href;
@@ -45,11 +50,13 @@ export async function loadConfig({ site, node }: Options, fetch: typeof self.fet
   }
 
   const file = parse(siteFile);
+  const routes: Route[] = list(file.routes).map(Object);
   const listed = shuffled(list(file.nodes).map(String));
   return {
     site: String(file.site),
     enabled: file.shim !== false,
-    prefixes: list(file.routes).map((route) => prefixOf(String((route as { match?: unknown } | null)?.match))),
+    prefixes: routes.map(prefixOf),
+    postPrefixes: routes.filter((route) => list(route.methods).includes("POST")).map(prefixOf),
     waitMs: typeof file.waitMs === "number" ? file.waitMs : 1000,
     // Visitors spread over the listed nodes, though one node serves them all the loader.
     nodes: [...new Set([...listed, node ?? ""].map((url) => url.replace(/\/+$/, "")))].filter(Boolean),
@@ -62,7 +69,8 @@ export async function loadConfig({ site, node }: Options, fetch: typeof self.fet
 
 /** Any mistake is left for the engine to report, with its line and its fix. */
 function parse(bytes: Bytes): SiteFile {
-  const encoding = bytes[0] === 0xfe || bytes[0] === 0 ? "utf-16be" : bytes[0] === 0xff || bytes[1] === 0 ? "utf-16le" : "utf-8";
+  const encoding =
+    bytes[0] === 0xfe || bytes[0] === 0 ? "utf-16be" : bytes[0] === 0xff || bytes[1] === 0 ? "utf-16le" : "utf-8";
   try {
     return Object(JSON.parse(new TextDecoder(encoding).decode(bytes)));
   } catch {
@@ -78,8 +86,8 @@ function shuffled<T>(items: T[]): T[] {
 }
 
 /** Returns the text before a pattern's first star, spelt as the browser spells URLs. */
-function prefixOf(match: string): string {
-  const [literal = ""] = match.split(/[*?]/);
+function prefixOf({ match }: Route): string {
+  const [literal = ""] = String(match).split(/[*?]/);
   try {
     return new URL(literal).href;
   } catch {

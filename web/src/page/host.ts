@@ -19,7 +19,13 @@ const megabytes = (value: number | undefined, usual: number): number =>
  * Runs the site's engine from this tab: the worker, and WebRTC on its behalf.
  * Resolves when `stop` is aborted, and rejects with the reason if the engine fails.
  */
-export async function host(config: Config, options: Options, bus: Bus, consent: () => boolean, stop: AbortSignal): Promise<void> {
+export async function host(
+  config: Config,
+  options: Options,
+  bus: Bus,
+  consent: () => boolean,
+  stop: AbortSignal,
+): Promise<void> {
   if (typeof WebAssembly !== "object") throw new Error("this browser has no WebAssembly");
   const { node, script } = await fetchWorker([...new Set([options.node ?? [], config.nodes].flat())]);
   if (stop.aborted) return;
@@ -57,7 +63,11 @@ export async function host(config: Config, options: Options, bus: Bus, consent: 
     stop.addEventListener("abort", () => resolve());
     worker.onerror = (event) => {
       event.preventDefault();
-      reject(new Error(event.message || "the engine's worker was blocked; the Content-Security-Policy needs worker-src blob:"));
+      reject(
+        new Error(
+          event.message || "the engine's worker was blocked; the Content-Security-Policy needs worker-src blob:",
+        ),
+      );
     };
     worker.onmessage = ({ data }: MessageEvent<ToHost>) => {
       if (data.type === "failed") reject(new Error(data.reason));

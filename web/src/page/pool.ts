@@ -119,7 +119,8 @@ export class Pool {
       active();
       opened();
     };
-    pc.onicecandidate = ({ candidate }) => candidate?.candidate && this.#signal(peer, { id, candidate: candidate.toJSON() });
+    pc.onicecandidate = ({ candidate }) =>
+      candidate?.candidate && this.#signal(peer, { id, candidate: candidate.toJSON() });
     pc.onconnectionstatechange = () => pc.connectionState === "failed" && close();
     setTimeout(() => connection.open || close(), openingMs);
     return connection;

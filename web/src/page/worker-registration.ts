@@ -17,11 +17,13 @@ export async function register(url: string): Promise<void> {
   const controlled = new Promise((resolve) => container.addEventListener("controllerchange", resolve));
   const registration = await container.register(url);
   if (!registration) throw new Error("the browser blocks them");
-  if (!location.href.startsWith(registration.scope)) throw new Error(`${url} covers only ${registration.scope}; serve it from the root`);
+  if (!location.href.startsWith(registration.scope))
+    throw new Error(`${url} covers only ${registration.scope}; serve it from the root`);
   registration.waiting?.postMessage("crowdcache:activate");
   if (container.controller) return;
   const claimed = container.ready.then(({ active }) => active?.postMessage("crowdcache:claim")).then(() => controlled);
-  if (!(await within(10_000, claimed))) throw new Error(`${url} did not take the page; it must import a node's /crowdcache-sw.js`);
+  if (!(await within(10_000, claimed)))
+    throw new Error(`${url} did not take the page; it must import a node's /crowdcache-sw.js`);
 }
 
 export async function unregister(url: string): Promise<void> {

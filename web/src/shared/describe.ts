@@ -17,7 +17,8 @@ export function concerns(scope: Scope, request: Request): boolean {
     // A media element refuses a file of which only some ranges were opaque.
     if (request.mode === "no-cors" && request.headers.has("range")) return false;
   }
-  return scope.prefixes.some((prefix) => request.url.startsWith(prefix));
+  const prefixes = { GET: scope.prefixes, HEAD: scope.prefixes, POST: scope.postPrefixes }[request.method] ?? [];
+  return prefixes.some((prefix) => request.url.startsWith(prefix));
 }
 
 /** Describes a request as the origin would see it. `cookies` is undefined if unknown. */
@@ -51,6 +52,7 @@ export async function describe(request: Request, cookies: () => Promise<string |
     referrerPolicy: request.referrerPolicy,
     crossOriginFrom: cross ? self.origin : "",
     opaque,
+    navigation: request.mode === "navigate",
     sendsCookies,
     cookiesKnown: cookie !== undefined,
     waitedMs: 0,

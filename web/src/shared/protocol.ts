@@ -45,6 +45,7 @@ export interface Asked {
   /** The page's origin if the request goes to another, or "". */
   crossOriginFrom: string;
   opaque: boolean;
+  navigation: boolean;
   sendsCookies: boolean;
   cookiesKnown: boolean;
   waitedMs: number;
@@ -62,6 +63,8 @@ export interface Scope {
   site: string;
   /** A URL that starts with none of these matches no route. */
   prefixes: string[];
+  /** The same for a POST. */
+  postPrefixes: string[];
   waitMs: number;
 }
 

@@ -51,7 +51,9 @@ type Attempt = { cacheStatus: string } & ({ head: Head; body: Body } | { head?: 
 
 async function ask({ bus, request, asked, waitMs }: Errand, engineMs: number, afresh = false): Promise<Attempt> {
   const start = performance.now();
-  const aborted = new Promise<undefined>((resolve) => request.signal.addEventListener("abort", () => resolve(undefined)));
+  const aborted = new Promise<undefined>((resolve) =>
+    request.signal.addEventListener("abort", () => resolve(undefined)),
+  );
   const engine = await Promise.race([bus.engine(engineMs), aborted]);
   if (engine) {
     const waitedMs = afresh ? 0 : Math.min(performance.now() - start, waitMs);

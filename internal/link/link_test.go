@@ -1,0 +1,96 @@
+package link_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"sync"
+	"testing"
+	"testing/synctest"
+
+	"github.com/crowdcache/crowdcache/internal/link"
+	"github.com/crowdcache/crowdcache/internal/swarmtest"
+	"github.com/crowdcache/crowdcache/internal/wire"
+)
+
+// echo answers a Signal with itself, and anything else when it is cancelled.
+func echo(cancelled chan<- error) link.Handler {
+	return func(ctx context.Context, m wire.Message, reply func(wire.Message) error) error {
+		switch m.(type) {
+		case *wire.Signal:
+			return reply(m)
+		case *wire.Ack:
+			return io.EOF
+		}
+		<-ctx.Done()
+		cancelled <- ctx.Err()
+		return nil
+	}
+}
+
+func pair(t *testing.T, handle link.Handler) (a, b *link.Link) {
+	left, right := swarmtest.Pipe()
+	a, b = link.New(left), link.New(right)
+	for _, l := range []*link.Link{a, b} {
+		go func() { _ = l.Run(t.Context(), handle) }()
+	}
+	return a, b
+}
+
+func TestRequestsRunBothWaysAtOnce(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, b := pair(t, echo(nil))
+		var wg sync.WaitGroup
+		for i := range 1000 {
+			wg.Go(func() {
+				var reply *wire.Signal
+				err := []*link.Link{a, b}[i%2].Ask(t.Context(), &wire.Signal{Payload: fmt.Sprint(i)}, wire.Into(&reply))
+				if err != nil || reply.Payload != fmt.Sprint(i) {
+					t.Errorf("request %d got %v, %v", i, reply, err)
+				}
+			})
+		}
+		wg.Wait()
+		if err := a.Ask(t.Context(), &wire.Ack{}, nil); fmt.Sprint(err) != "refused: failed" {
+			t.Errorf("a failed handler gave %v", err)
+		}
+	})
+}
+
+func TestAHandlerEndsWithItsAskerOrItsLink(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		cancelled, asked := make(chan error), make(chan error)
+		a, b := pair(t, echo(cancelled))
+		ctx, cancel := context.WithCancel(t.Context())
+		for _, c := range []struct {
+			ctx  context.Context
+			end  func()
+			want error
+		}{{ctx, cancel, context.Canceled}, {t.Context(), b.Close, link.ErrClosed}} {
+			go func() { asked <- a.Ask(c.ctx, &wire.Hello{}, nil) }()
+			synctest.Wait()
+			c.end()
+			if err := <-asked; !errors.Is(err, c.want) || <-cancelled == nil {
+				t.Errorf("got %v, want %v", err, c.want)
+			}
+		}
+	})
+}
+
+func TestAPeerThatBreaksTheProtocolIsCutOff(t *testing.T) {
+	hello := wire.Append([]byte{1, 7}, &wire.Hello{})
+	for name, packets := range map[string][][]byte{"empty": {{}}, "no number": {{1}}, "a number used twice": {hello, hello}} {
+		synctest.Test(t, func(t *testing.T) {
+			raw, conn := swarmtest.Pipe()
+			go func() {
+				for _, packet := range packets {
+					_ = raw.Send(packet)
+				}
+			}()
+			if err := link.New(conn).Run(t.Context(), echo(make(chan error, 1))); err == nil || errors.Is(err, io.EOF) {
+				t.Errorf("%s: %v", name, err)
+			}
+		})
+	}
+}

@@ -1,0 +1,44 @@
+import assert from "node:assert/strict";
+import { execFileSync } from "node:child_process";
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { fileURLToPath } from "node:url";
+import { send, test } from "./rig.js";
+
+// Twenty whole visitors would be slow, so this runs twenty pools in one page.
+test("the pool is capped, and an idle connection gives way (case 9)", async (rig) => {
+  const cwd = fileURLToPath(new URL("..", import.meta.url));
+  const flags = ["--noEmit", "false", "--rewriteRelativeImportExtensions", "--outDir", rig.folder];
+  execFileSync("node_modules/.bin/tsc", flags, { cwd });
+  const script = (request, response) =>
+    send(request, response, readFileSync(join(rig.folder, request.url)), { "content-type": "text/javascript" });
+  const server = await rig.server(new Proxy({}, { get: (_, path) => (path.endsWith(".js") ? script : "blank") }));
+  const page = await rig.visit({ url: server.url, ready: false });
+
+  const result = await page.evaluate(async () => {
+    const { Pool } = await import("/page/pool.js");
+    const pools = Array.from({ length: 21 }, (_, from) => {
+      const pool = new Pool(
+        ({ type, peer, payload }) => type === "signal" && pools[peer].signalled(String(from), payload),
+      );
+      pool.allow(true);
+      return pool;
+    });
+    const open = new Set();
+    const connect = (peer) =>
+      new Promise((resolve) => {
+        const { port1, port2 } = new MessageChannel();
+        port1.onmessage = ({ data }) => {
+          open[data === "open" ? "add" : "delete"](peer);
+          resolve();
+        };
+        pools[0].connect(String(peer), port2);
+      });
+    await Promise.all(Array.from({ length: 19 }, (_, i) => connect(i + 1)));
+    const atOnce = open.size;
+    await new Promise((resolve) => setTimeout(resolve, 2100));
+    await connect(20);
+    return [atOnce, open.size, open.has(20)];
+  });
+  assert.deepEqual(result, [16, 16, true]);
+});
