@@ -86,7 +86,7 @@ func (rs *requests) read(args []js.Value) (any, error) {
 	}
 	buf := make([]byte, chunk.Size)
 	n, err := io.ReadAtLeast(r.body, buf, 1)
-	if err == io.EOF { //nolint:errorlint // Readers return it bare.
+	if err == io.EOF {
 		return js.Undefined(), nil
 	}
 	return fromBytes(buf[:n]), err

@@ -56,7 +56,8 @@ func nightSky(i int) image.Image {
 	sin, cos := math.Sincos(-0.6 - 0.6*float64(i))
 	return paint(width, height, func(x, y float64) rgb {
 		c := rgb{8, 12, 38}.mix(dusk, math.Pow(y/height, 2.6)*1.25)
-		c = c.mix(rgb{120, 120, 190}, 0.5*math.Pow(relief(x/170+seed, y/110), 3))
+		haze := relief(x/170+seed, y/110)
+		c = c.mix(rgb{120, 120, 190}, 0.5*haze*haze*haze)
 		if star := speckle(math.Floor(x/2)+seed*9, math.Floor(y/2)); star > 0.994 {
 			c = c.mix(rgb{255, 255, 255}, (star-0.994)/0.006*(1-y/height))
 		}

@@ -31,7 +31,7 @@ func (v *Visitor) arrange(l wire.Listing) wire.Listing {
 	defer v.mu.Unlock()
 	closed := func(c wire.Contact) bool { return v.channels[c.ID] == nil }
 	open := slices.DeleteFunc(slices.Clone(l.Holders), closed)
-	l.Holders = append(open, slices.DeleteFunc(l.Holders, func(c wire.Contact) bool { return !closed(c) })...)
+	l.Holders = slices.Concat(open, slices.DeleteFunc(l.Holders, func(c wire.Contact) bool { return !closed(c) }))
 	return l
 }
 

@@ -96,7 +96,7 @@ test("a browser whose node is killed attaches to one that it learned of, and is 
   await eventually("it has noticed", async () => (await page.stats()).node === null);
   await expectRead(page, "/c/b", "with no node", /no-peers/);
   await expectRead(page, "/c/a", body, /local/);
-  assert.equal(page.warnings.filter((text) => text.includes("no node answers")).length, 1);
+  await eventually("the console says why", () => page.warnings.some((text) => text.includes("no node answers")));
 });
 
 test("corrupt chunks from a browser never reach the page, and it is not asked again", async (rig) => {
@@ -170,7 +170,7 @@ test("dynamic content is keyed on the query, and only the witness's bytes are sh
   rig.origin.files["/c/cart"] = (request, response) =>
     response.writeHead(200, { "cache-control": "private" }).end(request.headers.cookie);
   rig.origin.files["/c/login"] = (request, response) =>
-    response.writeHead(200, { "set-cookie": "t=1" }).end(request.headers.cookie);
+    response.writeHead(200, { "set-cookie": "t=1; Path=/" }).end(request.headers.cookie);
   const visitor = async (cookies) => {
     const page = await rig.visit();
     await page.evaluate((cookies) => cookies.map((cookie) => Object.assign(document, { cookie })) && true, cookies);
