@@ -50,6 +50,10 @@ func newMetrics(p *Peer) *metrics {
 		Name: "crowdcache_uploaded_bytes_total", Help: "Chunk bytes sent to other peers.",
 	}, func() float64 { return float64(p.node.Stats().Uploaded) })
 
+	with.NewCounterFunc(prometheus.CounterOpts{
+		Name: "crowdcache_messages_total", Help: "Requests received from other peers, other than for chunks.",
+	}, func() float64 { return float64(p.node.Messages()) })
+
 	return &metrics{
 		registry: registry,
 		requests: with.NewCounterVec(prometheus.CounterOpts{

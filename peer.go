@@ -113,6 +113,7 @@ func (p *Peer) start(cfg Config) error {
 		defer cancel()
 		return p.node.Close(ctx)
 	})
+	p.node.Join()
 	if cfg.Web != nil && cfg.Web.STUN != nil {
 		p.closers = append(p.closers, web.ServeSTUN(cfg.Web.STUN))
 	}

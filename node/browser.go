@@ -52,6 +52,7 @@ func (n *Node) Attach(conn link.Conn) {
 }
 
 func (s *session) serve(ctx context.Context, m wire.Message, reply func(wire.Message) error) error {
+	s.countMessage(m)
 	switch m := m.(type) {
 	case *wire.Hello:
 		return reply(s.welcome())
@@ -62,7 +63,7 @@ func (s *session) serve(ctx context.Context, m wire.Message, reply func(wire.Mes
 	case *wire.Relay:
 		return s.relay(ctx, m, reply)
 	case *wire.HandoverFMD:
-		return acknowledge(reply, s.announce(ctx, m.Listing))
+		return acknowledge(reply, s.hold(ctx, m.Listing))
 	case *wire.HandoverChunk:
 		if m.FMD == nil || !m.FMD.Signed() {
 			return &wire.Refusal{Code: wire.Invalid}
@@ -89,7 +90,11 @@ func (s *session) serve(ctx context.Context, m wire.Message, reply func(wire.Mes
 }
 
 func (s *session) welcome() *wire.Welcome {
-	return &wire.Welcome{ID: s.as.ID, STUNPort: s.cfg.Web.STUNPort, Nodes: s.webNodes.urls(false)}
+	m := &wire.Welcome{ID: s.as.ID, STUNPort: s.cfg.Web.STUNPort, Nodes: s.webNodes.urls(false)}
+	if latest := s.latestHolder.Load(); latest != nil && latest != s {
+		m.Neighbour = latest.as.ID
+	}
+	return m
 }
 
 // find walks the DHT for the browser.
@@ -166,16 +171,13 @@ func (s *session) mayList(l wire.Listing) bool {
 	return l.Intact() && s.engine.Sound(l.FMD) && (l.FMD.Signed() || !s.cfg.Site.TrustsMembers())
 }
 
-func (s *session) announce(ctx context.Context, l wire.Listing) error {
+func (s *session) hold(ctx context.Context, l wire.Listing) error {
 	if !l.Intact() || !s.engine.Sound(l.FMD) {
 		return &wire.Refusal{Code: wire.Invalid}
 	}
 	s.note(l.FMD)
-	if s.mayList(l) {
-		s.Announce(ctx, l)
-	} else {
-		s.tellNearest(ctx, s.announcement(l.FMD)) // It may still hold what a member listed.
-	}
+	s.latestHolder.Store(s)
+	s.announce(ctx, l, s.mayList(l)) // Otherwise it may still hold what a member listed.
 	return nil
 }
 
@@ -189,6 +191,7 @@ func (s *session) note(f *fmd.FMD) {
 
 // withdraw unlists the browser for a key, or with the zero key for all.
 func (s *session) withdraw(ctx context.Context, key digest.Key) {
+	s.latestHolder.CompareAndSwap(s, nil)
 	var gone []*wire.Announce
 	s.mu.Lock()
 	for held, m := range s.held {
@@ -199,7 +202,7 @@ func (s *session) withdraw(ctx context.Context, key digest.Key) {
 	}
 	s.mu.Unlock()
 	for _, m := range gone {
-		s.tellNearest(ctx, m)
+		s.unlist(ctx, m)
 	}
 }
 

@@ -14,6 +14,9 @@ var errNowhere = errors.New("no node near the chunk has it")
 // Prefers implements [engine.Holders]. A browser's chunks must pass through its node.
 func (swarm) Prefers(holder wire.Contact) bool { return !holder.Browser }
 
+// Warm implements [engine.Holders]. Dialling a node is quick enough.
+func (swarm) Warm(wire.Contact) {}
+
 // Chunks implements [engine.Holders].
 func (s swarm) Chunks(ctx context.Context, holder wire.Contact, m *wire.RequestChunk, deliver func(engine.Piece) error) error {
 	if holder.ID == s.as.ID {
@@ -33,7 +36,7 @@ func (s swarm) Locate(ctx context.Context, m *wire.RequestChunk) (found []byte, 
 	id := m.IDs[0]
 	// It asks one node at a time, since each that has the chunk sends it.
 	_, err = walk[[]byte]{
-		target: id.CID(), breadth: searchBreadth, width: 1, patience: s.cfg.Site.Patience(),
+		target: id.CID(), breadth: new(searchBreadth), width: 1, patience: s.cfg.Site.Patience(),
 		visit: func(ctx context.Context, to wire.Contact) (data []byte, nearer []wire.Contact, err error) {
 			err = s.Chunks(ctx, to, m, func(got engine.Piece) error {
 				data = got.Data
@@ -57,7 +60,7 @@ func (s swarm) Locate(ctx context.Context, m *wire.RequestChunk) (found []byte, 
 
 // HandOver implements [engine.Holders].
 func (s swarm) HandOver(ctx context.Context, m *wire.HandoverChunk) {
-	s.toNearest(ctx, m.FMD.Body.IDs[m.Index].CID(), func(ctx context.Context, to wire.Contact) error {
+	s.each(s.nearest(ctx, m.FMD.Body.IDs[m.Index].CID()), func(to wire.Contact) error {
 		if to.ID == wire.PeerID(s.self) {
 			return nil
 		}

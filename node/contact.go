@@ -22,16 +22,21 @@ func contact(info peer.AddrInfo) wire.Contact {
 		}
 		return 1
 	}
+	if len(info.Addrs) > 1 {
+		info.Addrs = slices.SortedStableFunc(slices.Values(info.Addrs), func(a, b ma.Multiaddr) int { return reach(a) - reach(b) })
+	}
 	c := wire.Contact{ID: wire.PeerID(info.ID)}
-	for _, a := range slices.SortedStableFunc(slices.Values(info.Addrs), func(a, b ma.Multiaddr) int { return reach(a) - reach(b) }) {
+	for _, a := range info.Addrs {
 		c.Addrs = append(c.Addrs, string(a.Bytes()))
 	}
 	return bounded(c)
 }
 
 func bounded(c wire.Contact) wire.Contact {
-	c.Addrs = slices.DeleteFunc(slices.Clone(c.Addrs), func(a string) bool { return len(a) > wire.MaxAddr })
-	c.Addrs = slices.Clone(c.Addrs[:min(len(c.Addrs), wire.MaxAddrs)])
+	if long := func(a string) bool { return len(a) > wire.MaxAddr }; len(c.Addrs) > wire.MaxAddrs || slices.ContainsFunc(c.Addrs, long) {
+		c.Addrs = slices.DeleteFunc(slices.Clone(c.Addrs), long)
+		c.Addrs = slices.Clone(c.Addrs[:min(len(c.Addrs), wire.MaxAddrs)])
+	}
 	return c
 }
 
@@ -68,3 +73,5 @@ func (n *Node) nearer(target []byte, except wire.PeerID) (contacts []wire.Contac
 	}
 	return contacts
 }
+
+func peerID(c wire.Contact) peer.ID { return peer.ID(c.Node()) }

@@ -2,97 +2,84 @@ package node
 
 import (
 	"context"
-	"errors"
 	"slices"
-	"sync"
 
 	pb "github.com/libp2p/go-libp2p-kad-dht/pb"
 	"github.com/libp2p/go-libp2p/core/peerstore"
 
-	"github.com/crowdcache/crowdcache/fmd"
 	"github.com/crowdcache/crowdcache/internal/wire"
 )
 
 // Find implements [engine.Directory].
 func (s swarm) Find(ctx context.Context, want *wire.Want, accept func(wire.Listing) bool) ([]wire.Contact, error) {
+	var (
+		t trail
+		// fallbacks are listings that are no reason to stop, if there are better.
+		fallbacks []wire.Listing
+		breadth   = searchBreadth
+	)
 	// A node that ignores what the reader has tried must not end its walk.
-	enough := func(l wire.Listing) bool {
+	take := func(l wire.Listing) bool {
 		narrowed, news := want.Narrow(l)
 		return news && accept(narrowed)
 	}
-	if enough(s.lookUp(s.as.ID, want)) {
+	enough := func(a answer) bool {
+		switch l := a.Listing; {
+		case l.FMD == nil:
+			if a.Leased { // Somebody is fetching, so only the arbiters are left to find.
+				breadth = replicas
+			}
+			if a.from.ID != s.own().as.ID && (t.passed == nil || closer(a.from, *t.passed, want.Key)) {
+				t.passed = &a.from
+			}
+		case a.Unlisted, len(l.Holders) == 0 && len(l.Body) == 0 && l.FMD.Body.Length > 0 && s.homes(a, want.Key) == nil:
+			fallbacks = append(fallbacks, l)
+		case take(l):
+			// A full listing needs no more holders than come its way.
+			if t.source = a.from; len(l.Holders) < wire.MaxContacts {
+				t.homes = s.homes(a, want.Key)
+			}
+			s.trails.Put(holding{s.as.ID, want.Key}, t, trailLifetime)
+			return true
+		}
+		return false
+	}
+	if own := s.answerWant(s.as, want); enough(answer{s.own().as, own}) {
 		return nil, nil
 	}
-	var unlisted []wire.Listing
-	if own, ok := s.ownListing(s.as.ID, want); ok {
-		unlisted = append(unlisted, own)
-	}
+
 	m := &wire.RequestFMD{Want: *want}
-	arbiters, err := walk[*wire.ReplyFMD]{
-		target: want.Key.Multihash(), breadth: searchBreadth, width: walkWidth, patience: s.cfg.Site.Patience(),
-		visit: func(ctx context.Context, to wire.Contact) (*wire.ReplyFMD, []wire.Contact, error) {
+	arbiters, err := walk[answer]{
+		target: want.Key.Multihash(), breadth: &breadth, width: walkWidth, patience: s.cfg.Site.Patience(),
+		visit: func(ctx context.Context, to wire.Contact) (answer, []wire.Contact, error) {
 			reply, err := call[*wire.ReplyFMD](ctx, s, to, m)
 			if err != nil {
-				return nil, nil, err
+				return answer{}, nil, err
 			}
-			return reply, reply.Nearer, nil
+			return answer{to, reply}, reply.Nearer, nil
 		},
-		enough: func(reply *wire.ReplyFMD) bool {
-			if reply.Unlisted {
-				unlisted = append(unlisted, reply.Listing)
-			}
-			return !reply.Unlisted && enough(reply.Listing)
-		},
+		enough: enough,
 	}.run(ctx, s.Node)
-	if len(arbiters) > 0 && slices.ContainsFunc(unlisted, enough) {
+	if len(arbiters) > 0 && slices.ContainsFunc(fallbacks, take) {
 		return nil, nil
 	}
 	return arbiters, err
 }
 
+// An answer is one node's reply on a walk for a key.
+type answer struct {
+	from wire.Contact
+	*wire.ReplyFMD
+}
+
 // Lease implements [engine.Directory].
 func (s swarm) Lease(ctx context.Context, arbiter wire.Contact, m *wire.Lease) (*wire.ReplyLease, error) {
-	return call[*wire.ReplyLease](ctx, s, arbiter, &wire.Lease{Want: m.Want, Action: m.Action, Listing: s.asHolder(m.Listing)})
-}
-
-// Publish implements [engine.Directory].
-func (s swarm) Publish(ctx context.Context, l wire.Listing) {
-	m := &wire.HandoverFMD{Listing: s.asHolder(l)}
-	s.toNearest(ctx, l.FMD.Key.Multihash(), func(ctx context.Context, to wire.Contact) error {
-		return s.tell(ctx, to, m)
-	})
-}
-
-// Announce implements [engine.Directory].
-func (s swarm) Announce(ctx context.Context, l wire.Listing) {
-	if !s.server {
-		return
+	reply, err := call[*wire.ReplyLease](ctx, s, arbiter, &wire.Lease{Want: m.Want, Action: m.Action, Listing: s.asHolder(m.Listing)})
+	if err == nil && reply.Ruling == wire.Listed && reply.Waiting >= wire.MaxContacts {
+		// The arbiter's other waiters need holders at once.
+		s.trails.Put(holding{s.as.ID, m.Want.Key}, trail{source: arbiter}, trailLifetime)
 	}
-	m := s.announcement(l.FMD)
-	s.toNearest(ctx, l.FMD.Key.Multihash(), func(ctx context.Context, to wire.Contact) error {
-		err := s.tell(ctx, to, m)
-		if refusal, ok := errors.AsType[*wire.Refusal](err); ok && refusal.Code == wire.Unknown {
-			return s.tell(ctx, to, &wire.HandoverFMD{Listing: s.asHolder(l)})
-		}
-		return err
-	})
-}
-
-// Withdraw implements [engine.Directory].
-func (s swarm) Withdraw(ctx context.Context, f *fmd.FMD) { s.tellNearest(ctx, withdrawal(f)) }
-
-func withdrawal(f *fmd.FMD) *wire.Announce {
-	return &wire.Announce{Key: f.Key, Digest: f.Body.Digest, Made: f.Made.UnixMilli(), Signed: f.Signed(), Gone: true}
-}
-
-func (s swarm) announcement(f *fmd.FMD) *wire.Announce {
-	m := withdrawal(f)
-	m.Gone, m.Addrs = false, s.contact().Addrs
-	return m
-}
-
-func (s swarm) tellNearest(ctx context.Context, m *wire.Announce) {
-	s.toNearest(ctx, m.Key.Multihash(), func(ctx context.Context, to wire.Contact) error { return s.tell(ctx, to, m) })
+	return reply, err
 }
 
 // tell sends a request whose only answer is yes or no.
@@ -103,27 +90,17 @@ func (s swarm) tell(ctx context.Context, to wire.Contact, m wire.Message) error 
 	return err
 }
 
-// toNearest calls send for each of the nodes nearest to a target, together. This
-// node may be one of them.
-func (n *Node) toNearest(ctx context.Context, target []byte, send func(context.Context, wire.Contact) error) {
+// nearest returns the nodes nearest to a target. This node may be one of them.
+func (n *Node) nearest(ctx context.Context, target []byte) []wire.Contact {
 	// No caller waits for this walk, so it can afford to wait for slow nodes.
 	nearest, _ := walk[struct{}]{
-		target: target, breadth: replicas, width: walkWidth, patience: n.cfg.Site.Wait,
+		target: target, breadth: new(replicas), width: walkWidth, patience: n.cfg.Site.Wait,
 		visit: func(ctx context.Context, to wire.Contact) (struct{}, []wire.Contact, error) {
 			nearer, err := n.findNode(ctx, to, target)
 			return struct{}{}, nearer, err
 		},
 	}.run(ctx, n)
-
-	var wg sync.WaitGroup
-	for _, to := range nearest {
-		wg.Go(func() {
-			if err := send(ctx, to); err != nil {
-				n.cfg.Log.Debug("a node did not take a hand-over or announcement", "error", err)
-			}
-		})
-	}
-	wg.Wait()
+	return nearest
 }
 
 // findNode sends kad-dht's own FIND_NODE.

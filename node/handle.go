@@ -32,6 +32,7 @@ func (n *Node) serveStream(s network.Stream) {
 	_ = s.SetReadDeadline(time.Now().Add(frameTimeout))
 	m, err := wire.Read(s)
 	if err == nil {
+		n.countMessage(m)
 		err = n.handle(ctx, wire.Contact{ID: wire.PeerID(from)}, m, reply)
 	}
 	if err != nil {
@@ -47,11 +48,7 @@ func (n *Node) handle(ctx context.Context, from wire.Contact, m wire.Message, re
 	case *wire.HandoverFMD:
 		return acknowledge(reply, n.list(from, m.Listing))
 	case *wire.RequestFMD:
-		answer := &wire.ReplyFMD{Listing: n.lookUp(from.ID, &m.Want), Nearer: n.nearer(m.Want.Key.Multihash(), from.Node())}
-		if answer.Listing.FMD == nil {
-			answer.Listing, answer.Unlisted = n.ownListing(from.ID, &m.Want)
-		}
-		return reply(answer)
+		return reply(n.answerWant(from, &m.Want))
 	case *wire.HandoverChunk:
 		return acknowledge(reply, n.engine.Keep(m))
 	case *wire.RequestChunk:
@@ -77,6 +74,18 @@ func (n *Node) handle(ctx context.Context, from wire.Contact, m wire.Message, re
 	return &wire.Refusal{Code: wire.Unsupported}
 }
 
+// countMessage counts a request from another peer, unless it moves chunks.
+func (n *Node) countMessage(m wire.Message) {
+	if relay, ok := m.(*wire.Relay); ok {
+		m, _ = wire.Decode(relay.Message)
+	}
+	switch m.(type) {
+	case *wire.RequestChunk, *wire.HandoverChunk:
+	default:
+		n.messages.Add(1)
+	}
+}
+
 func acknowledge(reply func(wire.Message) error, err error) error {
 	if err != nil {
 		return err
@@ -100,6 +109,15 @@ func (n *Node) list(from wire.Contact, l wire.Listing) error {
 		return &wire.Refusal{Code: wire.Outdated}
 	}
 	return nil
+}
+
+func (n *Node) answerWant(reader wire.Contact, want *wire.Want) *wire.ReplyFMD {
+	answer := &wire.ReplyFMD{Listing: n.lookUp(reader.ID, want), Nearer: n.nearer(want.Key.Multihash(), reader.Node())}
+	if answer.Listing.FMD == nil {
+		answer.Listing, answer.Unlisted = n.ownListing(reader.ID, want)
+		answer.Leased = n.table.Leased(want.Key)
+	}
+	return answer
 }
 
 // lookUp returns the directory's listing for a key, with this node among the

@@ -35,17 +35,19 @@ func (n *Node) stayJoined(ctx context.Context) {
 	known, backoff := n.cfg.Known, checkEvery
 	defer func() { n.remember(known) }()
 
-	for last := (time.Time{}); ; {
+	for last, noted := (time.Time{}), 0; ; {
 		switch alone := n.dht.RoutingTable().Size() == 0; {
 		case alone && time.Since(last) >= backoff:
 			n.join(ctx, slices.Concat(n.cfg.Bootstrap, known), settled)
 			last, backoff = time.Now(), min(2*backoff, maxBackoff)
 		case !alone && time.Since(last) >= rejoinEvery:
 			n.join(ctx, n.cfg.Bootstrap, settled)
-			last, backoff = time.Now(), checkEvery
+			last, backoff, noted = time.Now(), checkEvery, 0
 		}
 		settled()
-		known = n.remember(known)
+		if size := n.dht.RoutingTable().Size(); size != noted {
+			known, noted = n.remember(known), size
+		}
 		if !task.Sleep(ctx, checkEvery) {
 			return
 		}

@@ -17,9 +17,11 @@ import (
 	"time"
 
 	dht "github.com/libp2p/go-libp2p-kad-dht"
+	pb "github.com/libp2p/go-libp2p-kad-dht/pb"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/peerstore"
 	"golang.org/x/time/rate"
 
 	"github.com/crowdcache/crowdcache/chunk"
@@ -57,6 +59,9 @@ type Config struct {
 	Bootstrap, Known []peer.AddrInfo
 	// Remember, if not nil, is called with nodes for the next run's Known.
 	Remember func([]peer.AddrInfo)
+	// Table, for an emulator, goes into the routing table undialled, and takes the
+	// place of kad-dht's periodic refresh.
+	Table []peer.AddrInfo
 }
 
 // Web describes a node's endpoint for browsers.
@@ -73,16 +78,20 @@ type Node struct {
 	server bool
 	tasks  *task.Group
 
-	dht       *dht.IpfsDHT
-	engine    *engine.Engine
-	table     *directory.Table
+	dht    *dht.IpfsDHT
+	engine *engine.Engine
+	table  *directory.Table
+	// trails has where lookups ended, and listed where holders announced themselves.
+	trails    *lru.Table[holding, trail]
+	listed    *lru.Table[holding, []wire.Contact]
 	witnesses witnessList
 	boxKey    *ecdh.PrivateKey
 
-	sessions sync.Map // of *session, by wire.PeerID
-	browsers atomic.Int64
-	webNodes webNodeList
-	webNews  *rate.Limiter
+	sessions     sync.Map // of *session, by wire.PeerID
+	browsers     atomic.Int64
+	latestHolder atomic.Pointer[session]
+	webNodes     webNodeList
+	webNews      *rate.Limiter
 
 	// joined is closed when the first attempt to join has had a result.
 	joined chan struct{}
@@ -94,9 +103,10 @@ type Node struct {
 	witnessing chan struct{}
 	upload     *rate.Limiter
 	uploaded   atomic.Int64
+	messages   atomic.Int64
 }
 
-// New starts a node. It returns at once, and joins the swarm in the background.
+// New returns a node that answers other peers. Its caller goes on to [Node.Join].
 func New(cfg Config) (*Node, error) {
 	n := &Node{
 		cfg:        cfg,
@@ -104,6 +114,8 @@ func New(cfg Config) (*Node, error) {
 		server:     len(cfg.Host.Addrs()) > 0,
 		tasks:      task.NewGroup(),
 		table:      directory.New(cfg.Site.LeaseTerm()),
+		trails:     lru.New[holding, trail](1 << 14),
+		listed:     lru.New[holding, []wire.Contact](1 << 16),
 		joined:     make(chan struct{}),
 		shunned:    lru.New[wire.PeerID, bool](4096),
 		warned:     lru.New[string, struct{}](64),
@@ -111,23 +123,13 @@ func New(cfg Config) (*Node, error) {
 		witnessing: make(chan struct{}, maxWitnessing),
 		upload:     rate.NewLimiter(rate.Limit(cfg.UploadLimit), int(max(min(cfg.UploadLimit/4, 1<<30), chunk.Size))),
 	}
-	mode := dht.ModeClient
-	if n.server {
-		mode = dht.ModeServer
-	}
 	var err error
 	if cfg.Key != nil {
 		if n.boxKey, err = box.DeriveKey(cfg.Key.Seed()); err != nil {
 			return nil, err
 		}
 	}
-	n.dht, err = dht.New(cfg.Host,
-		dht.Mode(mode), dht.ProtocolPrefix("/crowdcache"), dht.Concurrency(walkWidth),
-		// kad-dht only routes. A record for every reader would move the flash
-		// crowd onto the nodes nearest the key.
-		dht.DisableProviders(), dht.DisableValues(),
-	)
-	if err != nil {
+	if err := n.startDHT(); err != nil {
 		return nil, fmt.Errorf("starting the DHT: %w", err)
 	}
 	n.engine = engine.New(engine.Config{
@@ -141,9 +143,39 @@ func New(cfg Config) (*Node, error) {
 	cfg.Host.Network().Notify(n.notifiee)
 	n.renewProof()
 	cfg.Host.SetStreamHandler(wire.Protocol, n.serveStream)
+	return n, nil
+}
+
+func (n *Node) startDHT() (err error) {
+	options := []dht.Option{
+		dht.Mode(dht.ModeClient), dht.ProtocolPrefix("/crowdcache"), dht.Concurrency(walkWidth),
+		// kad-dht only routes. A record for every reader would move the flash
+		// crowd onto the nodes nearest the key.
+		dht.DisableProviders(), dht.DisableValues(),
+		dht.RoutingTablePersistence(0), // Config.Remember does that.
+		dht.OnRequestHook(func(context.Context, network.Stream, *pb.Message) { n.messages.Add(1) }),
+	}
+	if n.server {
+		options[0] = dht.Mode(dht.ModeServer)
+	}
+	if n.cfg.Table != nil {
+		options = append(options, dht.DisableAutoRefresh())
+	}
+	if n.dht, err = dht.New(n.cfg.Host, options...); err != nil {
+		return err
+	}
+	for _, info := range n.cfg.Table {
+		n.cfg.Host.Peerstore().AddAddrs(info.ID, info.Addrs, peerstore.RecentlyConnectedAddrTTL)
+		_, _ = n.dht.RoutingTable().TryAddPeer(info.ID, true, false) // A full bucket needs no more.
+	}
+	n.cfg.Table = nil
+	return nil
+}
+
+// Join returns at once. From then on the node keeps itself in the swarm.
+func (n *Node) Join() {
 	n.tasks.Go(n.stayJoined)
 	n.tasks.Go(n.stayListed)
-	return n, nil
 }
 
 // swarm is the [engine.Directory] and the [engine.Holders], as one peer sees them:
@@ -170,6 +202,10 @@ type Stats struct {
 func (n *Node) Stats() Stats {
 	return Stats{n.dht.RoutingTable().Size(), len(n.witnesses.all()), int(n.browsers.Load()), n.uploaded.Load()}
 }
+
+// Messages counts the requests received from other peers, the DHT's included and
+// chunk transfers left out.
+func (n *Node) Messages() int64 { return n.messages.Load() }
 
 // Close stops the node, after waiting until ctx is done for what it has fetched
 // to be published.

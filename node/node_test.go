@@ -75,6 +75,7 @@ func (m *mesh) add(key ed25519.PrivateKey) *Node {
 	}
 	n, err := New(cfg)
 	swarmtest.Must(m.t, err)
+	n.Join()
 	m.t.Cleanup(func() { stop(n) })
 	if <-n.joined; len(m.nodes) > 0 {
 		swarmtest.Must(m.t, <-n.dht.ForceRefresh())

@@ -27,7 +27,7 @@ func (n *Node) witnessKey() []byte {
 func (n *Node) findWitnesses(ctx context.Context, enough func() bool) {
 	m := &wire.Witnesses{Proofs: n.witnesses.all()}
 	_, _ = walk[struct{}]{ // The list is the result.
-		target: n.witnessKey(), breadth: searchBreadth, width: walkWidth, patience: n.cfg.Site.Patience(),
+		target: n.witnessKey(), breadth: new(searchBreadth), width: walkWidth, patience: n.cfg.Site.Patience(),
 		visit: func(ctx context.Context, to wire.Contact) (struct{}, []wire.Contact, error) {
 			reply, err := call[*wire.Witnesses](ctx, n.own(), to, m)
 			if err != nil {

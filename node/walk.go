@@ -29,10 +29,11 @@ const (
 // answer, and they wait for every dead node that they meet.
 type walk[Answer any] struct {
 	target []byte
-	// The walk ends when the breadth nearest nodes have answered. On the way it
-	// asks width nodes at once, not counting those silent for patience.
-	breadth, width int
-	patience       time.Duration
+	// The walk ends when the breadth nearest nodes have answered; enough may change
+	// that. On the way it asks width nodes at once, not counting those silent for patience.
+	breadth  *int
+	width    int
+	patience time.Duration
 
 	// visit asks one node. It is called concurrently.
 	visit func(context.Context, wire.Contact) (answer Answer, nearer []wire.Contact, err error)
@@ -58,7 +59,7 @@ func (w walk[Answer]) run(ctx context.Context, n *Node) ([]wire.Contact, error) 
 	f := newFrontier(n, w.target)
 	results := make(chan visited[Answer], maxVisits)
 	for visits := 0; ; {
-		next, wake, done := f.plan(w.breadth, w.width, w.patience)
+		next, wake, done := f.plan(*w.breadth, w.width, w.patience)
 		if done || visits+len(next) > maxVisits {
 			return f.nearest()
 		}
@@ -161,6 +162,11 @@ func (f *frontier) plan(breadth, width int, patience time.Duration) (next []peer
 	}
 	if !oldest.IsZero() {
 		return next, time.After(patience - now.Sub(oldest)), false
+	}
+	// The nearest node of all gets twice the time. It may only be busy with a crowd,
+	// and peers who disagree on which is nearest each get a lease.
+	if someSilent && silent(all[0]) && now.Sub(f.asked[all[0]]) < 2*patience {
+		return nil, time.After(2*patience - now.Sub(f.asked[all[0]])), false
 	}
 	// If every node is slow, it is this one's own link that is.
 	return nil, nil, f.answers > 0 || !someSilent

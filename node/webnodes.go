@@ -26,7 +26,7 @@ func (n *Node) webKey() []byte {
 func (n *Node) findWebNodes(ctx context.Context) {
 	m := &wire.WebNodes{Own: n.cfg.Web.URL}
 	_, _ = walk[struct{}]{ // The list is the result.
-		target: n.webKey(), breadth: searchBreadth, width: walkWidth, patience: n.cfg.Site.Patience(),
+		target: n.webKey(), breadth: new(searchBreadth), width: walkWidth, patience: n.cfg.Site.Patience(),
 		visit: func(ctx context.Context, to wire.Contact) (struct{}, []wire.Contact, error) {
 			reply, err := call[*wire.WebNodes](ctx, n.own(), to, m)
 			if err != nil {

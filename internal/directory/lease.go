@@ -2,32 +2,53 @@ package directory
 
 import (
 	"context"
+	"math/rand/v2"
 	"time"
 
 	"github.com/crowdcache/crowdcache/digest"
+	"github.com/crowdcache/crowdcache/internal/task"
 	"github.com/crowdcache/crowdcache/internal/wire"
 )
 
 // A lease makes one peer the one who asks the origin. The holder must renew it
 // every term, so one that dies in silence is replaced like one that gives up.
 type lease struct {
-	holder wire.PeerID // empty once the holder has passed
-	until  time.Time
-	news   chan struct{} // closed when waiters should ask again
+	holder  wire.PeerID // empty once the holder has passed
+	until   time.Time
+	waiting int // the peers who have found it taken
+	news    *news
 }
+
+// news tells a lease's waiters to ask again.
+type news struct {
+	done    chan struct{}
+	waiting int // set before done is closed
+}
+
+// pace is the time between letting two waiters go.
+const pace = 300 * time.Microsecond
 
 // Lease rules on a request for a key's lease. If wait is set and another peer
 // has it, Lease first waits up to a term for that to change.
 func (t *Table) Lease(ctx context.Context, from wire.PeerID, want *wire.Want, wait bool) *wire.ReplyLease {
 	ctx, cancel := context.WithTimeout(ctx, t.term)
 	defer cancel()
-	for {
-		reply, current := t.rule(from, want)
+	for crowd, paced := 0, false; ; {
+		reply, current := t.rule(from, want, !wait)
+		if reply.Ruling == wire.Listed && crowd > wire.MaxContacts && !paced {
+			// Let go all at once, a crowd would fall on the first holder. One by
+			// one, the later find the earlier listed.
+			task.Sleep(ctx, min(time.Duration(rand.IntN(crowd))*pace, t.term/2))
+			paced = true
+			continue
+		}
 		if reply.Ruling != wire.Taken || !wait {
+			reply.Waiting = max(reply.Waiting, crowd)
 			return reply
 		}
 		select {
-		case <-current.news:
+		case <-current.news.done:
+			crowd = current.news.waiting
 		case <-time.After(time.Until(current.until)):
 		case <-ctx.Done():
 			return reply
@@ -35,7 +56,7 @@ func (t *Table) Lease(ctx context.Context, from wire.PeerID, want *wire.Want, wa
 	}
 }
 
-func (t *Table) rule(from wire.PeerID, want *wire.Want) (*wire.ReplyLease, lease) {
+func (t *Table) rule(from wire.PeerID, want *wire.Want, first bool) (*wire.ReplyLease, lease) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	reply := &wire.ReplyLease{TermMs: t.term.Milliseconds()}
@@ -44,20 +65,30 @@ func (t *Table) rule(from wire.PeerID, want *wire.Want) (*wire.ReplyLease, lease
 	listing, listed := t.get(from, want)
 	switch {
 	case held && l.holder == from:
-		reply.Ruling = wire.Granted
+		reply.Ruling, reply.Waiting = wire.Granted, l.waiting
 		t.extend(want.Key, l)
 	case listed:
 		reply.Ruling, reply.Listing = wire.Listed, listing
 	case held && l.holder == "":
 		reply.Ruling = wire.Passed
 	case held:
-		reply.Ruling = wire.Taken
+		if reply.Ruling = wire.Taken; first {
+			l.waiting++
+		}
 		return reply, *l
 	default:
 		reply.Ruling = wire.Granted
-		t.extend(want.Key, &lease{holder: from, news: make(chan struct{})})
+		t.extend(want.Key, &lease{holder: from, news: &news{done: make(chan struct{})}})
 	}
 	return reply, lease{}
+}
+
+// Leased reports whether a peer has a key's lease.
+func (t *Table) Leased(key digest.Key) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	l, held := t.leases.Get(key)
+	return held && l.holder != ""
 }
 
 func (t *Table) extend(key digest.Key, l *lease) {
@@ -85,7 +116,8 @@ func (t *Table) Release(from wire.PeerID, key digest.Key, pass bool) {
 
 func (t *Table) wake(key digest.Key) {
 	if l, held := t.leases.Get(key); held {
-		close(l.news)
-		l.news = make(chan struct{})
+		l.news.waiting = l.waiting
+		close(l.news.done)
+		l.news = &news{done: make(chan struct{})}
 	}
 }

@@ -200,10 +200,15 @@ func (d *download) advance(piece Piece) Piece {
 }
 
 // schedule fills the window, and starts a run for each stretch of missing chunks.
-// A short body is cut into runs so that several holders each give a part.
+// A body is cut into runs so that several holders each give a part, if the part is
+// worth a connection. A browser's costs more, and may not open.
 func (d *download) schedule() {
+	shortest := 4
+	if d.query.Browser != nil {
+		shortest = headChunks
+	}
 	ways := min(max(len(d.holders.known()), 1), parallel)
-	length := min((len(d.fmd.Body.IDs)+ways-1)/ways, wire.MaxRun)
+	length := min(max((len(d.fmd.Body.IDs)+ways-1)/ways, shortest), wire.MaxRun)
 	for len(d.window)+length <= lookahead && d.next+len(d.window) < d.end {
 		first := d.next + len(d.window)
 		var claims []func()

@@ -63,7 +63,7 @@ func (e *Engine) Do(ctx context.Context, req *policy.Request) (Answer, error) {
 	if reason != "" {
 		return pass(reason), nil
 	}
-	r := newRequest(e.cfg.Site, q)
+	r := e.newRequest(q)
 
 	// Of the callers who miss one key, one goes on and the rest wait for it. The
 	// one looks again too, as the last leader may have landed in between.

@@ -45,7 +45,7 @@ func (w *world) leader() (*peer, context.CancelFunc) {
 func TestOneOfACrowdFetches(t *testing.T) {
 	inWorld(t, members, 100<<10, func(t *testing.T, w *world) {
 		w.delay = 3 * time.Second // past waitMs, and past a lease's term
-		w.checkAll(w.together(slices.Repeat(w.crowd(15), 4)...), w.delay)
+		w.checkAll(w.together(slices.Repeat(w.crowd(15), 4)...), w.delay+5*time.Millisecond) // They are let go one by one.
 		w.expectFetches(1)
 	})
 }

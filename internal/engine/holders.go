@@ -56,6 +56,25 @@ const (
 func (s *holderSet) pick(except []wire.PeerID, how choice) (wire.Contact, bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	best := s.best(except, how)
+	if best == nil {
+		return wire.Contact{}, false
+	}
+	best.runs++
+	return best.Contact, true
+}
+
+// peek returns the preferred holder that pick would.
+func (s *holderSet) peek(except []wire.PeerID) (wire.Contact, bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if best := s.best(except, preferredOnly); best != nil {
+		return best.Contact, true
+	}
+	return wire.Contact{}, false
+}
+
+func (s *holderSet) best(except []wire.PeerID, how choice) *holderState {
 	cost := func(h *holderState) int {
 		const perSilence, otherKind = 1 << 22, 1 << 21 // more than any number of runs
 		if h.preferred == (how == lastResort) {
@@ -70,11 +89,7 @@ func (s *holderSet) pick(except []wire.PeerID, how choice) (wire.Contact, bool) 
 			best = h
 		}
 	}
-	if best == nil {
-		return wire.Contact{}, false
-	}
-	best.runs++
-	return best.Contact, true
+	return best
 }
 
 func (s *holderSet) demote(ids []wire.PeerID) {

@@ -13,6 +13,10 @@ import (
 // minPoll keeps an arbiter that answers at once from making a peer spin.
 const minPoll = 50 * time.Millisecond
 
+// crowd is how many waiters make it worth starting a witness before the origin's
+// header has shown that one is needed. That halves their wait.
+const crowd = 8
+
 // queue asks for the key's lease, and while another peer has it, waits for that
 // peer's listing. It returns no listing if r is to go to the origin.
 func (e *Engine) queue(ctx context.Context, r *request, want *wire.Want, arbiters []wire.Contact) wire.Listing {
@@ -20,7 +24,7 @@ func (e *Engine) queue(ctx context.Context, r *request, want *wire.Want, arbiter
 		switch reply := e.petition(ctx, r, want, arbiter); {
 		case reply == nil: // Every waiter moves on to the same next arbiter.
 		case reply.Ruling == wire.Granted:
-			r.lease = e.renew(arbiter, *want, e.term(reply))
+			r.lease = e.renew(arbiter, *want, e.term(reply), r.witness.ask)
 			return wire.Listing{}
 		case reply.Ruling == wire.Passed:
 			r.miss = policy.LeasePassed
@@ -74,20 +78,22 @@ type lease struct {
 }
 
 // renew keeps a granted lease alive until it is ended. Renewals and the end go
-// out from one goroutine, so that no renewal can overtake the end.
-func (e *Engine) renew(arbiter wire.Contact, want wire.Want, term time.Duration) *lease {
+// out from one goroutine, so that no renewal can overtake the end. It calls
+// crowded if many are waiting, which the first renewal comes early to find out.
+func (e *Engine) renew(arbiter wire.Contact, want wire.Want, term time.Duration, crowded func()) *lease {
 	l := &lease{want: want, ending: make(chan *wire.Lease, 1)}
 	e.tasks.Go(func(ctx context.Context) {
 		send := func(m *wire.Lease) {
 			ctx, cancel := context.WithTimeout(ctx, term)
 			defer cancel()
-			_, _ = e.cfg.Directory.Lease(ctx, arbiter, m) // If it is lost, the lease lapses.
+			// If it is lost, the lease lapses.
+			if reply, err := e.cfg.Directory.Lease(ctx, arbiter, m); err == nil && reply.Waiting >= crowd {
+				crowded()
+			}
 		}
-		renewal := time.NewTicker(term / 3)
-		defer renewal.Stop()
-		for {
+		for pause := minPoll; ; pause = min(2*pause, term/3) {
 			select {
-			case <-renewal.C:
+			case <-time.After(pause):
 				send(&wire.Lease{Want: want, Action: wire.Take})
 			case m := <-l.ending:
 				send(m)

@@ -66,6 +66,8 @@ type Directory interface {
 type Holders interface {
 	// Prefers reports whether a holder is of the kind to ask first.
 	Prefers(holder wire.Contact) bool
+	// Warm says that a holder is next in line, in case connecting to it is slow.
+	Warm(holder wire.Contact)
 	// Chunks asks one holder for a run of chunks, and calls deliver with each in
 	// order. It stops at deliver's first error.
 	Chunks(ctx context.Context, holder wire.Contact, m *wire.RequestChunk, deliver func(Piece) error) error

@@ -28,10 +28,8 @@ type publication struct {
 func (p *publication) run(ctx context.Context, s *spool) {
 	e, r := p.e, p.r
 	// The witness's fetch runs beside this one, unless it looks to be needless.
-	witnessed := make(chan *fmd.FMD, 1)
-	askWitness := sync.OnceFunc(func() { e.tasks.Go(func(ctx context.Context) { witnessed <- e.askWitness(ctx, r.Query) }) })
 	if p.claim == nil || !e.cfg.Site.HasKey(p.claim.Signer) || !e.cfg.Uploads() {
-		askWitness()
+		r.witness.ask()
 	}
 	start := time.Now()
 	body, err := s.fill()
@@ -62,14 +60,14 @@ func (p *publication) run(ctx context.Context, s *spool) {
 		return
 	}
 
-	askWitness()
+	r.witness.ask()
 	var f *fmd.FMD
 	select {
-	case f = <-witnessed:
+	case f = <-r.witness.result:
 	case <-time.After(max(e.cfg.Site.LeaseWait, time.Since(start))):
 		// The witness is far behind, and newcomers would only wait in vain.
 		r.lease.end(wire.Pass, wire.Listing{})
-		f = <-witnessed
+		f = <-r.witness.result
 	}
 	switch {
 	case f != nil:
@@ -96,10 +94,12 @@ func (e *Engine) commission(r *request) {
 		e.commissioned.Put(r.Key, struct{}{}, again)
 	}
 	r.flight.land(false)
-	e.tasks.Go(func(ctx context.Context) {
+	e.tasks.Go(func(context.Context) {
 		action := wire.Pass
-		if wanted && e.askWitness(ctx, r.Query) != nil {
-			action = wire.Release
+		if wanted {
+			if r.witness.ask(); <-r.witness.result != nil {
+				action = wire.Release
+			}
 		}
 		r.lease.end(action, wire.Listing{})
 	})

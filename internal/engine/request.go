@@ -1,8 +1,11 @@
 package engine
 
 import (
+	"context"
+	"sync"
 	"time"
 
+	"github.com/crowdcache/crowdcache/fmd"
 	"github.com/crowdcache/crowdcache/internal/policy"
 	"github.com/crowdcache/crowdcache/internal/site"
 )
@@ -18,14 +21,26 @@ type request struct {
 	// miss is the best explanation so far of why the origin must be asked.
 	miss policy.Reason
 
+	witness witnessCall
+
 	// Others may be waiting on either of these. Each is nil if not held.
 	flight *flight
 	lease  *lease
 }
 
-func newRequest(s *site.Site, q *policy.Query) *request {
+// A witnessCall asks a witness at most once, in the background.
+type witnessCall struct {
+	ask    func()
+	result chan *fmd.FMD // gets one value once asked
+}
+
+func (e *Engine) newRequest(q *policy.Query) *request {
+	s := e.cfg.Site
 	start := time.Now().Add(-q.Waited)
-	return &request{Query: q, site: s, start: start, limit: start.Add(margin(s.Wait)), miss: policy.NotFound}
+	r := &request{Query: q, site: s, start: start, limit: start.Add(margin(s.Wait)), miss: policy.NotFound}
+	r.witness.result = make(chan *fmd.FMD, 1)
+	r.witness.ask = sync.OnceFunc(func() { e.tasks.Go(func(ctx context.Context) { r.witness.result <- e.askWitness(ctx, q) }) })
+	return r
 }
 
 // margin leaves a little of a wait for the work of giving up.

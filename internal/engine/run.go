@@ -60,6 +60,13 @@ func (r *run) collect() {
 	defer silence.Stop()
 
 	r.ask(ctx, preferredFirst)
+	if r.d.query.Browser != nil {
+		// A first data channel takes some six round trips to bring a byte.
+		silence.Reset(patience * 8 / 5)
+		if next, ok := r.d.holders.peek(r.asked); ok {
+			r.d.e.cfg.Holders.Warm(next)
+		}
+	}
 	for missing, silences := len(r.slots), 0; missing > 0 && r.asking > 0; {
 		select {
 		case a := <-r.arrived:
@@ -80,7 +87,6 @@ func (r *run) collect() {
 				r.locate(ctx)
 				r.ask(ctx, lastResort)
 			} else {
-				// A first connection between browsers takes about this long.
 				r.askHolder(ctx, preferredOnly)
 			}
 			silence.Reset(patience)

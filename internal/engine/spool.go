@@ -118,7 +118,7 @@ func (s *spool) content() spooled {
 func (s *spool) enter() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.end != nil || time.Since(s.grown) > s.e.cfg.Site.LeaseWait {
+	if s.end != nil || int64(len(s.stored))*chunk.Size+int64(len(s.tail)) == s.length || time.Since(s.grown) > s.e.cfg.Site.LeaseWait {
 		return false
 	}
 	s.readers++

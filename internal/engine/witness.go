@@ -27,7 +27,7 @@ func (e *Engine) Witness(ctx context.Context, fetch policy.Fetch) (*fmd.FMD, err
 	if e.cfg.Key == nil && !q.Route.Members {
 		return nil, &wire.Refusal{Code: wire.Unsupported}
 	}
-	r := newRequest(e.cfg.Site, q)
+	r := e.newRequest(q)
 
 	for fetched := false; ; fetched = true {
 		if f := e.Offer(r.Key); f != nil && (f.Signed() || r.Route.Members) {

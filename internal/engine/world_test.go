@@ -280,6 +280,7 @@ func (l link) Chunks(ctx context.Context, holder wire.Contact, m *wire.RequestCh
 }
 
 func (link) Prefers(wire.Contact) bool                                  { return true }
+func (link) Warm(wire.Contact)                                          {}
 func (link) Locate(context.Context, *wire.RequestChunk) ([]byte, error) { return nil, errGone }
 func (link) HandOver(context.Context, *wire.HandoverChunk)              {}
 

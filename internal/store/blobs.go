@@ -1,7 +1,6 @@
 package store
 
 import (
-	"bytes"
 	"io/fs"
 	"sync"
 )
@@ -12,7 +11,7 @@ type Blobs interface {
 	// Get returns bytes that the caller must not change.
 	Get(name string) ([]byte, error)
 	// Put replaces a blob in one step: a process that dies meanwhile leaves the
-	// old blob or the new.
+	// old blob or the new. The caller must not change data afterwards.
 	Put(name string, data []byte) error
 	// Delete succeeds if there is no such blob.
 	Delete(name string) error
@@ -44,7 +43,7 @@ func (m *Memory) Put(name string, data []byte) error {
 	if m.blobs == nil {
 		m.blobs = map[string][]byte{}
 	}
-	m.blobs[name] = bytes.Clone(data)
+	m.blobs[name] = data
 	return nil
 }
 

@@ -27,8 +27,8 @@ func (s *Store) Hold(ids ...chunk.ID) *Hold {
 	return &Hold{store: s, ids: slices.Clip(ids)}
 }
 
-// Add stores a chunk that the caller has verified, and holds it. Once released,
-// it stays only if a record names it.
+// Add stores a chunk that the caller has verified and will not change, and holds it.
+// Once released, it stays only if a record names it.
 func (h *Hold) Add(id chunk.ID, data []byte) error {
 	s, ids := h.store, []chunk.ID{id}
 	s.mu.Lock()

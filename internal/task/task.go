@@ -84,6 +84,9 @@ func (g *Group) Close() {
 
 // Sleep waits for d, and reports false if ctx was done first.
 func Sleep(ctx context.Context, d time.Duration) bool {
+	if d <= 0 {
+		return ctx.Err() == nil
+	}
 	timer := time.NewTimer(d)
 	defer timer.Stop()
 	select {

@@ -105,6 +105,11 @@ func (v *Visitor) attach(ctx context.Context, url string, conn link.Conn, attach
 	v.setNode(node)
 	v.platform.Attached(url, welcome.STUNPort)
 	attached()
+	// A channel takes longer to open than a listing to come, and the neighbour has
+	// probably just loaded the same page.
+	if welcome.Neighbour != "" {
+		swarm{v}.Warm(wire.Contact{ID: welcome.Neighbour, Browser: true})
+	}
 	defer func() {
 		v.setNode(nil)
 		v.platform.Attached("", 0)

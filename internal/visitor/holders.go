@@ -57,8 +57,34 @@ func (s swarm) Chunks(ctx context.Context, holder wire.Contact, m *wire.RequestC
 	return err
 }
 
-// channelTo returns a link to a holder, or nil if none is open within half the wait.
+// Warm implements [engine.Holders]. A browser that has channels already keeps to them.
+func (s swarm) Warm(holder wire.Contact) {
+	s.mu.Lock()
+	few := len(s.channels) < 2
+	s.mu.Unlock()
+	if few && !s.shunned.Has(holder.ID) {
+		s.open(holder)
+	}
+}
+
+// channelTo returns a link to a holder, or nil if none opens while there is still
+// time for the nodes to pass the chunks on.
 func (v *Visitor) channelTo(ctx context.Context, holder wire.Contact) *link.Link {
+	c := v.open(holder)
+	if c == nil {
+		return nil
+	}
+	select {
+	case <-c.settled:
+		return c.link
+	case <-time.After(v.site.Wait * 3 / 5):
+	case <-ctx.Done():
+	}
+	return nil
+}
+
+// open returns the channel to a holder, which it starts on if it may.
+func (v *Visitor) open(holder wire.Contact) *channel {
 	if !holder.Browser || !v.platform.Direct() {
 		return nil
 	}
@@ -70,19 +96,10 @@ func (v *Visitor) channelTo(ctx context.Context, holder wire.Contact) *link.Link
 		v.channels[holder.ID] = c
 	}
 	v.mu.Unlock()
-	if c == nil {
-		return nil
-	}
 	if opens {
 		v.tasks.Go(func(ctx context.Context) { v.connect(ctx, holder.ID, c) })
 	}
-	select {
-	case <-c.settled:
-		return c.link
-	case <-time.After(v.site.Wait / 2):
-	case <-ctx.Done():
-	}
-	return nil
+	return c
 }
 
 func (v *Visitor) connect(ctx context.Context, id wire.PeerID, c *channel) {

@@ -25,11 +25,13 @@ type Welcome struct {
 	ID       PeerID // the browser's
 	STUNPort int    // on the node's own host, or zero
 	Nodes    []string
+	// Neighbour is the browser at this node that last became a holder.
+	Neighbour PeerID
 }
 
 func (*Welcome) kind() kind { return kindWelcome }
 func (m *Welcome) Fields() []codec.Field {
-	return []codec.Field{codec.Bytes(&m.ID), codec.Int(&m.STUNPort), codec.Strings(&m.Nodes)}
+	return []codec.Field{codec.Bytes(&m.ID), codec.Int(&m.STUNPort), codec.Strings(&m.Nodes), codec.Bytes(&m.Neighbour)}
 }
 
 // MaxSignal bounds the payload of a [Signal].

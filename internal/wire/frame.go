@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"io"
+	"sync"
 
 	"github.com/crowdcache/crowdcache/internal/codec"
 )
@@ -52,9 +53,15 @@ func Decode(data []byte) (Message, error) {
 	return m, nil
 }
 
+// frames spares an allocation for every chunk sent.
+var frames = sync.Pool{New: func() any { return new([]byte) }}
+
 // Write sends one message in one call to w.
 func Write(w io.Writer, m Message) error {
-	frame := Append(make([]byte, 4, 256), m)
+	buffer, _ := frames.Get().(*[]byte)
+	defer frames.Put(buffer)
+	*buffer = Append(append((*buffer)[:0], 0, 0, 0, 0), m)
+	frame := *buffer
 	if len(frame)-4 > MaxFrame {
 		return ErrTooLong
 	}

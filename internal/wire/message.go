@@ -124,11 +124,13 @@ type ReplyFMD struct {
 	// Unlisted marks a listing that is only the sender's own copy. It knows of no
 	// other holder, so the walk goes on, and falls back on it.
 	Unlisted bool
+	// Leased is set if the sender has given somebody the key's lease.
+	Leased bool
 }
 
 func (*ReplyFMD) kind() kind { return kindReplyFMD }
 func (m *ReplyFMD) Fields() []codec.Field {
-	return []codec.Field{codec.Nested(&m.Listing), codec.Structs(&m.Nearer), codec.Bool(&m.Unlisted)}
+	return []codec.Field{codec.Nested(&m.Listing), codec.Structs(&m.Nearer), codec.Bool(&m.Unlisted), codec.Bool(&m.Leased)}
 }
 
 // HandoverChunk asks a node to keep a chunk. The FMD shows that it belongs to
@@ -224,11 +226,13 @@ type ReplyLease struct {
 	Ruling  Ruling
 	TermMs  int64
 	Listing Listing
+	// Waiting is how many peers have waited on this lease.
+	Waiting int
 }
 
 func (*ReplyLease) kind() kind { return kindReplyLease }
 func (m *ReplyLease) Fields() []codec.Field {
-	return []codec.Field{codec.Int(&m.Ruling), codec.Int(&m.TermMs), codec.Nested(&m.Listing)}
+	return []codec.Field{codec.Int(&m.Ruling), codec.Int(&m.TermMs), codec.Nested(&m.Listing), codec.Int(&m.Waiting)}
 }
 
 // Witness asks a witness to fetch a query itself, and to sign and publish the

@@ -53,6 +53,9 @@ func samples() []wire.Message {
 		&wire.Welcome{ID: "id", STUNPort: 3478, Nodes: []string{"https://n2.example"}},
 		&wire.Signal{Payload: "{}"},
 		&wire.WebNodes{Own: "https://n1.example", Others: []string{"https://n2.example"}, Nearer: contacts},
+		&wire.ReplyLease{Waiting: 7},
+		&wire.ReplyFMD{Leased: true},
+		&wire.Welcome{Neighbour: "id"},
 	}
 }
 
