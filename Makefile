@@ -39,7 +39,7 @@ typecheck: $(NPM)
 	cd web && npm run --silent typecheck
 
 bench: build $(NPM)
-	go test -run '^$$' -bench . -benchtime 1x ./cmd/crowdcache
+	go test -run '^$$' -bench . -benchtime 1x -timeout 1h ./cmd/crowdcache
 	web/test/run web/test/*.bench.js
 
 clean:

@@ -3,7 +3,6 @@
 package main
 
 import (
-	"archive/tar"
 	"bytes"
 	"cmp"
 	"crypto/sha256"
@@ -15,7 +14,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
-	"runtime"
 	"strings"
 	"sync"
 	"syscall"
@@ -207,82 +205,4 @@ func TestSIGTERMLetsAResponseFinish(t *testing.T) {
 	wg.Wait()
 	swarmtest.Must(t, p.Wait())
 	other.expect(sha256.Sum256([]byte("body")), "hit") // It published before it left.
-}
-
-// BenchmarkLargeFile moves a tar of the Go toolchain from the origin to one peer,
-// and from there to a second peer and to "get". It reports each process's peak
-// resident memory, and that as a ratio of the same process's with a 20 MB file.
-func BenchmarkLargeFile(b *testing.B) {
-	binary := filepath.Join(b.TempDir(), "crowdcache")
-	swarmtest.Must(b, exec.CommandContext(b.Context(), "go", "build", "-o", binary, ".").Run())
-	for _, trust := range []string{"signed", "members"} {
-		b.Run(trust, func(b *testing.B) {
-			for b.Loop() {
-				small, large := moveToolchain(b, binary, trust, 20e6), moveToolchain(b, binary, trust, 200e6)
-				for name, peak := range large {
-					b.ReportMetric(peak, name+"-MB")
-					b.ReportMetric(peak/small[name], name+"-growth")
-				}
-			}
-			b.ReportMetric(0, "ns/op")
-		})
-	}
-}
-
-func moveToolchain(b *testing.B, binary, trust string, size int64) (peakMB map[string]float64) {
-	file, sum := tarOfToolchain(b, size)
-	c := newCluster(b, "", trust, func(w http.ResponseWriter, r *http.Request) {
-		w.Header().Set("Cache-Control", "max-age=600")
-		http.ServeFile(w, r, file)
-	})
-	c.binary = binary
-	processes := map[string]*process{}
-	if trust == "signed" {
-		processes["witness"] = c.join("--key", c.key)
-	}
-	processes["first"], processes["second"] = c.join(), c.join()
-	processes["first"].expect(sum, "fwd=miss")
-	processes["second"].expect(sum, "hit; detail=node")
-
-	hash := sha256.New()
-	get := c.command("get", "--bootstrap", c.running[0].status().Addrs[0], c.origin.URL+"/a")
-	get.Stdout = hash
-	if err := get.Run(); err != nil || !bytes.Equal(hash.Sum(nil), sum[:]) {
-		b.Fatal("get gave a wrong body:", err)
-	}
-	c.origin.Expect(b, len(processes)-1)
-
-	peakMB = map[string]float64{"get": residentMB(get)}
-	for name, p := range processes {
-		swarmtest.Must(b, cmp.Or(p.Process.Signal(syscall.SIGTERM), p.Wait()))
-		peakMB[name] = residentMB(p.Cmd)
-	}
-	return peakMB
-}
-
-func residentMB(cmd *exec.Cmd) float64 {
-	peak := float64(cmd.ProcessState.SysUsage().(*syscall.Rusage).Maxrss)
-	if runtime.GOOS != "darwin" { // which counts bytes
-		peak *= 1024
-	}
-	return peak / 1e6
-}
-
-// tarOfToolchain writes the first size bytes of a tar of GOROOT.
-func tarOfToolchain(b *testing.B, size int64) (path string, sum [sha256.Size]byte) {
-	root, err := exec.CommandContext(b.Context(), "go", "env", "GOROOT").Output()
-	swarmtest.Must(b, err)
-	from, to := io.Pipe()
-	defer from.Close()
-	go func() {
-		files := os.DirFS(string(bytes.TrimSpace(root)))
-		to.CloseWithError(tar.NewWriter(to).AddFS(files))
-	}()
-	f, err := os.Create(filepath.Join(b.TempDir(), "go.tar"))
-	swarmtest.Must(b, err)
-	defer f.Close()
-	hash := sha256.New()
-	_, err = io.CopyN(io.MultiWriter(f, hash), from, size)
-	swarmtest.Must(b, err)
-	return f.Name(), [sha256.Size]byte(hash.Sum(nil))
 }

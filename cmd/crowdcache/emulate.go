@@ -1,0 +1,120 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"runtime/debug"
+	"text/tabwriter"
+	"time"
+
+	"github.com/pbnjay/memory"
+	"github.com/schollz/progressbar/v3"
+
+	"github.com/crowdcache/crowdcache/internal/emulator"
+)
+
+// maxJoining is the most nodes that join for real unless told to.
+const maxJoining = 500
+
+// A pointer flag is nil where the scenario's own value is to hold.
+type emulateCmd struct {
+	Scenario string         `default:"paper" enum:"paper,burst,browsers,mashup,churn" placeholder:"NAME" help:"paper (the default), burst, browsers, mashup or churn."`
+	Peers    *int           `placeholder:"N" help:"How many peers, each of which makes one request (default 10000; 1000 in burst)."`
+	Rate     *float64       `placeholder:"N" help:"Requests a second, or 0 for all at once (default 200; 0 in burst)."`
+	Size     *size          `placeholder:"SIZE" help:"The object's size (default 100KiB), or in mashup the median (20KiB)."`
+	Serves   int            `default:"20" placeholder:"N" help:"The route's serve count (default 20)."`
+	Reshare  bool           `default:"true" help:"Readers become holders. --reshare=false is the paper's mode."`
+	Trust    string         `default:"signed" enum:"signed,members" placeholder:"MODE" help:"signed (the default), with one witness, or members."`
+	Sign     bool           `help:"The built-in origin signs, with the Sign middleware."`
+	RTT      *time.Duration `name:"rtt" placeholder:"TIME" help:"The round trip between any two machines, such as 50ms (default 0; 50ms in browsers)."`
+	Loss     float64        `placeholder:"SHARE" help:"The share of packets lost, such as 0.01."`
+	Prefill  *bool          `help:"Fill routing tables in advance. By default up to 500 nodes join for real instead."`
+	Seed     uint64         `default:"1" placeholder:"N" help:"Decides the peers' IDs and who asks for what (default 1)."`
+	URL      string         `name:"url" placeholder:"URL" help:"Load-test this URL of your own. If it cannot be shared, every request reaches it."`
+	JSON     bool           `name:"json" help:"Print the figures as JSON."`
+	Report   string         `placeholder:"FILE" help:"Also write a page with charts."`
+}
+
+func override[T any](field, flag *T) {
+	if flag != nil {
+		*field = *flag
+	}
+}
+
+func (e *emulateCmd) Run(ctx context.Context, c console) error {
+	cfg := emulator.Defaults(e.Scenario)
+	cfg.Serves, cfg.Reshare, cfg.Trust, cfg.Sign, cfg.Loss, cfg.Seed, cfg.URL = e.Serves, e.Reshare, e.Trust, e.Sign, e.Loss, e.Seed, e.URL
+	override(&cfg.Peers, e.Peers)
+	override(&cfg.Rate, e.Rate)
+	override(&cfg.RTT, e.RTT)
+	cfg.Prefill = cfg.Nodes() > maxJoining
+	override(&cfg.Prefill, e.Prefill)
+	if e.Size != nil {
+		cfg.Size = int(*e.Size)
+	}
+	if _, err := parseURL(e.URL); e.URL != "" && err != nil {
+		return fmt.Errorf("--url: %w", err)
+	}
+	report, err := openOutput(e.Report, io.Discard)
+	if err != nil {
+		return fmt.Errorf("--report: %w; name a file in a folder that this user can write", err)
+	}
+	defer report.discard()
+
+	// A collection stalls every peer at once, so have as few as the machine allows.
+	defer debug.SetGCPercent(debug.SetGCPercent(800))
+	defer debug.SetMemoryLimit(debug.SetMemoryLimit(int64(max(memory.TotalMemory()/2, 2<<30))))
+	result, err := emulator.Run(ctx, cfg, phases(c.err))
+	if err != nil {
+		return err
+	}
+	if err := e.print(c.out, result); err != nil {
+		return err
+	}
+	if err := result.WriteReport(report); err != nil {
+		return fmt.Errorf("--report: %w", err)
+	}
+	if err := report.commit(); err != nil {
+		return fmt.Errorf("--report: %w", err)
+	}
+	if result.Failed+result.WrongBodies > 0 {
+		return fmt.Errorf("%d requests failed, and %d got a wrong body", result.Failed, result.WrongBodies)
+	}
+	return nil
+}
+
+func (e *emulateCmd) print(out io.Writer, result *emulator.Result) error {
+	if e.JSON {
+		encoder := json.NewEncoder(out)
+		encoder.SetIndent("", "  ")
+		return encoder.Encode(result)
+	}
+	table := tabwriter.NewWriter(out, 0, 0, 3, ' ', 0)
+	for _, note := range result.Notes() {
+		fmt.Fprintln(table, note)
+	}
+	fmt.Fprint(table, "\n\tcrowdcache\tno cache\n")
+	for _, row := range result.Summary() {
+		fmt.Fprintf(table, "%s\t%s\t%s\n", row.Name, row.Value, row.Baseline)
+	}
+	return table.Flush()
+}
+
+// phases shows a bar for each phase of a run, if w is a terminal.
+func phases(w io.Writer) emulator.Progress {
+	if !isTerminal(w) {
+		return func(string, int, int) {}
+	}
+	bars := map[string]*progressbar.ProgressBar{}
+	return func(phase string, done, total int) {
+		if bars[phase] == nil {
+			bars[phase] = progressbar.NewOptions(total,
+				progressbar.OptionSetWriter(w), progressbar.OptionSetDescription(phase), progressbar.OptionShowCount(),
+				progressbar.OptionFullWidth(), progressbar.OptionThrottle(100*time.Millisecond),
+				progressbar.OptionOnCompletion(func() { fmt.Fprintln(w) }))
+		}
+		_ = bars[phase].Set(done) // A terminal that fails costs only the bar.
+	}
+}

@@ -1,0 +1,113 @@
+package emulator_test
+
+import (
+	"bytes"
+	"fmt"
+	"net/http"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/crowdcache/crowdcache/internal/emulator"
+	"github.com/crowdcache/crowdcache/internal/swarmtest"
+)
+
+func TestMain(m *testing.M) { swarmtest.Main(m) }
+
+func run(t testing.TB, cfg emulator.Config) *emulator.Result {
+	t.Helper()
+	r, err := emulator.Run(t.Context(), cfg, func(string, int, int) {})
+	swarmtest.Must(t, err)
+	if r.Failed+r.WrongBodies > 0 {
+		t.Errorf("%d requests failed, and %d got a wrong body", r.Failed, r.WrongBodies)
+	}
+	return r
+}
+
+// small has waits so long that the counts do not depend on the machine's speed.
+func small(scenario string, peers int) emulator.Config {
+	cfg := emulator.Defaults(scenario)
+	cfg.Peers, cfg.Size, cfg.Prefill, cfg.Wait = peers, 50<<10, true, 20*time.Second
+	return cfg
+}
+
+func TestThePapersMode(t *testing.T) {
+	cfg := small("paper", 110)
+	cfg.Trust, cfg.Reshare, cfg.Serves, cfg.Rate = "members", false, 10, 50
+	if r := run(t, cfg); r.OriginRequests < 10 || r.OriginRequests > 12 || r.OriginBytes != r.OriginRequests*int64(cfg.Size) {
+		t.Errorf("110 readers at 10 serves took %d requests and %d bytes", r.OriginRequests, r.OriginBytes)
+	}
+}
+
+func TestAHotKeySpillsOutward(t *testing.T) {
+	cfg := small("paper", 600)
+	cfg.Rate = 100
+	r := run(t, cfg)
+	if r.Requests != 600 || r.OriginRequests != 2 || r.MessagesPerRequest > 15 || r.HottestNodeShare > 1 {
+		t.Errorf("got %v", r.Summary())
+	}
+
+	var page bytes.Buffer
+	swarmtest.Must(t, r.WriteReport(&page))
+	if html := page.String(); strings.Count(html, "<svg") != 4 || strings.Contains(html, "NaN") || strings.Contains(html, "http") || !strings.Contains(html, "pre-filled") {
+		t.Errorf("the report is %s", html)
+	}
+}
+
+func TestABurstOnNodesThatJoinedForReal(t *testing.T) {
+	cfg := small("burst", 40)
+	cfg.Prefill, cfg.Loss = false, 0.01
+	if r := run(t, cfg); r.OriginRequests != 2 {
+		t.Errorf("got %v", r.Summary())
+	}
+}
+
+func TestBrowsersServeEachOtherWithinTheirCount(t *testing.T) {
+	cfg := small("browsers", 300)
+	cfg.Rate, cfg.Serves, cfg.Wait, cfg.RTT = 60, 2, 4*time.Second, 10*time.Millisecond
+	if r := run(t, cfg); r.Requests != 297 || r.Offload < 0.9 || r.Bytes.Peer < r.Bytes.Node || r.MostBrowserServes > 2 {
+		t.Errorf("got %v", r.Summary())
+	}
+}
+
+func TestAMashupWithASigningOrigin(t *testing.T) {
+	cfg := small("mashup", 100)
+	cfg.Sign, cfg.Size, cfg.Rate = true, 4<<10, 100
+	if r := run(t, cfg); r.LeastOriginRequests > 90 || float64(r.OriginRequests) > 1.25*float64(r.LeastOriginRequests) {
+		t.Errorf("got %v", r.Summary())
+	}
+}
+
+func TestNoRequestFailsWhenHalfTheNodesVanish(t *testing.T) {
+	cfg := small("churn", 100)
+	cfg.Rate, cfg.Wait = 50, 2*time.Second
+	if r := run(t, cfg); r.Requests < 60 || r.Requests > 90 {
+		t.Errorf("got %v", r.Summary())
+	}
+}
+
+func TestTheUsersOwnOrigin(t *testing.T) {
+	var version atomic.Int64
+	origin := swarmtest.NewOrigin(t, false, func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path == "/missing" {
+			w.WriteHeader(http.StatusNotFound)
+		}
+		w.Header().Set("Cache-Control", r.FormValue("control"))
+		fmt.Fprint(w, "version ", version.Add(1))
+	})
+	cfg := small("paper", 20)
+	for control, want := range map[string]int64{"max-age=60": 2, "private": 20} {
+		cfg.URL = origin.URL + "/?control=" + control
+		before := len(origin.Seen()) + 1 // and the probe
+		r := run(t, cfg)
+		warned := strings.Contains(strings.Join(r.Notes(), ""), "cannot be shared")
+		if seen := len(origin.Seen()) - before; r.OriginRequests != want || int64(seen) != want || warned != (want == 20) {
+			t.Errorf("%s: the origin saw %d; %v %v", control, seen, r.Summary(), r.Notes())
+		}
+	}
+	cfg.URL = origin.URL + "/missing"
+	if _, err := emulator.Run(t.Context(), cfg, nil); err == nil || !strings.Contains(err.Error(), "404") {
+		t.Errorf("a missing page: %v", err)
+	}
+}

@@ -1,0 +1,188 @@
+package emulator
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/dustin/go-humanize"
+
+	"github.com/crowdcache/crowdcache/internal/policy"
+)
+
+// A Result is what a run measured. docs/emulator.md defines each figure.
+type Result struct {
+	Config Config  `json:"config"`
+	RTTMs  float64 `json:"rttMs"`
+
+	Peers       int `json:"peers"`
+	Requests    int `json:"requests"`
+	Failed      int `json:"failed"`
+	WrongBodies int `json:"wrongBodies"`
+
+	OriginRequests      int64          `json:"originRequests"`
+	OriginBytes         int64          `json:"originBytes"`
+	LeastOriginRequests int            `json:"leastOriginRequests"`
+	Offload             float64        `json:"offload"`
+	Misses              map[string]int `json:"misses"`
+	Bytes               Bytes          `json:"bytes"`
+	MostBrowserServes   float64        `json:"mostBrowserServes"`
+
+	Seconds         float64   `json:"seconds"`
+	SetupSeconds    float64   `json:"setupSeconds"`
+	RateHeld        bool      `json:"rateHeld"`
+	StartLagMs      Quantiles `json:"startLagMs"`
+	LatencyMs       Quantiles `json:"latencyMs"`
+	DirectLatencyMs float64   `json:"directLatencyMs"`
+
+	MessagesPerRequest float64 `json:"messagesPerRequest"`
+	HottestNodeShare   float64 `json:"hottestNodeShare"`
+	PeakMemoryMB       float64 `json:"peakMemoryMB"`
+	LiveMemoryMB       float64 `json:"liveMemoryMB"`
+
+	Timeline []Point `json:"timeline"`
+}
+
+// Bytes counts what callers read, by where it came from. Peer is straight from a
+// browser.
+type Bytes struct {
+	Local  int64 `json:"local"`
+	Peer   int64 `json:"peer"`
+	Node   int64 `json:"node"`
+	Origin int64 `json:"origin"`
+}
+
+// Total returns the sum.
+func (b Bytes) Total() int64 { return b.Local + b.Peer + b.Node + b.Origin }
+
+// Quantiles summarises times, in milliseconds.
+type Quantiles struct {
+	P50 float64 `json:"p50"`
+	P99 float64 `json:"p99"`
+}
+
+// A Point covers the interval that ends at Second. Its counts are per second.
+type Point struct {
+	Second         float64 `json:"second"`
+	OriginRequests float64 `json:"originRequests"`
+	OriginBytes    float64 `json:"originBytes"`
+	// Requests and Bytes are what the origin would have had with no cache.
+	Requests float64 `json:"requests"`
+	Bytes    float64 `json:"bytes"`
+	// LatencyMs is of the requests that ended in the interval, if any did.
+	LatencyMs *Quantiles `json:"latencyMs,omitempty"`
+	// MeanLoad and HottestLoad are messages received by a node.
+	MeanLoad    float64 `json:"meanLoad"`
+	HottestLoad float64 `json:"hottestLoad"`
+}
+
+// maxLag is how late one request in a hundred may start for the rate to count as held.
+const maxLag = 250 * time.Millisecond
+
+func milliseconds(d time.Duration) float64 { return math.Round(float64(d)/1e4) / 100 }
+
+func quantiles(times []time.Duration) Quantiles {
+	if len(times) == 0 {
+		return Quantiles{}
+	}
+	slices.Sort(times)
+	at := func(share float64) float64 { return milliseconds(times[int(math.Ceil(share*float64(len(times))))-1]) }
+	return Quantiles{at(0.5), at(0.99)}
+}
+
+func (r *run) result(m *monitor, direct, setup time.Duration) *Result {
+	outcomes := slices.DeleteFunc(r.outcomes, func(o outcome) bool { return o.vanished })
+	requests := float64(max(len(outcomes), 1))
+	messages, hottest := m.last.messagesSince(m.first)
+	res := &Result{
+		Config: r.cfg, RTTMs: milliseconds(r.cfg.RTT), Peers: r.cfg.Peers, Requests: len(outcomes),
+		OriginRequests: m.last.originRequests - m.first.originRequests, OriginBytes: m.last.originBytes - m.first.originBytes,
+		LeastOriginRequests: r.plan.leastFetches(), Misses: map[string]int{},
+		Bytes:   Bytes{r.local.Load(), r.fromPeers.Load(), r.fromNodes.Load(), r.fromOrigin.Load()},
+		Seconds: m.last.at.Seconds(), SetupSeconds: setup.Seconds(), DirectLatencyMs: milliseconds(direct),
+		MessagesPerRequest: float64(messages+m.last.signals) / requests, HottestNodeShare: float64(hottest) / requests,
+		PeakMemoryMB: math.Round(float64(m.peak) / 1e6), LiveMemoryMB: math.Round(float64(liveMemory()) / 1e6), Timeline: m.points,
+	}
+	res.Offload = 1 - float64(res.OriginRequests)/requests
+
+	var lags, latencies []time.Duration
+	ended := make([][]time.Duration, len(m.points))
+	pointAt := func(t time.Duration) int {
+		i, _ := slices.BinarySearchFunc(m.points, t.Seconds(), func(p Point, second float64) int { return int(math.Copysign(1, p.Second-second)) })
+		return min(i, len(m.points)-1)
+	}
+	for _, o := range outcomes {
+		if o.failed {
+			res.Failed++
+		}
+		if o.wrong {
+			res.WrongBodies++
+		}
+		if o.Source == policy.FromOrigin {
+			res.Misses[string(o.Reason)]++
+		}
+		res.MostBrowserServes = max(res.MostBrowserServes, float64(o.uploaded)/float64(max(o.size, 1)))
+		lags, latencies = append(lags, o.lag), append(latencies, o.latency)
+		due, end := &m.points[pointAt(o.at)], pointAt(o.at+o.latency)
+		due.Requests += 1 / m.interval.Seconds()
+		due.Bytes += float64(o.size) / m.interval.Seconds()
+		ended[end] = append(ended[end], o.latency)
+	}
+	for i, times := range ended {
+		if times != nil {
+			m.points[i].LatencyMs = new(quantiles(times))
+		}
+	}
+	res.StartLagMs, res.LatencyMs = quantiles(lags), quantiles(latencies)
+	res.RateHeld = res.StartLagMs.P99 <= milliseconds(maxLag)
+	return res
+}
+
+// A Row is one line of a summary, with what it would be with no cache, if known.
+type Row struct{ Name, Value, Baseline string }
+
+// Summary returns the figures for people.
+func (r *Result) Summary() []Row {
+	total := max(r.Bytes.Total(), 1)
+	share := func(n int64) float64 { return 100 * float64(n) / float64(total) }
+	count := func(n int) string { return humanize.Comma(int64(n)) }
+	rows := []Row{
+		{"requests", fmt.Sprintf("%s in %.1f s", count(r.Requests), r.Seconds), ""},
+		{"failed, wrong bodies", fmt.Sprintf("%d, %d", r.Failed, r.WrongBodies), ""},
+		{"origin requests", fmt.Sprintf("%s (%.2f%% offload)", humanize.Comma(r.OriginRequests), 100*r.Offload), count(r.Requests)},
+		{"least the lifetimes allow", count(r.LeastOriginRequests), ""},
+		{"origin bytes", humanize.Bytes(uint64(r.OriginBytes)), humanize.Bytes(uint64(r.Bytes.Total()))},
+		{"latency p50, p99", fmt.Sprintf("%.1f ms, %.1f ms", r.LatencyMs.P50, r.LatencyMs.P99), fmt.Sprintf("%.1f ms, if idle", r.DirectLatencyMs)},
+		{"messages a request", fmt.Sprintf("%.1f", r.MessagesPerRequest), ""},
+		{"at the hottest node", fmt.Sprintf("%.3f", r.HottestNodeShare), ""},
+		{"peak memory", fmt.Sprintf("%.0f MB", r.PeakMemoryMB), ""},
+	}
+	if r.Config.Scenario == "browsers" {
+		rows = append(rows,
+			Row{"bytes from browsers, nodes", fmt.Sprintf("%.1f%%, %.1f%%", share(r.Bytes.Peer), share(r.Bytes.Node)), ""},
+			Row{"most served by a browser", fmt.Sprintf("%.1f copies", r.MostBrowserServes), ""})
+	}
+	return rows
+}
+
+// Notes returns what a reader of the figures must know.
+func (r *Result) Notes() []string {
+	c := r.Config
+	notes := []string{fmt.Sprintf("%s: %s peers (%s nodes), %g ms RTT, trust %s, serves %d, reshare %t, seed %d.",
+		c.Scenario, humanize.Comma(int64(c.Peers)), humanize.Comma(int64(c.Nodes())), r.RTTMs, c.Trust, c.Serves, c.Reshare, c.Seed)}
+	if c.Prefill {
+		notes = append(notes, "Routing tables were pre-filled; --prefill=false has every node join for real.")
+	} else {
+		notes = append(notes, "Every node joined for real.")
+	}
+	if !r.RateHeld {
+		notes = append(notes, fmt.Sprintf("This machine did not hold the rate: one request in a hundred started over %.0f ms late. The latencies include that.", r.StartLagMs.P99))
+	}
+	for _, reason := range []policy.Reason{policy.Private, policy.NoStore, policy.SetCookie, policy.NoLifetime, policy.Vary, policy.Encoded, policy.Stream} {
+		if r.Misses[string(reason)] > 0 {
+			notes = append(notes, fmt.Sprintf("The origin's response cannot be shared (%s).", reason))
+		}
+	}
+	return notes
+}
