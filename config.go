@@ -52,6 +52,10 @@ type Config struct {
 	// Key, one of the site's, makes the peer a witness: it fetches for other
 	// peers and signs the result. Serve counts do not bind it.
 	Key ed25519.PrivateKey
+	// WitnessRate bounds the fetches that it makes for other peers from one origin,
+	// in requests a second. The default is 400. One node may cause half of them, and
+	// one browser an eighth.
+	WitnessRate int
 
 	// Web, if not nil, makes the peer a node for browsers. Serve counts do not
 	// bind it.
@@ -79,6 +83,8 @@ func (c *Config) complete() error {
 		return fmt.Errorf("the store size is %d bytes; make it at least 1 MiB", c.StoreSize)
 	case c.UploadLimit < 0:
 		return errors.New("the upload limit is negative; give bytes a second, or 0 for the default")
+	case c.WitnessRate < 0:
+		return errors.New("the witness rate is negative; give requests a second, or 0 for the default")
 	case c.SwarmKey != nil && len(c.SwarmKey) != keyfile.SwarmKeySize:
 		return fmt.Errorf("the swarm key has %d bytes; it needs %d", len(c.SwarmKey), keyfile.SwarmKeySize)
 	case c.ClientOnly && len(c.Listen) > 0:

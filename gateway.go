@@ -1,12 +1,15 @@
 package crowdcache
 
 import (
+	"context"
 	"errors"
 	"log/slog"
+	"net"
 	"net/http"
 	"net/http/httputil"
 	"net/url"
 	"strings"
+	"time"
 
 	"github.com/crowdcache/crowdcache/internal/nethttp"
 	"github.com/crowdcache/crowdcache/internal/policy"
@@ -21,7 +24,10 @@ import (
 func (p *Peer) Handler(origin *url.URL) http.Handler {
 	proxy := &httputil.ReverseProxy{
 		Transport: transport{p, p.verbatim},
-		ErrorLog:  slog.NewLogLogger(p.log.Handler(), slog.LevelWarn),
+		// A body of no stated length is flushed at once. This is for one that has a
+		// length, and is slow.
+		FlushInterval: 20 * time.Millisecond,
+		ErrorLog:      slog.NewLogLogger(p.log.Handler(), slog.LevelWarn),
 		Rewrite: func(r *httputil.ProxyRequest) {
 			// ReverseProxy has tidied these, and the origin is to get the
 			// request as it came.
@@ -30,14 +36,15 @@ func (p *Peer) Handler(origin *url.URL) http.Handler {
 					r.Out.Header[name] = values
 				}
 			}
-			path, _, _ := strings.Cut(nethttp.Target(r.In.URL), "?")
-			r.Out.Host, r.Out.URL = "", &url.URL{
-				Scheme: origin.Scheme, Host: origin.Host,
-				Path:     strings.TrimSuffix(origin.Path, "/") + r.In.URL.Path,
-				RawPath:  strings.TrimSuffix(origin.EscapedPath(), "/") + path,
-				RawQuery: r.In.URL.RawQuery, ForceQuery: r.In.URL.ForceQuery,
+			r.Out.Host, r.Out.URL = "", behind(origin, r.In.URL)
+			if policy.Unsafe(r.In.Method) {
+				r.Out = r.Out.WithContext(context.WithValue(r.Out.Context(), aliasKey{}, func(u *url.URL) *url.URL {
+					if strings.EqualFold(u.Host, r.In.Host) {
+						return behind(origin, u)
+					}
+					return u
+				}))
 			}
-			nethttp.Verbatim(r.Out.URL)
 		},
 		ErrorHandler: func(w http.ResponseWriter, r *http.Request, err error) {
 			if _, ok := errors.AsType[requestError](err); ok {
@@ -48,7 +55,11 @@ func (p *Peer) Handler(origin *url.URL) http.Handler {
 				p.log.Warn("the origin failed", "error", err)
 			}
 			w.Header().Set("Cache-Status", policy.Forwarded(policy.Unreachable).CacheStatus())
-			http.Error(w, "crowdcache: the origin did not answer", http.StatusBadGateway)
+			status := http.StatusBadGateway
+			if late, ok := errors.AsType[net.Error](err); ok && late.Timeout() {
+				status = http.StatusGatewayTimeout
+			}
+			http.Error(w, "crowdcache: the origin did not answer", status)
 		},
 	}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -59,4 +70,17 @@ func (p *Peer) Handler(origin *url.URL) http.Handler {
 		w.Header()["Content-Type"] = nil // If the origin names none, net/http must not guess.
 		proxy.ServeHTTP(w, r)
 	})
+}
+
+// behind returns the origin's URL for one at the gateway.
+func behind(origin, u *url.URL) *url.URL {
+	path, _, _ := strings.Cut(nethttp.Target(u), "?")
+	out := &url.URL{
+		Scheme: origin.Scheme, Host: origin.Host,
+		Path:     strings.TrimSuffix(origin.Path, "/") + u.Path,
+		RawPath:  strings.TrimSuffix(origin.EscapedPath(), "/") + path,
+		RawQuery: u.RawQuery, ForceQuery: u.ForceQuery,
+	}
+	nethttp.Verbatim(out)
+	return out
 }

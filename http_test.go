@@ -142,6 +142,7 @@ func TestHeadRangeAndConditionsOnAHit(t *testing.T) {
 	first, second := s.join().gateway("")+"/a", s.join().gateway("")+"/a"
 	expect(t, send(t, direct(), "HEAD", first, ""), "", "fwd=miss")
 	expect(t, send(t, direct(), "GET", first, "", "If-None-Match", `"v1"`), "", "fwd=miss")
+	expect(t, send(t, direct(), "GET", first, ""), body, "") // The body may still be coming.
 	for url, requestID := range map[string]string{first: "7", second: ""} {
 		whole := send(t, direct(), "GET", url, "")
 		if expect(t, whole, body, "hit"); whole.Header.Get("X-Request-Id") != requestID || whole.Header["Content-Type"] != nil {

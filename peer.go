@@ -14,6 +14,7 @@ import (
 	"crypto/ed25519"
 	"errors"
 	"log/slog"
+	"net"
 	"net/http"
 	"slices"
 	"sync"
@@ -25,6 +26,7 @@ import (
 	"github.com/crowdcache/crowdcache/internal/datadir"
 	"github.com/crowdcache/crowdcache/internal/nethttp"
 	"github.com/crowdcache/crowdcache/internal/p2p"
+	"github.com/crowdcache/crowdcache/internal/site"
 	"github.com/crowdcache/crowdcache/internal/store"
 	"github.com/crowdcache/crowdcache/internal/web"
 	"github.com/crowdcache/crowdcache/node"
@@ -36,7 +38,7 @@ const closeGrace = 3 * time.Second
 // A Peer is one member of a site's swarm. It is safe for concurrent use, and a
 // process may run any number.
 type Peer struct {
-	site   string
+	site   *site.Site
 	log    *slog.Logger
 	origin http.RoundTripper
 	// verbatim is origin, but asks for no compression of its own accord.
@@ -74,7 +76,7 @@ func (p *Peer) start(cfg Config) error {
 	if err != nil {
 		return err
 	}
-	p.site, p.log, p.origin = cfg.Site.parsed.Name, cfg.Log, cfg.Origin
+	p.site, p.log, p.origin = cfg.Site.parsed, cfg.Log, cfg.Origin
 	if p.origin == nil {
 		own := newOriginTransport()
 		p.origin = own
@@ -86,9 +88,11 @@ func (p *Peer) start(cfg Config) error {
 		verbatim.DisableCompression, p.verbatim = true, verbatim
 		p.closers = append(p.closers, func() error { verbatim.CloseIdleConnections(); return nil })
 	}
+	public := nethttp.NewPublic(p.origin, net.DefaultResolver)
+	p.closers = append(p.closers, func() error { public.CloseIdleConnections(); return nil })
 	p.metrics = newMetrics(p)
 	nodeCfg := node.Config{
-		Site: cfg.Site.parsed, Origin: nethttp.Origin{RoundTripper: p.origin}, Log: cfg.Log,
+		Site: cfg.Site.parsed, Origin: nethttp.Origin{RoundTripper: p.origin, Public: public}, Log: cfg.Log, WitnessRate: float64(cfg.WitnessRate),
 		Key: cfg.Key, UploadLimit: cfg.UploadLimit, Bootstrap: bootstrap, Count: p.metrics.countBytes, Web: cfg.Web.describe(),
 	}
 
@@ -178,7 +182,7 @@ func (p *Peer) Status() Status {
 	stats := p.node.Stats()
 	objects, bytes := p.store.Usage()
 	return Status{
-		ID: p.host.ID().String(), Site: p.site, Addrs: p2p.Addrs(*host.InfoFromHost(p.host)),
+		ID: p.host.ID().String(), Site: p.site.Name, Addrs: p2p.Addrs(*host.InfoFromHost(p.host)),
 		RoutingTable: stats.RoutingTable, Witnesses: stats.Witnesses, Browsers: stats.Browsers,
 		Objects: objects, StoreBytes: bytes, UploadedBytes: stats.Uploaded,
 	}

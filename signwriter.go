@@ -101,7 +101,10 @@ func (s *signingWriter) describe(h http.Header) *fmd.FMD {
 	if header.Get("location") == s.query.Fetch.URL && s.status/100 == 3 {
 		return nil
 	}
-	f, _ := s.query.Describe(s.status, policy.EndToEnd(header), s.asked, time.Now())
+	f, unshareable := s.query.Describe(s.status, policy.EndToEnd(header), s.asked, time.Now())
+	if unshareable != "" {
+		return nil
+	}
 	return f
 }
 

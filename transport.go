@@ -3,8 +3,11 @@ package crowdcache
 import (
 	"fmt"
 	"net/http"
+	"net/url"
+	"slices"
 	"strings"
 
+	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/internal/nethttp"
 	"github.com/crowdcache/crowdcache/internal/policy"
 )
@@ -53,17 +56,55 @@ func (t transport) RoundTrip(original *http.Request) (*http.Response, error) {
 			answer.Reason = policy.Unreachable
 			return nil, err
 		}
+		if resp.StatusCode < 400 && policy.Changes(t.peer.site, req) {
+			t.invalidate(own, req.URL, resp.Header)
+		}
 		if resp.Request = original; req.Pinned(resp.StatusCode) {
 			resp.Body = nethttp.Body{Reader: req.Pin.Check(resp.Body), Closer: resp.Body}
 		}
 	}
 	resp.Header.Add("Cache-Status", answer.CacheStatus())
 	// The engine counts its own bytes, and the body of a 101 is the connection.
-	if answer.Source == policy.FromOrigin && resp.StatusCode != http.StatusSwitchingProtocols {
+	if answer.Source == policy.FromOrigin && answer.Reason != policy.Revalidated && resp.StatusCode != http.StatusSwitchingProtocols {
 		resp.Body = originBody{resp.Body, t.peer.metrics}
 	}
 	return resp, nil
 }
+
+// aliasKey is the context key of a function that turns a URL at the gateway into the
+// origin's, and leaves any other alone.
+type aliasKey struct{}
+
+// invalidate drops the copies of a request's URL, and of those on the same origin that
+// its response points to (RFC 9111, section 4.4).
+func (t transport) invalidate(r *http.Request, target string, response http.Header) {
+	engine := t.peer.node.Engine()
+	engine.Invalidate(target)
+	base, err := url.Parse(target)
+	if err != nil {
+		return
+	}
+	for _, reference := range slices.Concat(response["Location"], response["Content-Location"]) {
+		u, err := base.Parse(reference)
+		if err != nil {
+			continue
+		}
+		if alias, ok := r.Context().Value(aliasKey{}).(func(*url.URL) *url.URL); ok && !sameOrigin(u, base) {
+			u = alias(u)
+		}
+		if sameOrigin(u, base) {
+			engine.Invalidate(absolute(u))
+		}
+	}
+}
+
+func sameOrigin(a, b *url.URL) bool {
+	first, err := digest.CanonicalURL(a.Scheme+"://"+a.Host, nil)
+	second, _ := digest.CanonicalURL(b.Scheme+"://"+b.Host, nil)
+	return err == nil && first == second
+}
+
+func absolute(u *url.URL) string { return u.Scheme + "://" + u.Host + nethttp.Target(u) }
 
 // describe returns r as the engine takes it, and removes from r what is meant
 // for crowdcache alone.
@@ -78,7 +119,7 @@ func describe(r *http.Request) (*policy.Request, error) {
 		r.Header.Del(IntegrityHeader)
 		r.Header.Del("Accept-Encoding") // The digest is of the decoded body.
 	}
-	req := nethttp.Request(r, r.URL.Scheme+"://"+r.URL.Host+nethttp.Target(r.URL))
+	req := nethttp.Request(r, absolute(r.URL))
 	req.Pin = pin
 	if r.URL.User != nil && !req.Header.Has("authorization") {
 		req.Header.Set("authorization", "") // The origin's transport may make one of it.

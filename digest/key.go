@@ -11,6 +11,7 @@ import (
 	"encoding/hex"
 	"maps"
 	"slices"
+	"strings"
 )
 
 // version is hashed into every key, so that peers which build keys by
@@ -43,7 +44,7 @@ func (q Query) Key(site string) Key {
 	text(q.Method)
 	text(q.URL)
 	count(len(q.Header))
-	for _, name := range slices.Sorted(maps.Keys(q.Header)) {
+	for _, name := range slices.SortedStableFunc(maps.Keys(q.Header), strings.Compare) {
 		text(name)
 		count(len(q.Header[name]))
 		for _, value := range q.Header[name] {

@@ -78,7 +78,7 @@ func (f *FMD) appendContent(b []byte) ([]byte, error) {
 func appendHeader(b []byte, header map[string][]string) ([]byte, error) {
 	start, count := len(b), uint16(0)
 	b = append(b, 0, 0)
-	for _, name := range slices.Sorted(maps.Keys(header)) {
+	for _, name := range slices.SortedStableFunc(maps.Keys(header), strings.Compare) {
 		for _, value := range header[name] {
 			if !validField(name, value) {
 				return nil, errors.New("fmd: a header field is not valid HTTP, or its name is not in lower case")

@@ -12,13 +12,6 @@ import (
 	"github.com/crowdcache/crowdcache/internal/wire"
 )
 
-// How long a peer is left alone. One that was unreachable is forgiven as soon as
-// it is heard from.
-const (
-	shunUnreachable = 10 * time.Second
-	shunLiar        = 5 * time.Minute
-)
-
 var (
 	errShunned = errors.New("the peer failed a moment ago")
 	errSilent  = errors.New("the peer did not answer in time")
@@ -45,8 +38,7 @@ func (s swarm) ask(ctx context.Context, to wire.Contact, m wire.Message, receive
 	}
 	// A browser chooses what it asks and of whom, so it could frame anybody.
 	if !s.as.Browser && (errors.Is(err, chunk.ErrCorrupt) || errors.Is(err, wire.ErrUnexpected)) {
-		s.cfg.Log.Debug("shunning a peer", "node", info.ID, "browser", to.Browser, "error", err)
-		s.shunned.Put(to.ID, true, shunLiar)
+		s.shun(to, err)
 	}
 	return err
 }

@@ -65,12 +65,12 @@ func (s *session) serve(ctx context.Context, m wire.Message, reply func(wire.Mes
 	case *wire.HandoverFMD:
 		return acknowledge(reply, s.hold(ctx, m.Listing))
 	case *wire.HandoverChunk:
-		if m.FMD == nil || !m.FMD.Signed() {
+		if m.FMD == nil || !m.FMD.Signed() || len(m.Data) == 0 {
 			return &wire.Refusal{Code: wire.Invalid}
 		}
 		err := s.engine.Keep(m)
 		if err == nil {
-			s.HandOver(ctx, m)
+			s.HandOver(ctx, m, false)
 		}
 		return acknowledge(reply, err)
 	case *wire.Announce:
@@ -84,6 +84,9 @@ func (s *session) serve(ctx context.Context, m wire.Message, reply func(wire.Mes
 		}
 		return reply(&wire.Witnesses{Proofs: s.witnesses.all()})
 	case *wire.Witness:
+		if !s.askers.allow(string(s.as.ID), s.cfg.WitnessRate/8) {
+			return &wire.Refusal{Code: wire.Busy}
+		}
 		return s.working(s.tasks.Context(), reply, func(ctx context.Context) (*fmd.FMD, error) { return s.commission(ctx, m) })
 	}
 	return &wire.Refusal{Code: wire.Unsupported}
@@ -217,7 +220,7 @@ func (s *session) commission(ctx context.Context, m *wire.Witness) (*fmd.FMD, er
 	case reason != "":
 		return nil, &wire.Refusal{Code: string(reason)}
 	case q.Route.Members:
-		return s.engine.Witness(ctx, q.Fetch)
+		return s.engine.Witness(ctx, q.Fetch, s.mayFetchFor(s.as))
 	}
 	return s.Witness(ctx, q)
 }

@@ -59,9 +59,9 @@ func (s swarm) Locate(ctx context.Context, m *wire.RequestChunk) (found []byte, 
 }
 
 // HandOver implements [engine.Holders].
-func (s swarm) HandOver(ctx context.Context, m *wire.HandoverChunk) {
+func (s swarm) HandOver(ctx context.Context, m *wire.HandoverChunk, again bool) {
 	s.each(s.nearest(ctx, m.FMD.Body.IDs[m.Index].CID()), func(to wire.Contact) error {
-		if to.ID == wire.PeerID(s.self) {
+		if to.ID == wire.PeerID(s.self) || again && s.tell(ctx, to, &wire.HandoverChunk{FMD: m.FMD, Index: m.Index, Serves: m.Serves}) == nil {
 			return nil
 		}
 		if err := s.upload.WaitN(ctx, len(m.Data)); err != nil {

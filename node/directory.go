@@ -15,13 +15,21 @@ func (s swarm) Find(ctx context.Context, want *wire.Want, accept func(wire.Listi
 	var (
 		t trail
 		// fallbacks are listings that are no reason to stop, if there are better.
-		fallbacks []wire.Listing
+		fallbacks []answer
 		breadth   = searchBreadth
 	)
-	// A node that ignores what the reader has tried must not end its walk.
-	take := func(l wire.Listing) bool {
-		narrowed, news := want.Narrow(l)
-		return news && accept(narrowed)
+	// The reader is back, so the holders that it was last given are no good.
+	if last, ok := s.trails.Get(holding{s.as.ID, want.Key}); ok && len(want.Tried) > 0 && !s.as.Browser && last.source.ID != s.as.ID {
+		s.doubted.Put(last.source.ID, struct{}{}, doubtTime)
+	}
+	take := func(a answer) bool {
+		// A node that ignores what the reader has tried must not end its walk.
+		narrowed, news := want.Narrow(a.Listing)
+		if news && accept(narrowed) {
+			return true
+		}
+		s.judge(a, want)
+		return false
 	}
 	enough := func(a answer) bool {
 		switch l := a.Listing; {
@@ -32,9 +40,9 @@ func (s swarm) Find(ctx context.Context, want *wire.Want, accept func(wire.Listi
 			if a.from.ID != s.own().as.ID && (t.passed == nil || closer(a.from, *t.passed, want.Key)) {
 				t.passed = &a.from
 			}
-		case a.Unlisted, len(l.Holders) == 0 && len(l.Body) == 0 && l.FMD.Body.Length > 0 && s.homes(a, want.Key) == nil:
-			fallbacks = append(fallbacks, l)
-		case take(l):
+		case a.Unlisted, s.doubted.Has(a.from.ID), len(l.Holders) == 0 && len(l.Body) == 0 && l.FMD.Body.Length > 0 && s.homes(a, want.Key) == nil:
+			fallbacks = append(fallbacks, a)
+		case take(a):
 			// A full listing needs no more holders than come its way.
 			if t.source = a.from; len(l.Holders) < wire.MaxContacts {
 				t.homes = s.homes(a, want.Key)

@@ -33,7 +33,9 @@ func (n *Node) serveStream(s network.Stream) {
 	m, err := wire.Read(s)
 	if err == nil {
 		n.countMessage(m)
-		err = n.handle(ctx, wire.Contact{ID: wire.PeerID(from)}, m, reply)
+		if err = (&wire.Refusal{Code: wire.Busy}); n.admits(wire.PeerID(from), m) {
+			err = n.handle(ctx, wire.Contact{ID: wire.PeerID(from)}, m, reply)
+		}
 	}
 	if err != nil {
 		n.cfg.Log.Debug("a request from a peer failed", "peer", from, "error", err)
@@ -50,7 +52,7 @@ func (n *Node) handle(ctx context.Context, from wire.Contact, m wire.Message, re
 	case *wire.RequestFMD:
 		return reply(n.answerWant(from, &m.Want))
 	case *wire.HandoverChunk:
-		return acknowledge(reply, n.engine.Keep(m))
+		return acknowledge(reply, n.keep(from, m))
 	case *wire.RequestChunk:
 		return n.serveChunks(ctx, from, m, reply)
 	case *wire.Announce:
@@ -61,7 +63,7 @@ func (n *Node) handle(ctx context.Context, from wire.Contact, m wire.Message, re
 	case *wire.Lease:
 		return n.arbitrate(ctx, from, m, reply)
 	case *wire.Witness:
-		return n.witness(ctx, m, reply)
+		return n.witness(ctx, from, m, reply)
 	case *wire.Witnesses:
 		n.witnesses.add(n.cfg.Site, m.Proofs)
 		return reply(&wire.Witnesses{Proofs: n.witnesses.all(), Nearer: n.nearer(n.witnessKey(), from.Node())})
@@ -97,6 +99,9 @@ func acknowledge(reply func(wire.Message) error, err error) error {
 // but itself, or it could send a crowd to anybody.
 func (n *Node) list(from wire.Contact, l wire.Listing) error {
 	if !l.Intact() || !n.engine.Sound(l.FMD) {
+		if n.forged(l) { // A node checks what its browsers send, and answers for it.
+			n.shun(wire.Contact{ID: from.Node()}, errForged)
+		}
 		return &wire.Refusal{Code: wire.Invalid}
 	}
 	holders := l.Holders
@@ -109,6 +114,18 @@ func (n *Node) list(from wire.Contact, l wire.Listing) error {
 		return &wire.Refusal{Code: wire.Outdated}
 	}
 	return nil
+}
+
+func (n *Node) keep(from wire.Contact, m *wire.HandoverChunk) error {
+	err := n.engine.Keep(m)
+	if err == nil || m.FMD == nil {
+		return err
+	}
+	body := m.FMD.Body
+	if n.forged(wire.Listing{FMD: m.FMD}) || m.Index >= len(body.IDs) || len(m.Data) > 0 && body.Verify(m.Index, m.Data) != nil {
+		n.shun(wire.Contact{ID: from.Node()}, errForged)
+	}
+	return err
 }
 
 func (n *Node) answerWant(reader wire.Contact, want *wire.Want) *wire.ReplyFMD {

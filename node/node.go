@@ -7,6 +7,7 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"crypto/ecdh"
 	"crypto/ed25519"
@@ -48,6 +49,9 @@ type Config struct {
 
 	// Key makes the node a witness.
 	Key ed25519.PrivateKey
+	// WitnessRate, unless zero, replaces the default bound on the fetches that it makes
+	// for others from one origin each second.
+	WitnessRate float64
 	// Web says whether, and where, the node takes browsers.
 	Web Web
 	// Count is told of the bytes that callers read from the store and the swarm.
@@ -97,8 +101,11 @@ type Node struct {
 	joined chan struct{}
 	// shunned has the peers not to ask for now; true if for lying.
 	shunned  *lru.Table[wire.PeerID, bool]
+	doubted  *lru.Table[wire.PeerID, struct{}]
 	notifiee network.Notifiee
 	warned   *lru.Table[string, struct{}]
+
+	writes, askers, origins buckets
 
 	witnessing chan struct{}
 	upload     *rate.Limiter
@@ -108,16 +115,18 @@ type Node struct {
 
 // New returns a node that answers other peers. Its caller goes on to [Node.Join].
 func New(cfg Config) (*Node, error) {
+	cfg.WitnessRate = cmp.Or(cfg.WitnessRate, defaultWitnessRate)
 	n := &Node{
 		cfg:        cfg,
 		self:       cfg.Host.ID(),
 		server:     len(cfg.Host.Addrs()) > 0,
 		tasks:      task.NewGroup(),
-		table:      directory.New(cfg.Site.LeaseTerm()),
+		table:      directory.New(wire.PeerID(cfg.Host.ID()), cfg.Site.LeaseTerm()),
 		trails:     lru.New[holding, trail](1 << 14),
 		listed:     lru.New[holding, []wire.Contact](1 << 16),
 		joined:     make(chan struct{}),
 		shunned:    lru.New[wire.PeerID, bool](4096),
+		doubted:    lru.New[wire.PeerID, struct{}](4096),
 		warned:     lru.New[string, struct{}](64),
 		webNews:    rate.NewLimiter(rate.Every(time.Minute), 8),
 		witnessing: make(chan struct{}, maxWitnessing),

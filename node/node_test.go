@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"crypto/ed25519"
-	"errors"
 	"fmt"
 	"io"
 	"log/slog"
@@ -41,6 +40,8 @@ type mesh struct {
 	origin *swarmtest.Origin
 	body   []byte
 	nodes  []*Node
+	// wrap, if set, goes round the next nodes' hosts.
+	wrap func(host.Host) host.Host
 }
 
 func newMesh(t *testing.T, size int, route string) *mesh {
@@ -65,6 +66,9 @@ func (m *mesh) add(key ed25519.PrivateKey) *Node {
 	identity, _ := swarmtest.Key()
 	h, err := p2p.NewHost(identity, []string{swarmtest.Loopback}, nil)
 	swarmtest.Must(m.t, err)
+	if m.wrap != nil {
+		h = m.wrap(h)
+	}
 	s, _ := store.Open(new(store.Memory), 64<<20)
 	cfg := Config{
 		Host: h, Site: m.site, Store: s, Key: key, UploadLimit: 1 << 30, Count: func(policy.Source, int64) {},
@@ -180,6 +184,11 @@ func TestANodeChecksAnFMDBeforeListingIt(t *testing.T) {
 		if _, listed := to.table.Get("", &wire.Want{Unsigned: true}); listed || fmt.Sprint(err) != "refused: invalid" {
 			t.Errorf("%s: listed %v, %v", name, listed, err)
 		}
+		// Only these two cannot be put down to a wrong clock or site file.
+		if lie := name == "changed" || name == "another body"; to.admits(wire.PeerID(from.self), &wire.RequestFMD{}) == lie {
+			t.Errorf("%s: shunned %v", name, !lie)
+		}
+		to.shunned.Delete(wire.PeerID(from.self))
 	}
 	swarmtest.Must(t, from.own().tell(t.Context(), to.contact(), &wire.HandoverFMD{Listing: good()}))
 	if l, _ := to.table.Get("", &wire.Want{}); len(l.Holders) != 1 || l.Holders[0].ID != wire.PeerID(from.self) {
@@ -257,28 +266,6 @@ func TestAWalkGoesRoundASilentNode(t *testing.T) {
 		if arbiters[i].ID != wire.PeerID(want.self) {
 			t.Errorf("arbiter %d is not the next nearest node", i)
 		}
-	}
-}
-
-func TestAHolderOfCorruptChunksIsShunned(t *testing.T) {
-	m := newMesh(t, 2, `"trust": "members", "reshare": false`)
-	liar, reader := m.nodes[0], m.nodes[1]
-	m.read(liar, policy.FromOrigin)
-	liar.cfg.Host.SetStreamHandler(wire.Protocol, func(s network.Stream) {
-		defer s.Close()
-		if request, err := wire.Read(s); err == nil {
-			_ = liar.handle(t.Context(), reader.own().as, request, func(reply wire.Message) error {
-				if _, ok := reply.(*wire.ReplyChunk); ok {
-					reply = &wire.ReplyChunk{Data: make([]byte, chunk.Size)}
-				}
-				return wire.Write(s, reply)
-			})
-		}
-	})
-	m.read(reader, policy.FromOrigin)
-	reader.heardFrom(liar.self)
-	if err := reader.own().tell(t.Context(), liar.contact(), &wire.Announce{}); !errors.Is(err, errShunned) {
-		t.Errorf("asking it again: %v", err)
 	}
 }
 

@@ -68,7 +68,7 @@ func (n *Node) askWitness(ctx context.Context, witness wire.Contact, m *wire.Wit
 }
 
 // witness answers a request to fetch and sign.
-func (n *Node) witness(ctx context.Context, m *wire.Witness, reply func(wire.Message) error) error {
+func (n *Node) witness(ctx context.Context, from wire.Contact, m *wire.Witness, reply func(wire.Message) error) error {
 	if n.cfg.Key == nil {
 		return &wire.Refusal{Code: wire.Unsupported}
 	}
@@ -77,7 +77,9 @@ func (n *Node) witness(ctx context.Context, m *wire.Witness, reply func(wire.Mes
 			return &wire.Refusal{Code: wire.Unsupported}
 		}
 	}
-	return n.working(ctx, reply, func(ctx context.Context) (*fmd.FMD, error) { return n.engine.Witness(ctx, m.Fetch) })
+	return n.working(ctx, reply, func(ctx context.Context) (*fmd.FMD, error) {
+		return n.engine.Witness(ctx, m.Fetch, n.mayFetchFor(from))
+	})
 }
 
 // open returns the request in the box that was sealed to this node, or nil.

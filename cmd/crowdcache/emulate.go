@@ -20,7 +20,7 @@ const maxJoining = 500
 
 // A pointer flag is nil where the scenario's own value is to hold.
 type emulateCmd struct {
-	Scenario string         `default:"paper" enum:"paper,burst,browsers,mashup,churn" placeholder:"NAME" help:"paper (the default), burst, browsers, mashup or churn."`
+	Scenario string         `default:"paper" enum:"paper,burst,browsers,mashup,churn,hostile" placeholder:"NAME" help:"paper (the default), burst, browsers, mashup, churn or hostile."`
 	Peers    *int           `placeholder:"N" help:"How many peers, each of which makes one request (default 10000; 1000 in burst)."`
 	Rate     *float64       `placeholder:"N" help:"Requests a second, or 0 for all at once (default 200; 0 in burst)."`
 	Size     *size          `placeholder:"SIZE" help:"The object's size (default 100KiB), or in mashup the median (20KiB)."`

@@ -21,6 +21,7 @@ type peerCmd struct {
 	Data        string   `required:"" placeholder:"DIR" help:"The folder for the peer's copies, identity and known nodes. It is made if missing."`
 	Listen      []string `placeholder:"MULTIADDR" help:"Where other peers reach this one, such as /ip4/0.0.0.0/tcp/4001 or /ip4/0.0.0.0/udp/4001/quic-v1. Repeatable. The default is a free port of each kind."`
 	Key         string   `placeholder:"FILE" help:"A site key, which makes this peer a witness: it fetches for others and signs the result."`
+	WitnessRate int      `default:"400" placeholder:"N" help:"The most fetches for other peers from one origin each second (default 400)."`
 	Gateway     hostPort `placeholder:"HOST:PORT" help:"Serve --origin here, as a reverse proxy through the swarm."`
 	Origin      string   `placeholder:"URL" help:"The origin behind --gateway, spelt as the site file's routes spell it."`
 	Admin       hostPort `placeholder:"HOST:PORT" help:"Serve /status, /metrics and /healthz here. With no host, on loopback only."`
@@ -40,6 +41,8 @@ func (p *peerCmd) AfterApply() (err error) {
 	switch {
 	case p.Data == "":
 		return errors.New("--data is empty; name a folder")
+	case p.WitnessRate < 1:
+		return errors.New("--witness-rate: write 1 or more requests a second")
 	case p.StoreSize < 1<<20:
 		return fmt.Errorf("--store-size is %d bytes; write 1MiB or more, with its unit", p.StoreSize)
 	case p.Gateway != "" && p.Origin == "":
@@ -65,7 +68,7 @@ func (p *peerCmd) Run(ctx context.Context, c console) (err error) {
 	if err != nil {
 		return err
 	}
-	cfg.Data, cfg.Listen = p.Data, p.Listen
+	cfg.Data, cfg.Listen, cfg.WitnessRate = p.Data, p.Listen, p.WitnessRate
 	cfg.StoreSize, cfg.UploadLimit = int64(p.StoreSize), int64(p.UploadLimit)
 	if p.Key != "" {
 		if cfg.Key, err = crowdcache.LoadKey(p.Key); err != nil {

@@ -4,6 +4,7 @@ import (
 	"maps"
 	"math"
 	"slices"
+	"strings"
 
 	"github.com/crowdcache/crowdcache/fmd"
 )
@@ -167,7 +168,7 @@ func Header[T ~map[string][]string](p *T) Field { return header[T]{p} }
 type header[T ~map[string][]string] struct{ p *T }
 
 func (f header[T]) write(b []byte, number uint64) []byte {
-	for _, name := range slices.Sorted(maps.Keys(*f.p)) {
+	for _, name := range slices.SortedStableFunc(maps.Keys(*f.p), strings.Compare) {
 		b = appendStruct(b, number, &headerField{name, (*f.p)[name]}, true)
 	}
 	return b

@@ -63,7 +63,8 @@ func nightSky(i int) image.Image {
 		}
 		along, across := (x-headX)*cos+(y-headY)*sin, (y-headY)*cos-(x-headX)*sin
 		if along > 0 {
-			c = c.mix(rgb{205, 232, 255}, 0.85*math.Exp(-along/150-math.Pow((across-along*along/2200)/(4+along/8), 2)))
+			offAxis := (across - along*along/2200) / (4 + along/8)
+			c = c.mix(rgb{205, 232, 255}, 0.85*math.Exp(-along/150-offAxis*offAxis))
 		}
 		c = c.mix(rgb{255, 255, 250}, 1.4*math.Exp(-math.Hypot(along, across)/6))
 		for ridge, shade := range []float64{0.55, 0.95} {

@@ -3,6 +3,7 @@ package directory
 import (
 	"context"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/crowdcache/crowdcache/digest"
@@ -13,10 +14,11 @@ import (
 // A lease makes one peer the one who asks the origin. The holder must renew it
 // every term, so one that dies in silence is replaced like one that gives up.
 type lease struct {
-	holder  wire.PeerID // empty once the holder has passed
-	until   time.Time
-	waiting int // the peers who have found it taken
-	news    *news
+	holder       wire.PeerID // empty once the holder has passed
+	since, until time.Time
+	waiting      int  // the peers who have found it taken
+	unsigned     bool // whether an unsigned listing would do for the holder
+	news         *news
 }
 
 // news tells a lease's waiters to ask again.
@@ -25,8 +27,11 @@ type news struct {
 	waiting int // set before done is closed
 }
 
-// pace is the time between letting two waiters go.
-const pace = 300 * time.Microsecond
+const (
+	// pace is the time between letting two waiters go.
+	pace    = 300 * time.Microsecond
+	barTime = time.Minute
+)
 
 // Lease rules on a request for a key's lease. If wait is set and another peer
 // has it, Lease first waits up to a term for that to change.
@@ -76,9 +81,11 @@ func (t *Table) rule(from wire.PeerID, want *wire.Want, first bool) (*wire.Reply
 			l.waiting++
 		}
 		return reply, *l
+	case t.barred.Has(from):
+		reply.Ruling = wire.Passed
 	default:
 		reply.Ruling = wire.Granted
-		t.extend(want.Key, &lease{holder: from, news: &news{done: make(chan struct{})}})
+		t.extend(want.Key, &lease{holder: from, since: time.Now(), unsigned: want.Unsigned, news: &news{done: make(chan struct{})}})
 	}
 	return reply, lease{}
 }
@@ -111,6 +118,17 @@ func (t *Table) Release(from wire.PeerID, key digest.Key, pass bool) {
 		t.extend(key, l)
 	} else {
 		t.leases.Delete(key)
+	}
+}
+
+// overtake ends a lease that has been held for long, now that somebody else has listed
+// the key. Its holder's origin may only have hung, so it just gets no lease for a while.
+func (t *Table) overtake(listed wire.Listing) {
+	l, held := t.leases.Get(listed.FMD.Key)
+	if held && l.holder != "" && (listed.FMD.Signed() || l.unsigned) && time.Since(l.since) > 3*t.term &&
+		!slices.ContainsFunc(listed.Holders, func(c wire.Contact) bool { return c.ID == l.holder }) {
+		t.barred.Put(l.holder, struct{}{}, barTime)
+		t.leases.Delete(listed.FMD.Key)
 	}
 }
 

@@ -19,6 +19,8 @@ const (
 	// maxHolders is how many holders of each kind, browser and node, are kept. They
 	// are the latest to announce, who have the most serves left and are the likeliest to be there.
 	maxHolders = 2 * wire.MaxContacts
+	// maxPerNode is how many of the browsers may be another node's, as it can make them up.
+	maxPerNode = wire.MaxContacts / 2
 	// shelfBytes bounds the listings on each of a table's two shelves.
 	shelfBytes = 32 << 20
 	maxLeases  = 1 << 14
@@ -26,6 +28,7 @@ const (
 
 // A Table is safe for concurrent use.
 type Table struct {
+	self wire.PeerID
 	term time.Duration
 
 	mu sync.Mutex
@@ -33,11 +36,16 @@ type Table struct {
 	// neither replace a signed one nor crowd it out.
 	signed, unsigned *shelf
 	leases           *lru.Table[digest.Key, *lease]
+	// barred has the peers that sat on a lease while another did the work.
+	barred *lru.Table[wire.PeerID, struct{}]
 }
 
-// New returns an empty table whose leases last for the given term.
-func New(term time.Duration) *Table {
-	return &Table{term: term, signed: newShelf(), unsigned: newShelf(), leases: lru.New[digest.Key, *lease](maxLeases)}
+// New returns a node's empty table, whose leases last for the given term.
+func New(self wire.PeerID, term time.Duration) *Table {
+	return &Table{
+		self: self, term: term, signed: newShelf(), unsigned: newShelf(),
+		leases: lru.New[digest.Key, *lease](maxLeases), barred: lru.New[wire.PeerID, struct{}](maxLeases),
+	}
 }
 
 // Put lists an object, whose FMD the caller has checked, and its holders. It
@@ -49,7 +57,7 @@ func (t *Table) Put(l wire.Listing) bool {
 	e := s.get(l.FMD.Key)
 	switch {
 	case e == nil || l.FMD.Made.After(e.FMD.Made):
-		e = &entry{Listing: wire.Listing{FMD: l.FMD}}
+		e = &entry{Listing: wire.Listing{FMD: l.FMD}, until: time.Now().Add(time.Until(l.FMD.Expires.Round(0)))}
 	case !l.FMD.Body.Equal(e.FMD.Body):
 		return false
 	}
@@ -57,10 +65,11 @@ func (t *Table) Put(l wire.Listing) bool {
 		e.Body = slices.Clone(l.Body)
 	}
 	for _, holder := range l.Holders {
-		e.add(holder)
+		e.add(holder, t.self)
 	}
 	s.put(e)
 	t.wake(l.FMD.Key)
+	t.overtake(l)
 	return true
 }
 
@@ -75,7 +84,7 @@ func (t *Table) Announce(holder wire.Contact, a *wire.Announce) bool {
 		return false
 	}
 	if e.remove(holder.ID); !a.Gone && len(holder.Addrs) > 0 {
-		e.add(holder)
+		e.add(holder, t.self)
 		t.wake(a.Key)
 	}
 	s.put(e)
@@ -136,6 +145,7 @@ type entry struct {
 	wire.Listing // its Holders are unused
 	holders      []holder
 	size         int
+	until        time.Time // its expiry by the monotonic clock, which nobody can set back
 }
 
 type holder struct {
@@ -143,16 +153,19 @@ type holder struct {
 	until time.Time
 }
 
-func (e *entry) add(c wire.Contact) {
+func (e *entry) add(c wire.Contact, self wire.PeerID) {
 	e.remove(c.ID)
 	e.holders = slices.Insert(e.holders, 0, holder{c, time.Now().Add(wire.HolderLifetime)})
-	alike := 0
-	e.holders = slices.DeleteFunc(e.holders, func(h holder) bool {
-		if h.Browser == c.Browser {
-			alike++
-		}
-		return h.Browser == c.Browser && alike > maxHolders
-	})
+	keepLatest := func(most int, counts func(holder) bool) {
+		e.holders = slices.DeleteFunc(e.holders, func(h holder) bool {
+			if counts(h) {
+				most--
+			}
+			return counts(h) && most < 0
+		})
+	}
+	keepLatest(maxPerNode, func(h holder) bool { return h.Browser && h.Node() == c.Node() && c.Node() != self })
+	keepLatest(maxHolders, func(h holder) bool { return h.Browser == c.Browser })
 }
 
 func (e *entry) remove(id wire.PeerID) {
@@ -202,7 +215,7 @@ func newShelf() *shelf {
 
 func (s *shelf) get(key digest.Key) *entry {
 	e, ok := s.entries.Get(key)
-	if ok && !e.FMD.Fresh(time.Now()) {
+	if ok && (!e.FMD.Fresh(time.Now()) || time.Now().After(e.until)) {
 		s.entries.Remove(key)
 		return nil
 	}

@@ -78,6 +78,7 @@ func (b *browser) Dial(ctx context.Context, url string) (link.Conn, error) {
 }
 
 func (b *browser) Connect(ctx context.Context, to wire.PeerID) (link.Conn, error) {
+	<-b.started
 	id, c := strconv.FormatInt(b.swarm.lastCall.Add(1), 10), &call{caller: b.machine, answered: make(chan struct{})}
 	b.swarm.calls.Store(id, c)
 	defer b.swarm.calls.Delete(id)

@@ -3,6 +3,7 @@ package emulator_test
 import (
 	"bytes"
 	"fmt"
+	"maps"
 	"net/http"
 	"strings"
 	"sync/atomic"
@@ -10,6 +11,7 @@ import (
 	"time"
 
 	"github.com/crowdcache/crowdcache/internal/emulator"
+	"github.com/crowdcache/crowdcache/internal/liar"
 	"github.com/crowdcache/crowdcache/internal/swarmtest"
 )
 
@@ -109,5 +111,16 @@ func TestTheUsersOwnOrigin(t *testing.T) {
 	cfg.URL = origin.URL + "/missing"
 	if _, err := emulator.Run(t.Context(), cfg, nil); err == nil || !strings.Contains(err.Error(), "404") {
 		t.Errorf("a missing page: %v", err)
+	}
+}
+
+func TestEveryBodyIsRightAmongLiars(t *testing.T) {
+	cfg := small("hostile", 500)
+	cfg.Rate, cfg.Wait = 30, time.Second
+	r := run(t, cfg)
+	// Which liars a crowd this small meets is chance.
+	maps.DeleteFunc(r.Lies, func(_ liar.Lie, told int64) bool { return told == 0 })
+	if len(r.Lies) < 5 || r.Requests != 500 || r.Offload < 0.5 {
+		t.Errorf("got %v", r.Summary())
 	}
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
+	"github.com/crowdcache/crowdcache/internal/liar"
 	"github.com/crowdcache/crowdcache/internal/policy"
 )
 
@@ -16,10 +17,11 @@ type Result struct {
 	Config Config  `json:"config"`
 	RTTMs  float64 `json:"rttMs"`
 
-	Peers       int `json:"peers"`
-	Requests    int `json:"requests"`
-	Failed      int `json:"failed"`
-	WrongBodies int `json:"wrongBodies"`
+	Peers       int                `json:"peers"`
+	Requests    int                `json:"requests"`
+	Failed      int                `json:"failed"`
+	WrongBodies int                `json:"wrongBodies"`
+	Lies        map[liar.Lie]int64 `json:"lies,omitempty"`
 
 	OriginRequests      int64          `json:"originRequests"`
 	OriginBytes         int64          `json:"originBytes"`
@@ -105,6 +107,11 @@ func (r *run) result(m *monitor, direct, setup time.Duration) *Result {
 		PeakMemoryMB: math.Round(float64(m.peak) / 1e6), LiveMemoryMB: math.Round(float64(liveMemory()) / 1e6), Timeline: m.points,
 	}
 	res.Offload = 1 - float64(res.OriginRequests)/requests
+
+	res.Lies = map[liar.Lie]int64{}
+	for _, h := range r.liars {
+		res.Lies[h.Lie] += h.Told()
+	}
 
 	var lags, latencies []time.Duration
 	ended := make([][]time.Duration, len(m.points))

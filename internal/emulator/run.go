@@ -69,10 +69,13 @@ func Run(ctx context.Context, cfg Config, progress Progress) (*Result, error) {
 	}
 
 	defer r.close()
-	if err := r.swarm.start(ctx, key, random, progress); err != nil {
+	if err := r.swarm.start(ctx, key, r.plan.lies, random, progress); err != nil {
 		return nil, err
 	}
 	runtime.GC() // of what setting up has left
+	if q, _ := policy.Match(r.site, &policy.Request{Method: "GET", URL: r.origin.url(0)}); q != nil {
+		defer r.pester(ctx, q.Key)()
+	}
 	m := r.crowd(ctx, progress)
 	if err := ctx.Err(); err != nil {
 		return nil, err

@@ -11,6 +11,8 @@ import (
 	"math/rand/v2"
 	"slices"
 	"time"
+
+	"github.com/crowdcache/crowdcache/internal/liar"
 )
 
 // Config describes a run. [Defaults] gives one to start from.
@@ -53,6 +55,13 @@ const (
 	unreachableShare = 0.2
 )
 
+// Of the hostile scenario.
+const (
+	hostileShare = 0.2
+	// pesterers of each kind are at work, which keeps their CPU from being the attack.
+	pesterers, pesterInterval = 10, 100 * time.Millisecond
+)
+
 // Of the mashup scenario.
 const (
 	mashupObjects            = 1000
@@ -85,8 +94,8 @@ func (c Config) Nodes() int {
 func (c Config) check() error {
 	const mostMemory = 16 << 30
 	switch {
-	case !slices.Contains([]string{"paper", "burst", "browsers", "mashup", "churn"}, c.Scenario):
-		return fmt.Errorf("--scenario: there is no %q; use paper, burst, browsers, mashup or churn", c.Scenario)
+	case !slices.Contains([]string{"paper", "burst", "browsers", "mashup", "churn", "hostile"}, c.Scenario):
+		return fmt.Errorf("--scenario: there is no %q; use paper, burst, browsers, mashup, churn or hostile", c.Scenario)
 	case c.Peers < 2 || c.Peers > 100_000:
 		return errors.New("--peers: write a number from 2 to 100000")
 	case c.Rate < 0 || math.IsNaN(c.Rate) || c.Rate > 0 && float64(c.Peers)/c.Rate > 86_400:
@@ -129,6 +138,7 @@ type plan struct {
 	// The doomed nodes vanish at doom, if there are any.
 	doomed map[int]bool
 	doom   time.Duration
+	lies   map[int]liar.Lie // by node
 }
 
 func newPlan(c Config, random *rand.Rand) plan {
@@ -151,6 +161,11 @@ func newPlan(c Config, random *rand.Rand) plan {
 		half := c.Peers / 2
 		peers = append(peers[:half], slices.DeleteFunc(peers[half:], func(i int) bool { return p.doomed[i] })...)
 		p.doom = c.due(half)
+	case "hostile":
+		p.lies = map[int]liar.Lie{}
+		for n, i := range random.Perm(c.Peers - 1)[:int(float64(c.Peers)*hostileShare)] {
+			p.lies[i+1] = liar.Lies()[n%len(liar.Lies())]
+		}
 	}
 	for i, peer := range peers {
 		p.visits = append(p.visits, visit{

@@ -18,6 +18,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multihash"
 
+	"github.com/crowdcache/crowdcache/digest"
+	"github.com/crowdcache/crowdcache/internal/liar"
 	"github.com/crowdcache/crowdcache/internal/memnet"
 	"github.com/crowdcache/crowdcache/internal/nethttp"
 	"github.com/crowdcache/crowdcache/internal/policy"
@@ -40,6 +42,7 @@ type swarm struct {
 	origin *origin
 	net    *memnet.Network
 	nodes  []*member
+	liars  []*liar.Host
 
 	local, fromPeers, fromNodes, fromOrigin atomic.Int64 // bytes that callers read
 	// signals counts the requests that browsers received.
@@ -69,7 +72,7 @@ func (s *swarm) count(source policy.Source, n int64) {
 
 // start starts the nodes. The first is the bootstrap node, and the witness if the
 // run needs one.
-func (s *swarm) start(ctx context.Context, key ed25519.PrivateKey, random *rand.Rand, progress Progress) error {
+func (s *swarm) start(ctx context.Context, key ed25519.PrivateKey, lies map[int]liar.Lie, random *rand.Rand, progress Progress) error {
 	hosts := make([]*memnet.Host, s.cfg.Nodes())
 	for i := range hosts {
 		id, _ := multihash.Sum(strconv.AppendUint(nil, random.Uint64(), 10), multihash.SHA2_256, -1) // The hash is known.
@@ -84,7 +87,11 @@ func (s *swarm) start(ctx context.Context, key ed25519.PrivateKey, random *rand.
 	}
 
 	for i, h := range hosts {
-		cfg := node.Config{Table: tables[h]}
+		cfg := node.Config{Host: h, Table: tables[h]}
+		if lie, lies := lies[i]; lies {
+			s.liars = append(s.liars, &liar.Host{Host: h, Lie: lie, SiteKey: s.site.Keys[0]})
+			cfg.Host = s.liars[len(s.liars)-1]
+		}
 		if i == 0 && s.cfg.Trust == "signed" {
 			cfg.Key = key
 		}
@@ -114,7 +121,7 @@ func (s *swarm) start(ctx context.Context, key ed25519.PrivateKey, random *rand.
 
 func (s *swarm) add(h *memnet.Host, cfg node.Config) error {
 	cfg.Store, _ = store.Open(new(store.Memory), storeSize) // Memory does not fail.
-	cfg.Host, cfg.Site, cfg.Origin, cfg.Count = h, s.site, nethttp.Origin{RoundTripper: s.origin}, s.count
+	cfg.Site, cfg.Origin, cfg.Count = s.site, nethttp.Origin{RoundTripper: s.origin}, s.count
 	cfg.Log, cfg.UploadLimit, cfg.Web.Serves = slog.New(slog.DiscardHandler), uploadLimit, s.cfg.Scenario == "browsers"
 	n, err := node.New(cfg)
 	if err == nil {
@@ -167,6 +174,31 @@ func (s *swarm) settle(ctx context.Context) error {
 		}
 	}
 	return fmt.Errorf("the %d nodes were still joining after two minutes; use --prefill", len(s.nodes))
+}
+
+// pester sets the liars on the nodes nearest a key, until it is stopped.
+func (s *swarm) pester(ctx context.Context, key digest.Key) (stop func()) {
+	var ids []peer.ID
+	infos := map[peer.ID]peer.AddrInfo{}
+	for _, n := range s.nodes {
+		ids, infos[n.host.ID()] = append(ids, n.host.ID()), *host.InfoFromHost(n.host)
+	}
+	var nearest []peer.AddrInfo
+	for _, id := range kbucket.SortClosestPeers(ids, kbucket.ConvertKey(string(key.Multihash())))[:min(len(ids), 3)] {
+		nearest = append(nearest, infos[id])
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	var wg sync.WaitGroup
+	started := map[liar.Lie]int{}
+	for _, h := range s.liars {
+		if started[h.Lie]++; started[h.Lie] <= pesterers || !h.Lie.Pesters() {
+			wg.Go(func() { h.Pester(ctx, key, nearest, pesterInterval) })
+		}
+	}
+	if len(s.liars) > 0 {
+		task.Sleep(ctx, pesterInterval+4*s.cfg.RTT) // They are there before the crowd.
+	}
+	return func() { cancel(); wg.Wait() }
 }
 
 // received returns how many requests each node has had from other peers.

@@ -63,7 +63,7 @@ type download struct {
 
 func (e *Engine) newDownload(ctx context.Context, q *policy.Query, f *fmd.FMD, l *wire.Listing) *download {
 	d := &download{
-		e: e, query: q, fmd: f, holders: holderSet{prefers: e.cfg.Holders.Prefers},
+		e: e, query: q, fmd: f, holders: holderSet{prefers: e.cfg.Holders.Prefers, slow: e.slow.Has},
 		hold:  e.cfg.Store.Hold(f.Body.IDs...),
 		keeps: f.Body.Length <= e.cfg.Store.MaxLength(),
 	}

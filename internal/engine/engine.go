@@ -14,6 +14,7 @@ import (
 	"github.com/crowdcache/crowdcache/internal/lru"
 	"github.com/crowdcache/crowdcache/internal/policy"
 	"github.com/crowdcache/crowdcache/internal/task"
+	"github.com/crowdcache/crowdcache/internal/wire"
 )
 
 const (
@@ -35,7 +36,10 @@ type Engine struct {
 	unshareable *lru.Table[digest.Key, policy.Reason]
 	// commissioned has the keys that a witness was lately asked to fetch.
 	commissioned *lru.Table[digest.Key, struct{}]
-	publishing   chan struct{}
+	// slow has the holders that others lately had to stand in for.
+	slow *lru.Table[wire.PeerID, struct{}]
+
+	publishing, refreshing chan struct{}
 
 	admitting sync.Mutex
 	tickets   *lru.Table[ticket, int]
@@ -49,6 +53,8 @@ func New(cfg Config) *Engine {
 		unshareable:  lru.New[digest.Key, policy.Reason](tableSize),
 		commissioned: lru.New[digest.Key, struct{}](tableSize),
 		publishing:   make(chan struct{}, maxPublishing),
+		refreshing:   make(chan struct{}, maxRefreshing),
+		slow:         lru.New[wire.PeerID, struct{}](tableSize),
 		tickets:      lru.New[ticket, int](tableSize),
 	}
 }
@@ -61,28 +67,44 @@ func (e *Engine) Do(ctx context.Context, req *policy.Request) (Answer, error) {
 	}
 	q, reason := policy.Match(e.cfg.Site, req)
 	if reason != "" {
+		// A browser sends the request itself, and does not say how it went.
+		if req.Browser != nil && policy.Changes(e.cfg.Site, req) {
+			e.Invalidate(req.URL)
+		}
 		return pass(reason), nil
 	}
-	r := e.newRequest(q)
+	answer, err := e.answer(ctx, e.newRequest(q))
+	if answer.Response == nil && q.OnlyIfCached() {
+		return Answer{policy.Forwarded(policy.NotCached), &Response{504, policy.Header{"content-length": {"0"}}, noBody()}}, nil
+	}
+	return answer, err
+}
 
+func (e *Engine) answer(ctx context.Context, r *request) (Answer, error) {
 	// Of the callers who miss one key, one goes on and the rest wait for it. The
 	// one looks again too, as the last leader may have landed in between.
 	answer, ok := e.fromStore(ctx, r)
-	for board := r.Whole(); board && !ok; {
+	for board := true; board && !ok; {
 		var shared *Response
-		if shared, board = e.callers.board(ctx, r); shared != nil {
+		if shared, board = e.board(ctx, r); shared != nil {
 			return Answer{Outcome: policy.Forwarded(policy.Collapsed), Response: shared}, nil
 		}
 		answer, ok = e.fromStore(ctx, r)
 	}
 	if !ok {
-		answer, ok = e.fromSwarm(ctx, r)
+		return e.fromOthers(ctx, r)
 	}
-	switch {
-	case ok:
+	r.flight.land(false)
+	return answer, nil
+}
+
+// fromOthers answers from the swarm, or else from the origin.
+func (e *Engine) fromOthers(ctx context.Context, r *request) (Answer, error) {
+	if answer, ok := e.fromSwarm(ctx, r); ok {
 		r.flight.land(false)
 		return answer, nil
-	case !r.Fetchable():
+	}
+	if !r.Fetchable() {
 		e.commission(r)
 		return pass(r.miss), nil
 	}

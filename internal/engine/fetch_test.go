@@ -44,7 +44,7 @@ func (w *world) leader() (*peer, context.CancelFunc) {
 
 func TestOneOfACrowdFetches(t *testing.T) {
 	inWorld(t, members, 100<<10, func(t *testing.T, w *world) {
-		w.delay = 3 * time.Second // past waitMs, and past a lease's term
+		w.delay = 3 * time.Second                                                            // past waitMs, and past a lease's term
 		w.checkAll(w.together(slices.Repeat(w.crowd(15), 4)...), w.delay+5*time.Millisecond) // They are let go one by one.
 		w.expectFetches(1)
 	})
@@ -98,12 +98,12 @@ func TestWaitersGiveUpAfterLeaseWait(t *testing.T) {
 			return w.response(bytes.NewReader(w.body)), nil
 		}
 		leader, _ := w.leader()
-		for _, p := range []*peer{w.peer(), leader} {
-			r := p.get()
-			w.checkAll([]result{r}, w.site.LeaseWait)
-			w.expect(r, policy.FromOrigin, policy.LeaseTimeout)
-			time.Sleep(2 * time.Minute) // until that copy has expired
-		}
+		results := w.together(w.peer(), leader)
+		w.checkAll(results, w.site.LeaseWait)
+		w.expect(results[1], policy.FromOrigin, policy.LeaseTimeout)
+
+		time.Sleep(2 * time.Minute) // Those copies expire, and the first fetch still hangs.
+		w.checkAll(w.together(w.peer(), leader), 0)
 	})
 }
 

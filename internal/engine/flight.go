@@ -9,6 +9,7 @@ import (
 	"github.com/crowdcache/crowdcache/chunk"
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/internal/policy"
+	"github.com/crowdcache/crowdcache/internal/store"
 )
 
 // flights collapses the requests for one key within this peer, as leases do
@@ -23,25 +24,28 @@ type flight struct {
 	owner *flights
 	key   digest.Key
 
+	began time.Time
+	body  *spool // guarded by owner.mu until streaming is closed
+
 	streaming chan struct{}
-	header    policy.Header // set, like body, before streaming is closed
-	body      *spool
+	draft     store.Record // set before streaming is closed
 
 	landed chan struct{}
 	failed bool // set before landed is closed
 }
 
-// join returns the flight for a key, and whether the caller leads it.
-func (fs *flights) join(key digest.Key) (f *flight, leads bool) {
+// join returns the flight for a key, and whether the caller leads it. Unless patience
+// is zero, a flight that has gone that long with no response is left to itself.
+func (fs *flights) join(key digest.Key, patience time.Duration) (f *flight, leads bool) {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
-	if f := fs.byKey[key]; f != nil {
+	if f := fs.byKey[key]; f != nil && (patience == 0 || time.Since(f.began) < patience || f.body != nil) {
 		return f, false
 	}
 	if fs.byKey == nil {
 		fs.byKey = map[digest.Key]*flight{}
 	}
-	fs.byKey[key] = &flight{owner: fs, key: key, streaming: make(chan struct{}), landed: make(chan struct{})}
+	fs.byKey[key] = &flight{owner: fs, key: key, began: time.Now(), streaming: make(chan struct{}), landed: make(chan struct{})}
 	return fs.byKey[key], true
 }
 
@@ -49,18 +53,28 @@ func (fs *flights) join(key digest.Key) (f *flight, leads bool) {
 // answered as soon as the leader's body starts to come from the origin. Otherwise
 // board reports whether r should board again: if a leader fails one follower takes
 // over, but if it succeeds and leaves them no copy, they all go on at once.
-func (fs *flights) board(ctx context.Context, r *request) (shared *Response, again bool) {
-	f, leads := fs.join(r.Key)
+func (e *Engine) board(ctx context.Context, r *request) (shared *Response, again bool) {
+	if !r.Whole() {
+		return nil, false
+	}
+	f, leads := e.callers.join(r.slot, r.site.LeaseWait)
 	if leads {
 		r.flight = f
+		return nil, false
+	}
+	if r.alone && (r.slot == r.Key || r.Reloads()) { // That response will be no good to it.
 		return nil, false
 	}
 	r.awaitFetch()
 	for streaming := f.streaming; ; streaming = nil {
 		select {
 		case <-streaming:
-			if r.Pin == nil && r.Selects(f.header) && !r.NotModified(200, f.header) && f.body.enter() {
-				return &Response{200, maps.Clone(f.header), newTap(ctx, f.body, &r.Fetch)}, false
+			header := f.draft.Header
+			if use, _ := e.use(r, f.draft); use != policy.Serve {
+				return nil, false
+			}
+			if r.Pin == nil && r.Selects(header) && !r.NotModified(200, header, e.cfg.Now()) && f.body.enter() {
+				return &Response{200, maps.Clone(header), newTap(ctx, f.body, &r.Fetch)}, false
 			}
 		case <-f.landed:
 			return nil, f.failed
@@ -73,12 +87,37 @@ func (fs *flights) board(ctx context.Context, r *request) (shared *Response, aga
 	}
 }
 
-// stream lets followers read the leader's response, whose status is 200.
-func (f *flight) stream(header policy.Header, body *spool) {
+// receive notes the body that the leader is storing.
+func (f *flight) receive(body *spool) {
 	if f != nil {
-		f.header, f.body = header, body
+		f.owner.mu.Lock()
+		defer f.owner.mu.Unlock()
+		f.body = body
+	}
+}
+
+// stream lets followers read that body, whose status is 200.
+func (f *flight) stream(draft store.Record) {
+	if f != nil {
+		f.draft = draft
 		close(f.streaming)
 	}
+}
+
+// landing waits for a key's flight if its body has all come, and reports whether it
+// did. The leader's caller has been answered by then, and may already be asking again.
+func (fs *flights) landing(key digest.Key, patience time.Duration) bool {
+	fs.mu.Lock()
+	f := fs.byKey[key]
+	landing := f != nil && f.body != nil && f.body.content().complete(f.body.length)
+	fs.mu.Unlock()
+	if landing {
+		select {
+		case <-f.landed:
+		case <-time.After(patience):
+		}
+	}
+	return landing
 }
 
 // land wakes the followers.
@@ -88,7 +127,9 @@ func (f *flight) land(failed bool) {
 	}
 	f.owner.mu.Lock()
 	defer f.owner.mu.Unlock()
-	delete(f.owner.byKey, f.key)
+	if f.owner.byKey[f.key] == f {
+		delete(f.owner.byKey, f.key)
+	}
 	f.failed = failed
 	close(f.landed)
 }

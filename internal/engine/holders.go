@@ -3,6 +3,7 @@ package engine
 import (
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/crowdcache/crowdcache/internal/wire"
 )
@@ -11,9 +12,12 @@ import (
 // safe for concurrent use.
 type holderSet struct {
 	prefers func(wire.Contact) bool
+	slow    func(wire.PeerID) bool
 
 	mu      sync.Mutex
 	holders []holderState
+	pace    time.Duration // for a chunk, in the fastest run so far
+	sought  time.Time     // when more holders last were
 }
 
 type holderState struct {
@@ -35,12 +39,45 @@ func (s *holderSet) add(holders []wire.Contact) (added bool) {
 	const maxHolders = 8 * wire.MaxContacts
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	// Later holders were sought because the earlier are not enough, and so come first.
+	credit := len(s.holders)
 	for _, c := range holders[:min(len(holders), wire.MaxContacts)] {
 		if len(s.holders) < maxHolders && s.find(c.ID) == nil {
-			s.holders, added = append(s.holders, holderState{Contact: c, preferred: s.prefers(c)}), true
+			h := holderState{Contact: c, preferred: s.prefers(c), runs: -credit}
+			if s.slow(c.ID) {
+				h.silences = 1
+			}
+			s.holders, added = append(s.holders, h), true
 		}
 	}
 	return added
+}
+
+// due reports, at most once an interval, that it is time to seek more holders.
+func (s *holderSet) due(interval time.Duration) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if time.Since(s.sought) < interval {
+		return false
+	}
+	s.sought = time.Now()
+	return true
+}
+
+func (s *holderSet) timed(pace time.Duration) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.pace == 0 || pace < s.pace {
+		s.pace = max(pace, 1)
+	}
+}
+
+// lags reports whether so many chunks in that time is far slower than this peer's link
+// has shown itself to be, even when it is shared with the other runs.
+func (s *holderSet) lags(took time.Duration, chunks int) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.pace > 0 && took > 2*parallel*s.pace*time.Duration(chunks)
 }
 
 // A choice says how much it matters that a holder is of the preferred kind.

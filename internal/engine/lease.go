@@ -40,6 +40,7 @@ func (e *Engine) queue(ctx context.Context, r *request, want *wire.Want, arbiter
 // arbiter fails or time runs out.
 func (e *Engine) petition(ctx context.Context, r *request, want *wire.Want, arbiter wire.Contact) *wire.ReplyLease {
 	m := &wire.Lease{Want: *want, Action: wire.Take}
+	recheck := time.Now().Add(r.site.LeaseWait / 2)
 	for allowed := r.site.Wait / 2; time.Now().Before(r.limit); {
 		asked := time.Now()
 		askCtx, cancel := context.WithDeadline(ctx, earlier(r.limit, asked.Add(allowed)))
@@ -55,6 +56,12 @@ func (e *Engine) petition(ctx context.Context, r *request, want *wire.Want, arbi
 			break
 		}
 		r.awaitFetch()
+		if time.Now().After(recheck) { // The arbiter may be keeping a listing back.
+			if l, _ := e.find(ctx, r, want); l.FMD != nil {
+				return &wire.ReplyLease{Ruling: wire.Listed, Listing: l}
+			}
+			recheck = time.Now().Add(r.site.LeaseWait / 8)
+		}
 		m, allowed = &wire.Lease{Want: *want, Action: wire.Await}, e.term(reply)+r.site.Wait/2
 	}
 	if m.Action == wire.Await && !time.Now().Before(r.limit) {

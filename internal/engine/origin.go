@@ -2,10 +2,14 @@ package engine
 
 import (
 	"context"
+	"errors"
 	"maps"
+	"strconv"
 	"time"
 
+	"github.com/crowdcache/crowdcache/chunk"
 	"github.com/crowdcache/crowdcache/internal/policy"
+	"github.com/crowdcache/crowdcache/internal/store"
 	"github.com/crowdcache/crowdcache/internal/wire"
 )
 
@@ -15,59 +19,88 @@ const (
 	// passByError is the same after a server error. A site that stumbles in a
 	// flash crowd needs its cache back as soon as it gives one good answer.
 	passByError = time.Second
+	// minOriginPatience is the least that a fetch with no caller waits for the origin.
+	minOriginPatience = 20 * time.Second
 )
+
+var errOrigin = errors.New("the origin answered with an error")
 
 // fromOrigin fetches the shared form of a request. The caller is answered as the
 // body arrives; storing and publishing go on behind.
 func (e *Engine) fromOrigin(ctx context.Context, r *request) (Answer, error) {
-	resp, unshareable, err := e.fetch(ctx, r)
+	if r.standsIn && r.originWait == 0 {
+		r.originWait = max(r.site.Wait, r.site.LeaseWait)
+	}
+	got, err := e.fetch(ctx, r)
 	switch {
-	case err != nil && r.Reduced && ctx.Err() == nil:
+	case err == nil:
+	case ctx.Err() != nil:
+		return pass(policy.Unreachable), ctx.Err()
+	case r.standsIn:
+		if answer, ok := e.read(ctx, r, r.stale, nil); ok {
+			return answer, nil
+		}
+		return pass(r.miss), nil
+	case r.Reduced:
 		return pass(r.miss), nil // The origin may only have turned a stranger away.
-	case err != nil:
+	default:
 		return pass(policy.Unreachable), err
-	case unshareable != "" && (r.Reduced || resp.Status == 0):
+	}
+
+	resp, reason := got.Response, r.miss
+	switch {
+	case got.revalidated:
+		reason = policy.Revalidated
+	case got.unshareable != "":
+		reason = got.unshareable
+	}
+	switch {
+	case !got.kept && (r.Reduced || resp.Status == 0):
 		// It may have been the stranger's version of a personal page.
 		_ = resp.Body.Close()
-		return pass(unshareable), nil
-	case unshareable != "":
-		return Answer{Outcome: policy.Forwarded(unshareable), Response: resp}, nil
+		return pass(got.unshareable), nil
 	case r.Reduced && !r.Selects(resp.Header):
 		_ = resp.Body.Close()
 		return pass(policy.Vary), nil
-	case r.NotModified(resp.Status, resp.Header):
+	case r.NotModified(resp.Status, resp.Header, e.cfg.Now()):
 		_ = resp.Body.Close()
 		view := policy.NotModified(resp.Header)
 		resp = &Response{view.Status, view.Header, noBody()}
 	}
-	return Answer{Outcome: policy.Forwarded(r.miss), Response: resp}, nil
+	return Answer{Outcome: policy.Forwarded(reason), Response: resp}, nil
+}
+
+// fetched is the origin's response, and what is to become of it.
+type fetched struct {
+	*Response
+	unshareable policy.Reason
+	kept        bool
+	revalidated bool // so its body is the stale copy's
 }
 
 // fetch sends r.Fetch, and sees to it that r's flight and lease end. If the
-// response can be shared it will be, whether or not its body is read.
-func (e *Engine) fetch(ctx context.Context, r *request) (resp *Response, unshareable policy.Reason, err error) {
-	fetch := r.Fetch
-	fetch.Header = maps.Clone(fetch.Header)
-	fetch.Header.Set(policy.KeyHeader, r.Key.String())
-
+// response can be kept it will be, whether or not its body is read.
+func (e *Engine) fetch(ctx context.Context, r *request) (got fetched, err error) {
 	// Others wait for this body too, so it may outlive the caller's interest.
 	fetchCtx, cancel := e.bind(context.WithoutCancel(ctx))
 	detach := context.AfterFunc(ctx, cancel)
 	asked := e.cfg.Now()
 	if err = ctx.Err(); err == nil {
-		resp, err = e.cfg.Origin.Fetch(fetchCtx, fetch)
+		got.Response, got.revalidated, err = e.ask(fetchCtx, r, cancel)
 	}
 	if err != nil {
 		detach()
 		cancel()
-		r.flight.land(true)
-		r.lease.end(wire.Release, wire.Listing{})
-		if ctx.Err() != nil {
-			err = ctx.Err()
+		action := wire.Release
+		if r.standsIn && ctx.Err() == nil { // The next callers will take their stale copy at once.
+			e.unshareable.Put(r.Key, policy.OriginError, passByError)
+			action = wire.Pass
 		}
-		return nil, "", err
+		r.flight.land(true)
+		r.lease.end(action, wire.Listing{})
+		return got, err
 	}
-	header, body := resp.Header, resp.Body
+	resp, header, body := got.Response, got.Header, got.Body
 	resp.Header = policy.EndToEnd(header)
 	resp.Body = readCloser{body, closer(func() {
 		detach()
@@ -79,25 +112,104 @@ func (e *Engine) fetch(ctx context.Context, r *request) (resp *Response, unshare
 	}
 
 	draft, unshareable := r.Describe(resp.Status, resp.Header, asked, e.cfg.Now())
-	if unshareable != "" {
-		duration := passBy
-		if resp.Status >= 500 || resp.Status == 429 {
-			duration = passByError
-		}
-		e.unshareable.Put(r.Key, unshareable, duration)
+	got.unshareable, got.kept = unshareable, draft != nil
+	e.conclude(r, got)
+	if !got.kept {
 		r.flight.land(false)
-		r.lease.end(wire.Pass, wire.Listing{})
-		return resp, unshareable, nil
+		return got, nil
 	}
 
 	detach()
 	s := e.newSpool(resp.Body, header.Length(), cancel)
 	s.readers++ // Nobody else has it yet.
 	resp.Body = newTap(ctx, s, nil)
-	p := &publication{e: e, r: r, draft: draft, header: maps.Clone(resp.Header), claim: policy.WithSignature(draft, header)}
-	if resp.Status == 200 && r.Pin == nil && r.Browser == nil {
-		r.flight.stream(p.header, s)
+	r.flight.receive(s)
+	p := &publication{e: e, r: r, draft: draft, stale: r.stale.FMD, asked: asked, header: policy.Stored(resp.Header)}
+	if unshareable != "" {
+		e.tasks.Go(func(context.Context) { p.keepUnshared(s) })
+		return got, nil
+	}
+	if p.claim = policy.WithSignature(draft, header); resp.Status == 200 && r.Pin == nil && r.Browser == nil {
+		r.flight.stream(p.record(draft))
 	}
 	e.tasks.Go(func(ctx context.Context) { p.run(ctx, s) })
-	return resp, "", nil
+	return got, nil
+}
+
+// conclude acts on what a response's header says about its key.
+func (e *Engine) conclude(r *request, got fetched) {
+	stumbled := got.Status >= 500 || got.Status == 429
+	// The old copy must not answer once this response has. A server error says
+	// nothing against it, and a copy that needs validating does no harm.
+	if old := r.stale; old.FMD != nil && !stumbled && (!got.kept || !got.revalidated && e.serves(r, old)) {
+		e.cfg.Store.Delete(r.slot)
+	}
+	switch {
+	case got.unshareable == "":
+		e.unshareable.Delete(r.Key)
+		return
+	case stumbled:
+		e.unshareable.Put(r.Key, got.unshareable, passByError)
+	default:
+		e.unshareable.Put(r.Key, got.unshareable, passBy)
+	}
+	r.lease.end(wire.Pass, wire.Listing{})
+}
+
+// serves reports whether a copy would answer a caller who asks for nothing special.
+func (e *Engine) serves(r *request, rec store.Record) bool {
+	return r.Background().Use(rec.FMD, e.now(rec)) != policy.Validate
+}
+
+// ask returns the origin's response. If the origin confirms r's stale copy, that is
+// made into the response that it would have sent. giveUp ends ctx.
+func (e *Engine) ask(ctx context.Context, r *request, giveUp func()) (resp *Response, revalidated bool, err error) {
+	if r.originWait > 0 {
+		defer time.AfterFunc(r.originWait, giveUp).Stop()
+	}
+	fetch := r.Fetch
+	fetch.Header = maps.Clone(fetch.Header)
+	fetch.Header.Set(policy.KeyHeader, r.Key.String())
+	if r.Reloads() && !fetch.Header.Has("cache-control") {
+		fetch.Header.Set("cache-control", "no-cache") // for any cache further on
+	}
+	var conditions policy.Header
+	// A witness must not come to sign what only a member has vouched for.
+	if old := r.stale; old.FMD != nil && (old.Own || e.cfg.Site.HasKey(old.FMD.Signer) || e.cfg.Key == nil) {
+		conditions = r.Conditions(old.FMD.Status, e.header(r.Query, old))
+		maps.Copy(fetch.Header, conditions)
+	}
+
+	switch resp, err = e.cfg.Origin.Fetch(ctx, fetch); {
+	case err != nil:
+		return nil, false, err
+	case r.standsIn && policy.Failure(resp.Status):
+		_ = resp.Body.Close()
+		return nil, false, errOrigin
+	case resp.Status != 304 || len(conditions) == 0:
+		return resp, false, nil
+	}
+	_ = resp.Body.Close()
+	if resp = e.confirmed(ctx, r, resp.Header); resp != nil {
+		return resp, true, nil
+	}
+	e.cfg.Store.Delete(r.slot)
+	r.stale, r.standsIn = store.Record{}, false
+	return e.ask(ctx, r, giveUp)
+}
+
+// confirmed returns r's stale copy as a 304 has updated it, or nil if it will not do.
+func (e *Engine) confirmed(ctx context.Context, r *request, notModified policy.Header) *Response {
+	f := r.stale.FMD
+	header, same := policy.Freshen(e.header(r.Query, r.stale), notModified)
+	if !same {
+		return nil
+	}
+	d := e.newDownload(ctx, r.Query, f, nil)
+	if d.open(0, f.Body.Length, time.Now().Add(r.site.Wait)) != nil {
+		d.close()
+		return nil
+	}
+	header.Set("content-length", strconv.FormatInt(f.Body.Length, 10))
+	return &Response{f.Status, header, readCloser{chunk.Join(0, f.Body.Length, d.chunk), d}}
 }

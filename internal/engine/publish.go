@@ -20,9 +20,11 @@ import (
 type publication struct {
 	e      *Engine
 	r      *request
+	asked  time.Time
 	header policy.Header
 	draft  *fmd.FMD // lacks the body
 	claim  *fmd.FMD // the same with the origin's signature, if it sent one
+	stale  *fmd.FMD // that it replaces, if any
 }
 
 func (p *publication) run(ctx context.Context, s *spool) {
@@ -32,7 +34,7 @@ func (p *publication) run(ctx context.Context, s *spool) {
 		r.witness.ask()
 	}
 	start := time.Now()
-	body, err := s.fill()
+	body, err := p.fill(s)
 	failed := err != nil && !errors.Is(err, errNotKept)
 	settle := sync.OnceFunc(func() {
 		s.release()
@@ -89,7 +91,7 @@ func (p *publication) run(ctx context.Context, s *spool) {
 // which the caller wants a range, or a response that a page may not read.
 func (e *Engine) commission(r *request) {
 	const again = 10 * time.Second
-	wanted := r.Commissions() && (r.lease != nil || !e.commissioned.Has(r.Key))
+	wanted := r.Commissions() && !r.alone && (r.lease != nil || !e.commissioned.Has(r.Key))
 	if wanted {
 		e.commissioned.Put(r.Key, struct{}{}, again)
 	}
@@ -115,10 +117,11 @@ func (p *publication) describe(body chunk.List) *fmd.FMD {
 		p.e.cfg.Warn(errors.New("the origin's signature on " + p.r.Route.Match + " does not hold: its key is not in the site file, " +
 			"its clock is wrong, or a proxy changed the response"))
 	}
-	if p.draft.Body = body; p.e.cfg.Key != nil {
-		_ = p.draft.Sign(p.e.cfg.Key) // Describe has shown that it encodes.
+	f := *p.draft // Followers are reading the draft.
+	if f.Body = body; p.e.cfg.Key != nil {
+		_ = f.Sign(p.e.cfg.Key) // Describe has shown that it encodes.
 	}
-	return p.draft
+	return &f
 }
 
 // askWitness returns a witness's FMD for the query, or nil if none is needed or
@@ -140,20 +143,50 @@ func (e *Engine) askWitness(ctx context.Context, q *policy.Query) *fmd.FMD {
 	return f
 }
 
+// fill stores the body. One of no stated length may be endless, so its lease is kept
+// no longer than anybody waits for it.
+func (p *publication) fill(s *spool) (chunk.List, error) {
+	if s.length < 0 {
+		defer time.AfterFunc(p.r.site.LeaseWait, func() { p.r.lease.end(wire.Pass, wire.Listing{}) }).Stop()
+	}
+	return s.fill()
+}
+
+func (p *publication) record(f *fmd.FMD) store.Record {
+	rec := p.e.record(f)
+	if rec.Asked = p.asked.UnixMicro(); p.r.Browser == nil {
+		rec.Own, rec.Header = true, p.header
+	}
+	return rec
+}
+
 // keep stores the copy, and reports whether it could.
 func (p *publication) keep(f *fmd.FMD, offered bool) bool {
-	own := store.Record{FMD: f}
-	if p.r.Browser == nil {
-		own.Own, own.Header = true, p.header
-	}
+	rec := p.record(f)
 	if offered {
-		own.Serves = p.r.Route.Serves
+		rec.Serves = p.r.Route.Serves
 	}
-	err := p.e.cfg.Store.Update(f.Key, func(rec *store.Record) bool { *rec = own; return true })
+	// A slow fetch must not undo a later one.
+	if old, ok := p.e.cfg.Store.Get(f.Key); ok && old.Asked != 0 && p.e.fresh(old) && p.e.asked(old).After(p.asked) {
+		return false
+	}
+	return p.e.put(rec)
+}
+
+// keepUnshared stores a copy that is for this peer's own callers.
+func (p *publication) keepUnshared(s *spool) {
+	defer p.r.flight.land(false)
+	defer s.release()
+	body, err := s.fill()
 	if err != nil {
-		p.e.cfg.Warn(err)
+		return
 	}
-	return err == nil
+	p.draft.Body = body
+	if varies := p.r.Varies(p.header); len(varies) > 0 {
+		p.draft.Key = p.r.Variant(varies)
+		p.e.note(p.r.Key, varies)
+	}
+	p.keep(p.draft, false)
 }
 
 // publish is the first publisher's work: the FMD goes to the waiters and to the
@@ -168,11 +201,12 @@ func (p *publication) publish(ctx context.Context, f *fmd.FMD) {
 			return
 		}
 		var wg sync.WaitGroup
+		again := p.stale != nil && p.stale.Body.Equal(f.Body)
 		for lane := range parallel {
 			wg.Go(func() {
 				for i := lane; i < len(f.Body.IDs) && ctx.Err() == nil; i += parallel {
 					if data, err := e.cfg.Store.Chunk(f.Body.IDs[i]); err == nil {
-						e.cfg.Holders.HandOver(ctx, &wire.HandoverChunk{FMD: f, Index: i, Data: data, Serves: route.Serves})
+						e.cfg.Holders.HandOver(ctx, &wire.HandoverChunk{FMD: f, Index: i, Data: data, Serves: route.Serves}, again)
 					}
 				}
 			})

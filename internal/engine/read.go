@@ -15,28 +15,11 @@ import (
 // maxListings bounds the listings that one request tries.
 const maxListings = 6
 
-// fromStore answers from what this peer knows: a fresh copy, or that the key's
-// response is not one to share.
-func (e *Engine) fromStore(ctx context.Context, r *request) (Answer, bool) {
-	if reason, ok := e.unshareable.Get(r.Key); ok {
-		return pass(reason), true
-	}
-	rec, ok := e.cfg.Store.Get(r.Key)
-	if !ok || !e.usable(r.Query, rec) {
-		return Answer{}, false
-	}
-	if !rec.FMD.Fresh(e.cfg.Now()) {
-		r.miss = policy.Expired
-		return Answer{}, false
-	}
-	return e.read(ctx, r, rec, nil)
-}
-
 // fromSwarm answers from other peers. If it cannot, r may have the key's lease.
 func (e *Engine) fromSwarm(ctx context.Context, r *request) (Answer, bool) {
 	want := &wire.Want{Key: r.Key, Unsigned: r.Route.Members || r.Pinned(200)}
 	for range maxListings {
-		if ctx.Err() != nil || !time.Now().Before(r.limit) {
+		if r.alone || ctx.Err() != nil || !time.Now().Before(r.limit) {
 			break
 		}
 		l, arbiters := e.find(ctx, r, want)
@@ -87,10 +70,8 @@ func (e *Engine) read(ctx context.Context, r *request, rec store.Record, l *wire
 	if reason := r.Browser.Objects(f.Status, header); reason != "" && vouched {
 		return pass(reason), true
 	}
-	if r.TooOld(f, e.cfg.Now()) {
-		return pass(policy.Reload), true
-	}
-	view := r.View(f, header, e.cfg.Now())
+	now := e.now(rec)
+	view := r.View(f, header, now)
 	if l == nil && !e.cfg.Store.Has(f.Body.IDs[view.From/chunk.Size:chunk.Count(view.To)]...) {
 		return Answer{}, false
 	}
@@ -117,7 +98,7 @@ func (e *Engine) read(ctx context.Context, r *request, rec store.Record, l *wire
 		e.becomeHolder(r, d)
 	}
 	body := readCloser{chunk.Join(view.From, view.To, d.chunk), d}
-	return Answer{policy.Outcome{Source: source}, &Response{view.Status, view.Header, body}}, true
+	return Answer{policy.Outcome{Source: source, Stale: max(now.Sub(f.Expires), 0)}, &Response{view.Status, view.Header, body}}, true
 }
 
 // header returns the fields that a record is good for.

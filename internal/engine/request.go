@@ -5,9 +5,11 @@ import (
 	"sync"
 	"time"
 
+	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/fmd"
 	"github.com/crowdcache/crowdcache/internal/policy"
 	"github.com/crowdcache/crowdcache/internal/site"
+	"github.com/crowdcache/crowdcache/internal/store"
 )
 
 // A request is a query on its way through the engine.
@@ -20,6 +22,20 @@ type request struct {
 	limit time.Time
 	// miss is the best explanation so far of why the origin must be asked.
 	miss policy.Reason
+
+	// alone is set if the swarm is known to be of no use.
+	alone bool
+	// originWait, unless zero, bounds the wait for the origin's header.
+	originWait time.Duration
+
+	// slot is where the store has this caller's copy: the key, or one of its variants.
+	slot digest.Key
+	// changed is when the URL was last invalidated.
+	changed time.Time
+	// stale is a whole copy that the origin must confirm, if it has an FMD. With
+	// standsIn it answers should the origin fail.
+	stale    store.Record
+	standsIn bool
 
 	witness witnessCall
 
@@ -37,7 +53,10 @@ type witnessCall struct {
 func (e *Engine) newRequest(q *policy.Query) *request {
 	s := e.cfg.Site
 	start := time.Now().Add(-q.Waited)
-	r := &request{Query: q, site: s, start: start, limit: start.Add(margin(s.Wait)), miss: policy.NotFound}
+	r := &request{Query: q, site: s, start: start, limit: start.Add(margin(s.Wait)), miss: policy.NotFound, slot: q.Key}
+	if q.Reloads() {
+		r.alone, r.miss = true, policy.Reload
+	}
 	r.witness.result = make(chan *fmd.FMD, 1)
 	r.witness.ask = sync.OnceFunc(func() { e.tasks.Go(func(ctx context.Context) { r.witness.result <- e.askWitness(ctx, q) }) })
 	return r

@@ -23,11 +23,15 @@ type run struct {
 
 	asked              []wire.PeerID
 	refreshed, located bool
+
+	began, since time.Time // the run, and the last try for a holder
+	got          int       // chunks since then
 }
 
 type arrival struct {
-	index int
-	piece Piece
+	index  int
+	piece  Piece
+	holder wire.PeerID // empty if it was found by CID
 }
 
 // startRun returns a slot for each chunk, and ends its claim when it is filled.
@@ -37,7 +41,7 @@ func (d *download) startRun(first int, claims []func()) []chan Piece {
 		slots[i] = make(chan Piece, 1)
 	}
 	r := &run{
-		d: d, first: first, slots: slices.Clone(slots), claims: claims,
+		d: d, first: first, slots: slices.Clone(slots), claims: claims, began: time.Now(),
 		arrived: make(chan arrival), ended: make(chan struct{}),
 	}
 	d.e.tasks.Go(func(context.Context) { r.collect() })
@@ -76,6 +80,7 @@ func (r *run) collect() {
 				r.claims[a.index-r.first]()
 				missing--
 				silence.Reset(patience)
+				r.pace(ctx, a.holder, missing)
 			}
 		case <-r.ended:
 			r.asking--
@@ -89,10 +94,40 @@ func (r *run) collect() {
 			} else {
 				r.askHolder(ctx, preferredOnly)
 			}
+			// So could a list that was made up. For a browser one silence is routine.
+			if (silences > 1 || r.d.query.Browser == nil) && r.d.holders.due(r.d.e.cfg.Site.Wait) {
+				r.try(ctx, func() { r.d.findHolders(ctx) })
+			}
 			silence.Reset(patience)
 		case <-ctx.Done():
 			return
 		}
+	}
+}
+
+// pace acts on how fast a holder has just delivered.
+func (r *run) pace(ctx context.Context, holder wire.PeerID, missing int) {
+	rank := slices.Index(r.asked, holder)
+	r.got++
+	switch took := time.Since(r.since); {
+	case missing == 0:
+		r.d.holders.timed(time.Since(r.began) / time.Duration(len(r.slots)))
+		// A browser's first channel to a holder is slow, and the next use of it is not.
+		if rank > 0 && r.d.query.Browser == nil {
+			r.d.blame(r.asked[:rank])
+		}
+	case rank >= 0 && r.d.holders.lags(took-r.d.e.cfg.Site.Patience(), r.got):
+		// A holder can send just often enough never to count as silent.
+		r.d.blame(r.asked[rank:][:1])
+		r.askHolder(ctx, preferredOnly)
+	}
+}
+
+// blame puts holders last, in this download and for a while in others.
+func (d *download) blame(holders []wire.PeerID) {
+	d.holders.demote(holders)
+	for _, id := range holders {
+		d.e.slow.Put(id, struct{}{}, time.Minute)
 	}
 }
 
@@ -111,6 +146,7 @@ func (r *run) ask(ctx context.Context, how choice) {
 }
 
 func (r *run) askHolder(ctx context.Context, how choice) bool {
+	r.since, r.got = time.Now(), 0
 	holder, ok := r.d.holders.pick(r.asked, how)
 	if ok {
 		r.asked = append(r.asked, holder.ID)
@@ -142,7 +178,7 @@ func (r *run) fromHolder(ctx context.Context, holder wire.Contact, next int) {
 			return errNoHolder
 		}
 		next++
-		return r.deliver(ctx, next-1, piece)
+		return r.deliver(ctx, arrival{next - 1, piece, holder.ID})
 	})
 	if err != nil && ctx.Err() == nil {
 		r.d.holders.drop(holder.ID)
@@ -159,20 +195,20 @@ func (r *run) locate(ctx context.Context) {
 		if index := r.first + i; slot != nil {
 			r.try(ctx, func() {
 				if data, err := r.d.e.cfg.Holders.Locate(ctx, r.request(index, index+1)); err == nil {
-					_ = r.deliver(ctx, index, Piece{data, policy.FromNode}) // If it is refused, the slot stays empty.
+					_ = r.deliver(ctx, arrival{index: index, piece: Piece{data, policy.FromNode}}) // If it is refused, the slot stays empty.
 				}
 			})
 		}
 	}
 }
 
-func (r *run) deliver(ctx context.Context, index int, piece Piece) error {
-	if err := r.d.fmd.Body.Verify(index, piece.Data); err != nil {
+func (r *run) deliver(ctx context.Context, a arrival) error {
+	if err := r.d.fmd.Body.Verify(a.index, a.piece.Data); err != nil {
 		return err
 	}
-	r.d.keep(index, piece.Data)
+	r.d.keep(a.index, a.piece.Data)
 	select {
-	case r.arrived <- arrival{index, piece}:
+	case r.arrived <- a:
 		return nil
 	case <-ctx.Done():
 		return ctx.Err()

@@ -34,7 +34,7 @@ func (e *Engine) Offer(key digest.Key) *fmd.FMD {
 
 func (e *Engine) offered(rec store.Record) bool {
 	f := rec.FMD
-	return rec.Serves > 0 && e.cfg.Uploads() && f.Fresh(e.cfg.Now()) && (!f.Signed() || e.cfg.Site.HasKey(f.Signer))
+	return rec.Serves > 0 && e.cfg.Uploads() && e.fresh(rec) && (!f.Signed() || e.cfg.Site.HasKey(f.Signer))
 }
 
 // Serve answers another peer's request for chunks, by calling send with each. Its
@@ -102,19 +102,25 @@ func (e *Engine) spendServe(f *fmd.FMD) (spent bool) {
 	return spent
 }
 
-// Keep checks and stores a chunk that another peer hands over. Its error is a
-// [wire.Refusal].
+// Keep checks and stores a chunk that another peer hands over, or without its data,
+// the new FMD of one that is here. Its error is a [wire.Refusal].
 func (e *Engine) Keep(m *wire.HandoverChunk) error {
 	f := m.FMD
 	if !e.Sound(f) || !f.Signed() && !e.cfg.Site.TrustsMembers() || f.Body.Length > wire.MaxHandover ||
-		m.Index >= len(f.Body.IDs) || f.Body.Verify(m.Index, m.Data) != nil {
+		m.Index >= len(f.Body.IDs) || len(m.Data) > 0 && f.Body.Verify(m.Index, m.Data) != nil {
 		return &wire.Refusal{Code: wire.Invalid}
+	}
+	if len(m.Data) == 0 && !e.cfg.Store.Has(f.Body.IDs[m.Index]) {
+		return &wire.Refusal{Code: wire.Unknown}
 	}
 	if f.Body.Length > e.cfg.Store.MaxLength() {
 		return &wire.Refusal{Code: wire.Busy}
 	}
 	if !e.adopt(f, min(max(m.Serves, 1), e.cfg.Site.MostServes())) {
 		return &wire.Refusal{Code: wire.Outdated}
+	}
+	if len(m.Data) == 0 {
+		return nil
 	}
 	hold := e.cfg.Store.Hold()
 	defer hold.Release()

@@ -39,6 +39,11 @@ type spooled struct {
 	grows  chan struct{} // closed when it next does
 }
 
+// complete reports whether no more is to come of a body with the stated length.
+func (c spooled) complete(length int64) bool {
+	return c.end != nil || int64(len(c.stored))*chunk.Size+int64(len(c.tail)) == length
+}
+
 func (e *Engine) newSpool(origin io.ReadCloser, length int64, abort context.CancelFunc) *spool {
 	return &spool{
 		e: e, origin: origin, length: length, hold: e.cfg.Store.Hold(), abort: abort,
@@ -118,7 +123,7 @@ func (s *spool) content() spooled {
 func (s *spool) enter() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.end != nil || int64(len(s.stored))*chunk.Size+int64(len(s.tail)) == s.length || time.Since(s.grown) > s.e.cfg.Site.LeaseWait {
+	if s.complete(s.length) || time.Since(s.grown) > s.e.cfg.Site.LeaseWait {
 		return false
 	}
 	s.readers++

@@ -13,6 +13,11 @@ func (e *Engine) Sound(f *fmd.FMD) bool {
 	return f != nil && f.Fresh(e.cfg.Now()) && (!f.Signed() || f.Verify(e.cfg.Site.Keys) == nil)
 }
 
+// fresh reports whether a record is fresh by its own time and by other peers'.
+func (e *Engine) fresh(rec store.Record) bool {
+	return rec.FMD.Fresh(e.cfg.Now()) && rec.FMD.Fresh(e.now(rec))
+}
+
 // vouched reports whether somebody whom the route trusts stands behind a record
 // with a sound FMD. The signer is looked up again, as its key may have been
 // retired since the record was stored.
@@ -32,9 +37,13 @@ func (e *Engine) accepts(r *request, l wire.Listing) bool {
 		r.miss = policy.Untrusted
 		return false
 	}
+	if use, miss := e.use(r, store.Record{FMD: l.FMD}); use != policy.Serve {
+		r.miss = miss
+		return false
+	}
 	// A peer that has seen a newer body does not go back to an older one.
 	known, ok := e.cfg.Store.Get(r.Key)
-	if ok && e.vouched(r.Query, known) && known.FMD.Fresh(e.cfg.Now()) &&
+	if ok && e.vouched(r.Query, known) && e.fresh(known) &&
 		known.FMD.Made.After(l.FMD.Made) && !known.FMD.Body.Equal(l.FMD.Body) {
 		r.miss = policy.Expired
 		return false
@@ -44,7 +53,7 @@ func (e *Engine) accepts(r *request, l wire.Listing) bool {
 
 // supersedes reports whether a sound FMD from another peer replaces a record.
 func (e *Engine) supersedes(f *fmd.FMD, old store.Record) bool {
-	if old.FMD == nil || !old.FMD.Fresh(e.cfg.Now()) {
+	if old.FMD == nil || !e.fresh(old) {
 		return true
 	}
 	if signed := e.cfg.Site.HasKey(old.FMD.Signer); f.Signed() != signed {
@@ -59,7 +68,8 @@ func (e *Engine) supersedes(f *fmd.FMD, old store.Record) bool {
 func (e *Engine) adopt(f *fmd.FMD, serves int) (kept bool) {
 	err := e.cfg.Store.Update(f.Key, func(rec *store.Record) (changed bool) {
 		if changed = e.supersedes(f, *rec); changed {
-			*rec = store.Record{FMD: f, Serves: serves}
+			*rec = e.record(f)
+			rec.Serves = serves
 		}
 		kept = rec.FMD.Body.Equal(f.Body)
 		return changed

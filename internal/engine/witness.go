@@ -10,16 +10,13 @@ import (
 	"github.com/crowdcache/crowdcache/internal/wire"
 )
 
-// minWitnessPatience is the least that a witness waits for an origin's next byte.
-const minWitnessPatience = 20 * time.Second
-
 // Witness fetches a query for another peer, and signs and publishes the result.
 // It goes by this peer's own site file, and takes nothing on the asker's word.
 // Among members it needs no key. Its error is a [wire.Refusal].
 //
-// It takes no lease, and keeps flights of its own: the asker has the lease, and
+// It asks admit before each fetch. It takes no lease, and keeps flights of its own: the asker has the lease, and
 // this peer's callers may be waiting for the asker.
-func (e *Engine) Witness(ctx context.Context, fetch policy.Fetch) (*fmd.FMD, error) {
+func (e *Engine) Witness(ctx context.Context, fetch policy.Fetch, admit func(url string) bool) (*fmd.FMD, error) {
 	q, reason := policy.Match(e.cfg.Site, fetch.Request())
 	if reason != "" {
 		return nil, &wire.Refusal{Code: string(reason)}
@@ -27,10 +24,13 @@ func (e *Engine) Witness(ctx context.Context, fetch policy.Fetch) (*fmd.FMD, err
 	if e.cfg.Key == nil && !q.Route.Members {
 		return nil, &wire.Refusal{Code: wire.Unsupported}
 	}
-	r := e.newRequest(q)
+	// Under a star the asker chooses the host, and so perhaps its address.
+	q.Fetch.PublicOnly = !e.cfg.Site.NamesHost(q.Fetch.URL)
+	r := e.newRequest(q.Background())
 
 	for fetched := false; ; fetched = true {
-		if f := e.Offer(r.Key); f != nil && (f.Signed() || r.Route.Members) {
+		_, use := e.lookUp(r)
+		if f := e.Offer(r.Key); f != nil && use == policy.Serve && (f.Signed() || r.Route.Members) {
 			// The asker is about to send its waiters to the directory.
 			e.cfg.Directory.Announce(ctx, e.listing(f, r.Route.Reshare))
 			return f, nil
@@ -41,18 +41,24 @@ func (e *Engine) Witness(ctx context.Context, fetch policy.Fetch) (*fmd.FMD, err
 		if fetched {
 			return nil, &wire.Refusal{Code: wire.Failed}
 		}
-		e.fetchOnce(ctx, r)
+		if !e.fetchOnce(ctx, r, admit) {
+			return nil, &wire.Refusal{Code: wire.Busy}
+		}
 	}
 }
 
 // fetchOnce returns when the store has r's response or never will. Those who ask
-// for one key together share a fetch.
-func (e *Engine) fetchOnce(ctx context.Context, r *request) {
-	f, leads := e.witnessing.join(r.Key)
+// for one key together share a fetch. It reports false if the fetch is not admitted.
+func (e *Engine) fetchOnce(ctx context.Context, r *request, admit func(url string) bool) bool {
+	f, leads := e.witnessing.join(r.Key, 0)
+	if leads && !admit(r.Fetch.URL) {
+		f.land(true)
+		return false
+	}
 	if leads {
 		// No caller is there to give up on an origin that hangs, and until somebody
 		// does, the key cannot be shared.
-		patience := max(minWitnessPatience, 2*e.cfg.Site.LeaseWait)
+		patience := max(minOriginPatience, 2*e.cfg.Site.LeaseWait)
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithCancel(ctx)
 		defer cancel()
@@ -60,10 +66,10 @@ func (e *Engine) fetchOnce(ctx context.Context, r *request) {
 		defer watchdog.Stop()
 
 		r.flight = f
-		resp, _, err := e.fetch(ctx, r)
+		resp, err := e.fetch(ctx, r)
 		if err != nil {
 			e.cfg.Warn(errs.Wrap("witnessing "+r.Route.Match, err))
-			return
+			return true
 		}
 		defer resp.Body.Close()
 		if body, shared := resp.Body.(*tap); shared {
@@ -81,4 +87,5 @@ func (e *Engine) fetchOnce(ctx context.Context, r *request) {
 	case <-f.landed:
 	case <-ctx.Done():
 	}
+	return true
 }

@@ -60,7 +60,7 @@ func inWorld(t *testing.T, route string, size int, test func(*testing.T, *world)
 		key, public := swarmtest.Key()
 		s := swarmtest.Site(t, fmt.Sprintf(`{"site": "a", "keys": [%q], "routes": [{"match": "https://a.example/*", %s}]}`, public, route))
 		test(t, &world{
-			t: t, site: s, key: key, table: directory.New(s.LeaseTerm()), peers: map[wire.PeerID]*peer{},
+			t: t, site: s, key: key, table: directory.New("", s.LeaseTerm()), peers: map[wire.PeerID]*peer{},
 			body: swarmtest.Random(size), header: policy.Header{"cache-control": {"max-age=60"}},
 		})
 	})
@@ -259,8 +259,10 @@ func (l link) Witness(ctx context.Context, q *policy.Query) (*fmd.FMD, error) {
 	if l.w.witness == nil {
 		return nil, errGone
 	}
-	return l.w.witness.Witness(ctx, q.Fetch)
+	return l.w.witness.Witness(ctx, q.Fetch, admitAll)
 }
+
+func admitAll(string) bool { return true }
 
 func (l link) Chunks(ctx context.Context, holder wire.Contact, m *wire.RequestChunk, deliver func(engine.Piece) error) error {
 	l.w.mu.Lock()
@@ -282,7 +284,7 @@ func (l link) Chunks(ctx context.Context, holder wire.Contact, m *wire.RequestCh
 func (link) Prefers(wire.Contact) bool                                  { return true }
 func (link) Warm(wire.Contact)                                          {}
 func (link) Locate(context.Context, *wire.RequestChunk) ([]byte, error) { return nil, errGone }
-func (link) HandOver(context.Context, *wire.HandoverChunk)              {}
+func (link) HandOver(context.Context, *wire.HandoverChunk, bool)        {}
 
 // The ways in which a holder goes wrong.
 

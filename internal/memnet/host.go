@@ -102,9 +102,9 @@ func (h *Host) dial(ctx context.Context, id peer.ID) (*Host, error) {
 	found, _ := h.net.hosts.Load(id)
 	other, exists := found.(*Host)
 	switch {
-	case !known || !exists:
+	case !known:
 		return nil, errDial
-	case h.vanished.Load() || other.vanished.Load():
+	case !exists || !h.reaches(other.Machine):
 		task.Sleep(ctx, dialTimeout)
 		return nil, errors.Join(errDial, ctx.Err())
 	case !task.Sleep(ctx, dialTrips*h.net.RTT):
@@ -139,7 +139,7 @@ func (h *Host) NewStream(ctx context.Context, id peer.ID, protocols ...protocol.
 	}
 	there, back := newLane(h.Machine, other.Machine), newLane(other.Machine, h.Machine)
 	served := &stream{end: end{in: there, out: back}, remote: h.id}
-	if handler := other.handler(protocols[0]); handler == nil || other.vanished.Load() {
+	if handler := other.handler(protocols[0]); handler == nil || !h.reaches(other.Machine) {
 		_ = served.Reset() // From a host that has vanished, not even this arrives.
 	} else {
 		other.tasks.Go(func(ctx context.Context) {

@@ -36,8 +36,8 @@ type Network struct {
 type Machine struct {
 	net       *Network
 	addr      netip.Addr
-	perSecond float64 // bytes
-	vanished  atomic.Bool
+	perSecond float64      // bytes
+	side      atomic.Int64 // of a partition, or vanished
 
 	mu   sync.Mutex
 	free time.Time // when the uplink has sent all that is queued
@@ -50,8 +50,18 @@ func (n *Network) NewMachine(uplink float64) *Machine {
 	return &Machine{net: n, addr: netip.AddrFrom16(addr), perSecond: uplink / 8}
 }
 
+const vanished = -1
+
 // Vanish cuts the machine off without a word: nothing to or from it arrives.
-func (m *Machine) Vanish() { m.vanished.Store(true) }
+func (m *Machine) Vanish() { m.side.Store(vanished) }
+
+// Partition leaves the machine in touch only with those on the same side. All start on side 0.
+func (m *Machine) Partition(side int) { m.side.Store(int64(side)) }
+
+func (m *Machine) reaches(other *Machine) bool {
+	side := m.side.Load()
+	return side != vanished && side == other.side.Load()
+}
 
 // arrival returns when bytes sent now will have reached the other end.
 func (m *Machine) arrival(size int) time.Time {
@@ -105,7 +115,7 @@ func (l *lane) change(f func()) {
 
 // send takes data over, or with end set, ends the lane.
 func (l *lane) send(data []byte, end error) {
-	if !l.from.vanished.Load() && !l.to.vanished.Load() {
+	if l.from.reaches(l.to) {
 		s := segment{data, end, l.from.arrival(len(data))}
 		l.change(func() { l.segments = append(l.segments, s) })
 	}

@@ -106,7 +106,11 @@ func Verbatim(u *url.URL) {
 const UserAgent = "crowdcache"
 
 // Origin is an [engine.Origin] over a round tripper.
-type Origin struct{ http.RoundTripper }
+type Origin struct {
+	http.RoundTripper
+	// Public sends the fetches that are for public addresses only. Without it they fail.
+	Public *Public
+}
 
 // Fetch implements [engine.Origin].
 func (o Origin) Fetch(ctx context.Context, f policy.Fetch) (*engine.Response, error) {
@@ -119,7 +123,13 @@ func (o Origin) Fetch(ctx context.Context, f policy.Fetch) (*engine.Response, er
 	if !f.Header.Has("user-agent") {
 		req.Header.Set("User-Agent", UserAgent)
 	}
-	resp, err := o.RoundTrip(req) //nolint:bodyclose // The engine closes it.
+	transport := o.RoundTripper
+	if f.PublicOnly {
+		if transport = o.Public; o.Public == nil {
+			return nil, ErrPrivate
+		}
+	}
+	resp, err := transport.RoundTrip(req) //nolint:bodyclose // The engine closes it.
 	if err != nil {
 		return nil, err
 	}

@@ -81,4 +81,6 @@ func (b *Browser) Objects(status int, h Header) Reason {
 func (q *Query) Fetchable() bool { return q.Whole() && (q.Browser == nil || !q.Browser.Opaque) }
 
 // Commissions reports whether a witness is to fetch it where this peer cannot.
-func (q *Query) Commissions() bool { return q.Method != "HEAD" && !q.Browser.navigates() }
+func (q *Query) Commissions() bool {
+	return q.Method != "HEAD" && !q.Browser.navigates() && !q.OnlyIfCached()
+}

@@ -3,7 +3,6 @@ package policy
 import (
 	"strconv"
 	"strings"
-	"time"
 )
 
 // A Header holds HTTP fields by lower-case name. Its slices are shared between
@@ -66,52 +65,14 @@ func (h Header) names(name string) []string {
 	return members
 }
 
-// directives maps each Cache-Control directive to its argument.
-type directives map[string]string
-
-// directives parses a field. The first of two directives with one name counts
-// (RFC 9111, section 4.2.1).
-func (h Header) directives(name string) directives {
-	if !h.Has(name) {
-		return nil
-	}
-	d := directives{}
-	for _, member := range h.list(name) {
-		key, argument, _ := strings.Cut(member, "=")
-		if key = strings.ToLower(trim(key)); !d.has(key) {
-			d[key] = strings.Trim(argument, `"`)
+// size is about how many bytes the header takes to send.
+func (h Header) size() (n int) {
+	for name, values := range h {
+		for _, value := range values {
+			n += len(name) + len(value) + 4
 		}
 	}
-	return d
-}
-
-func (d directives) has(name string) bool {
-	_, ok := d[name]
-	return ok
-}
-
-// seconds parses delta-seconds (RFC 9111, section 1.2.2). What is not a number
-// counts as zero, and what overflows as 2^31.
-func seconds(text string) time.Duration {
-	if strings.Trim(text, "0123456789") != "" {
-		return 0
-	}
-	n, _ := strconv.ParseUint(text, 10, 64)
-	return time.Duration(min(n, 1<<31)) * time.Second
-}
-
-const dateFormat = "Mon, 02 Jan 2006 15:04:05 GMT"
-
-// date parses a field in any of the three formats of RFC 9110, section 5.6.7.
-func (h Header) date(name string) (time.Time, bool) {
-	if text := h.Get(name); text != "" {
-		for _, layout := range []string{dateFormat, "Monday, 02-Jan-06 15:04:05 GMT", time.ANSIC} {
-			if t, err := time.Parse(layout, text); err == nil {
-				return t, true
-			}
-		}
-	}
-	return time.Time{}, false
+	return n
 }
 
 // Length returns Content-Length, or -1.

@@ -3,6 +3,11 @@
 // witness and the Sign middleware all ask it.
 package policy
 
+import (
+	"strconv"
+	"time"
+)
+
 // A Source is where a body came from.
 type Source string
 
@@ -27,6 +32,7 @@ const (
 	Redirect      Reason = "redirect"
 	CrossOrigin   Reason = "cross-origin"
 	Reload        Reason = "reload"
+	NotCached     Reason = "only-if-cached"
 	Closed        Reason = "closed"
 )
 
@@ -35,6 +41,8 @@ const (
 	NoPeers       Reason = "no-peers"
 	NotFound      Reason = "not-found"
 	Expired       Reason = "expired"
+	Invalidated   Reason = "invalidated"
+	Revalidated   Reason = "revalidated"
 	Untrusted     Reason = "untrusted"
 	HoldersFailed Reason = "holders-failed"
 	PinMismatch   Reason = "integrity"
@@ -64,25 +72,30 @@ const (
 type Outcome struct {
 	Source Source
 	Reason Reason // set if Source is FromOrigin
+	// Stale is how long ago a copy that answered has expired.
+	Stale time.Duration
 }
 
 // Forwarded is the outcome of a request that went to the origin.
-func Forwarded(reason Reason) Outcome { return Outcome{FromOrigin, reason} }
+func Forwarded(reason Reason) Outcome { return Outcome{Source: FromOrigin, Reason: reason} }
 
 // CacheStatus returns the outcome as a member of the Cache-Status field of
 // RFC 9211.
 func (o Outcome) CacheStatus() string {
-	if o.Source != FromOrigin {
-		return "crowdcache; hit; detail=" + string(o.Source)
+	switch {
+	case o.Source == FromOrigin:
+		return "crowdcache; fwd=" + o.Reason.forward() + "; detail=" + string(o.Reason)
+	case o.Stale > 0:
+		return "crowdcache; hit; detail=" + string(o.Source) + "; ttl=-" + strconv.Itoa(int(o.Stale/time.Second)+1)
 	}
-	return "crowdcache; fwd=" + o.Reason.forward() + "; detail=" + string(o.Reason)
+	return "crowdcache; hit; detail=" + string(o.Source)
 }
 
 func (r Reason) forward() string {
 	switch r {
-	case NoPeers, NotFound, Untrusted, HoldersFailed, PinMismatch, Timeout, LeaseTimeout, LeasePassed, Collapsed, Unreachable:
+	case NoPeers, NotFound, Untrusted, HoldersFailed, PinMismatch, Timeout, LeaseTimeout, LeasePassed, Collapsed, Unreachable, NotCached:
 		return "miss"
-	case Expired:
+	case Expired, Invalidated, Revalidated:
 		return "stale"
 	case Vary:
 		return "vary-miss"

@@ -67,7 +67,6 @@ func TestRequestsThatAreNotShared(t *testing.T) {
 		"GET /a|host: b.example":            policy.RequestHeader,
 		`GET /a|if-match: "x"`:              policy.RequestHeader,
 		"GET /a|cache-control: x, No-Store": policy.NoStore,
-		"GET /a|cache-control: no-cache":    policy.Reload,
 		"POST /a " + strings.Repeat("x", policy.MaxRequestBody+1): policy.RequestBody,
 	} {
 		if _, got := match(t, text); got != want {
@@ -142,7 +141,7 @@ func TestDescribe(t *testing.T) {
 		{"", 200, `cache-control: x="private, max-age=1", max-age="9"`, 9},
 		{"", 200, "cache-control: max-age=99999999999999999999", 1 << 31},
 		{"", 200, "expires: Fri, 02 Jan 2026 03:04:15 GMT", 10},
-		{"", 200, "date: Fri Jan  2 01:00:00 2026|expires: Friday, 02-Jan-26 01:00:20 GMT", 20},
+		{"", 200, "date: Fri Jan  2 04:00:00 2026|expires: Friday, 02-Jan-26 04:00:20 GMT", 20},
 		{"", 200, good + "vary: Accept-Encoding, Origin, Accept-Language, Cookie", 60},
 		{"GET /plain", 200, "", policy.NoLifetime},
 		{"", 200, "expires: 0", policy.NoLifetime},
@@ -167,7 +166,7 @@ func TestDescribe(t *testing.T) {
 	} {
 		f, reason := query(t, cmp.Or(c.request, "GET /a")).Describe(c.status, header(c.header), now, now)
 		var got any = reason
-		if f != nil {
+		if reason == "" {
 			got = int(f.Expires.Sub(now).Seconds())
 		}
 		if got != c.want {
@@ -254,15 +253,24 @@ func TestPin(t *testing.T) {
 
 func FuzzHeaders(f *testing.F) {
 	f.Add(`range: bytes=1-2|if-none-match: "a\"|cookie: lang`, `cache-control: max-age="1,|age: 0|etag: "a"`)
+	f.Add(`cache-control: max-stale=5, min-fresh`, `cdn-cache-control: a=(1 "x\"";b=?0 :YQ==:);c=-1.5, max-age=9, stale-if-error=9|vary: x-api-key`)
+	f.Add(`if-modified-since: Fri Jan  2 01:00:00 2026|if-range: x`, `expires: Friday, 02-Jan-26 04:00:20 GMT|cache-control: no-cache="a,b"`)
 	f.Fuzz(func(t *testing.T, request, response string) {
 		q, reason := match(t, "GET /a|"+request)
 		if reason != "" {
 			return
 		}
 		described, reason := q.Describe(200, header(response), now, now)
-		if reason != "" {
+		if described == nil {
 			return
 		}
+		if _, err := described.MarshalBinary(); err != nil || reason == "" && !described.Fresh(now) {
+			t.Errorf("%+v is kept: %v", described, err)
+		}
+		if late := described.Expires.Add(1 << 32 * time.Second); q.StandsIn(described, late) || q.Use(described, late) == policy.ServeAndRefresh {
+			t.Error("it may be stale for ever")
+		}
+		q.Variant(q.Varies(described.Header))
 		described.Body.Length = 100
 		if v := q.View(described, described.Header, now); v.From < 0 || v.From > v.To || v.To > 100 {
 			t.Errorf("the view is %+v", v)

@@ -33,6 +33,8 @@ type Fetch struct {
 	Method, URL string
 	Header      Header
 	Body        []byte
+	// PublicOnly keeps it from reaching a private address. It is never sent to a peer.
+	PublicOnly bool
 }
 
 // Request returns the fetch as a request, for a witness to match against its
@@ -55,6 +57,8 @@ type Query struct {
 	Fetch Fetch
 	// Reduced is set if Fetch leaves out something that the caller sent.
 	Reduced bool
+
+	control directives // the caller's
 }
 
 // Match finds a request's route and key, or the reason why it cannot be shared.
@@ -68,7 +72,8 @@ func Match(s *site.Site, r *Request) (*Query, Reason) {
 	if route == nil {
 		return nil, NoRoute
 	}
-	if reason := objection(route, r); reason != "" {
+	control := r.Header.directives("cache-control")
+	if reason := objection(route, r, control); reason != "" {
 		return nil, reason
 	}
 
@@ -89,7 +94,8 @@ func Match(s *site.Site, r *Request) (*Query, Reason) {
 	// An origin reads the same bytes differently under another Content-Type.
 	inKey := func(name string) bool { return slices.Contains(route.Headers, name) || post && name == "content-type" }
 	keyed.Header = r.Header.Filter(inKey)
-	sent := r.Header.Filter(func(name string) bool { return inKey(name) || forwards(route, name) })
+	hops := r.Header.names("connection")
+	sent := r.Header.Filter(func(name string) bool { return inKey(name) || forwards(route, name) && !slices.Contains(hops, name) })
 	cookies, allCookies := cookieSubset(r.Header["cookie"], route.Cookies)
 	if cookies != "" {
 		sent.Set("cookie", cookies)
@@ -102,11 +108,11 @@ func Match(s *site.Site, r *Request) (*Query, Reason) {
 		Key:     keyed.Key(s.Name),
 		Fetch:   Fetch{Method: keyed.Method, URL: keyed.URL, Header: sent, Body: keyed.Body},
 		Reduced: keyed.URL != whole || !allCookies && r.Browser == nil || r.leavesOut(sent),
+		control: control,
 	}, ""
 }
 
-func objection(route *site.Route, r *Request) Reason {
-	control := r.Header.directives("cache-control")
+func objection(route *site.Route, r *Request, control directives) Reason {
 	switch h := r.Header; {
 	case h.Has("authorization"):
 		return Authorization
@@ -119,7 +125,7 @@ func objection(route *site.Route, r *Request) Reason {
 		return RequestHeader
 	case control.has("no-store"):
 		return NoStore
-	case control.has("no-cache"), control["max-age"] == "0":
+	case r.Browser != nil && reloads(control): // Its own cache must hear of that too.
 		return Reload
 	}
 	return ""
@@ -157,7 +163,9 @@ func cookieSubset(fields, names []string) (subset string, all bool) {
 // changed the decoded response.
 func (r *Request) leavesOut(sent Header) bool {
 	for name := range r.Header {
-		harmless := name == "cookie" || name == "accept-encoding" || name == "content-length" || site.HopByHop(name)
+		harmless := site.HopByHop(name) || slices.Contains([]string{
+			"cookie", "accept-encoding", "content-length", "cache-control", "pragma", "if-none-match", "if-modified-since",
+		}, name)
 		if !harmless && r.Header.Has(name) && !sent.Has(name) && !r.Browser.sends(name) {
 			return true
 		}
@@ -166,31 +174,20 @@ func (r *Request) leavesOut(sent Header) bool {
 }
 
 // Whole reports whether a miss is to fetch the whole shared body. It is not for a
-// caller who wants only a header or a range, nor for a navigation.
+// caller who wants only a header, a range or a copy, nor for a navigation.
 func (q *Query) Whole() bool {
-	return q.Method != "HEAD" && !q.Header.Has("range") && !q.Browser.navigates()
+	return q.Method != "HEAD" && !q.Header.Has("range") && !q.Browser.navigates() && !q.OnlyIfCached()
 }
 
-// Selects reports whether a shared response suits this caller. The fetch that
-// produced it lacked every field outside the key, so where the response varies
-// on one of those, it only suits callers who lack it too.
-func (q *Query) Selects(response Header) bool {
-	for _, name := range response.names("vary") {
-		if (q.Header.Has(name) || q.Browser.adds(name)) && !q.keyCovers(name) {
-			return false
-		}
-	}
-	return true
+// Conditional reports whether the caller has a copy of its own to validate.
+func (q *Query) Conditional() bool {
+	return q.Header.Has("if-none-match") || q.Header.Has("if-modified-since")
 }
 
-func (q *Query) keyCovers(name string) bool {
-	switch {
-	case name == "accept-encoding": // Shared bodies are decoded.
-		return true
-	case name == "cookie": // The site has said which ones matter.
-		return len(q.Route.Cookies) > 0
-	case name == "content-type" && q.Method == "POST":
-		return true
-	}
-	return slices.Contains(q.Route.Headers, name)
+// Background returns the query that refreshes this one's copy, with no caller waiting.
+func (q *Query) Background() *Query {
+	b := *q
+	b.Request, b.control = q.Fetch.Request(), nil
+	b.Browser = q.Browser
+	return &b
 }

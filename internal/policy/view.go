@@ -17,12 +17,6 @@ type View struct {
 	From, To int64
 }
 
-// TooOld reports whether the caller's own max-age rules f out.
-func (q *Query) TooOld(f *fmd.FMD, now time.Time) bool {
-	control := q.Header.directives("cache-control")
-	return control.has("max-age") && now.Sub(f.Made) > seconds(control["max-age"])
-}
-
 // View applies the caller's method, conditions and range to the response that f
 // describes and that has the given header.
 func (q *Query) View(f *fmd.FMD, header Header, now time.Time) View {
@@ -32,10 +26,10 @@ func (q *Query) View(f *fmd.FMD, header Header, now time.Time) View {
 	if !v.Header.Has("date") {
 		v.Header.Set("date", f.Made.UTC().Format(dateFormat))
 	}
-	if q.NotModified(f.Status, header) {
+	if q.NotModified(f.Status, v.Header, now) {
 		return NotModified(v.Header)
 	}
-	if q.Method == "GET" && f.Status == 200 && q.rangeApplies(header) {
+	if q.Method == "GET" && f.Status == 200 && q.rangeApplies(v.Header, now) {
 		v.narrow(q.Header.Get("range"))
 	}
 	if v.Status != 204 {
@@ -48,8 +42,8 @@ func (q *Query) View(f *fmd.FMD, header Header, now time.Time) View {
 }
 
 // NotModified reports whether the caller has this response already (RFC 9110,
-// sections 13.1.2 and 13.1.3).
-func (q *Query) NotModified(status int, response Header) bool {
+// sections 13.1.2 and 13.1.3; RFC 9111, section 4.3.2).
+func (q *Query) NotModified(status int, response Header, now time.Time) bool {
 	if q.Method == "POST" || status != 200 {
 		return false
 	}
@@ -62,30 +56,38 @@ func (q *Query) NotModified(status int, response Header) bool {
 		}
 		return false
 	}
-	since, asked := q.Header.date("if-modified-since")
+	since, asked := q.Header.date("if-modified-since", now)
 	if !asked {
 		return false
 	}
-	modified, known := response.date("last-modified")
+	modified, known := response.date("last-modified", now)
+	if !response.Has("last-modified") {
+		modified, known = response.date("date", now)
+	}
 	return known && !modified.After(since)
 }
 
 // NotModified returns the 304 that stands for a response with the given header.
 func NotModified(h Header) View {
 	return View{Status: 304, Header: h.Filter(func(name string) bool {
-		return name != "content-length" && name != "content-type"
+		return name != "content-length" && name != "content-type" && name != "content-encoding"
 	})}
 }
 
 // rangeApplies evaluates If-Range, which takes strong validators only (RFC 9110,
 // section 13.1.5).
-func (q *Query) rangeApplies(response Header) bool {
+func (q *Query) rangeApplies(response Header, now time.Time) bool {
 	if len(q.Header["range"]) != 1 {
 		return false
 	}
 	condition := q.Header.Get("if-range")
-	return condition == "" || condition == response.Get("last-modified") ||
-		condition == response.Get("etag") && !strings.HasPrefix(condition, "W/")
+	if condition == "" || condition == response.Get("etag") {
+		return !strings.HasPrefix(condition, "W/")
+	}
+	// A body that was sent in the second of its last change may have changed again.
+	modified, known := response.date("last-modified", now)
+	date, _ := response.date("date", now)
+	return known && condition == response.Get("last-modified") && date.After(modified)
 }
 
 // narrow applies a single byte range. It ignores any other Range field, as a
@@ -124,5 +126,5 @@ func (v *View) narrow(field string) {
 // position parses a byte position. One that overflows is past any body's end.
 func position(text string) (int64, bool) {
 	n, _ := strconv.ParseUint(text, 10, 62)
-	return int64(n), text != "" && strings.Trim(text, "0123456789") == ""
+	return int64(n), isNumber(text)
 }

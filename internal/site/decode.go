@@ -49,7 +49,7 @@ func (d *decoder) object(v value, fields map[string]func(value), required ...[2]
 		decode, known := fields[member.name]
 		switch first := seen[member.name]; {
 		case !known:
-			d.fail(member, "unknown field; "+suggest(member.name, slices.Sorted(maps.Keys(fields))))
+			d.fail(member, "unknown field; "+suggest(member.name, slices.SortedStableFunc(maps.Keys(fields), strings.Compare)))
 		case first != 0:
 			d.fail(member, "already set on line "+strconv.Itoa(first)+"; keep one of the two")
 		default:

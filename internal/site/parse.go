@@ -111,7 +111,7 @@ func (d *decoder) site(v value, checkBootstrap func(string) error) *Site {
 }
 
 func (d *decoder) route(v value) *Route {
-	r := &Route{Methods: []string{"GET", "HEAD"}, Serves: 20, Reshare: true}
+	r := &Route{Methods: []string{"GET", "HEAD"}, Serves: 20, Reshare: true, Heuristic: true}
 	d.object(v, map[string]func(value){
 		"match": func(v value) {
 			r.Match = d.string(v, exampleMatch, func(text string) string {
@@ -141,7 +141,7 @@ func (d *decoder) route(v value) *Route {
 				return unless(name != "" && !strings.ContainsAny(name, "&=?# "), name, `write one parameter's name, such as "utm_*"`)
 			})
 		},
-		"maxAge":  func(v value) { r.MaxAge = time.Duration(d.int(v, 0, maxAge, 60)) * time.Second },
+		"maxAge":  func(v value) { r.MaxAge, r.Heuristic = time.Duration(d.int(v, 0, maxAge, 60))*time.Second, false },
 		"serves":  func(v value) { r.Serves = d.int(v, 1, maxServes, 20) },
 		"reshare": func(v value) { r.Reshare = d.bool(v) },
 		"trust":   func(v value) { r.Members = d.string(v, "signed", oneOf("signed", "members")) == "members" },

@@ -36,6 +36,7 @@ type Route struct {
 	Forward      []string // in lower case, or "*"
 	IgnoreParams []string
 	MaxAge       time.Duration // the lifetime where the origin states none
+	Heuristic    bool          // no MaxAge is given, so Last-Modified may suggest one
 	Serves       int
 	Reshare      bool
 	Members      bool // any peer's word will do
@@ -55,6 +56,13 @@ func (s *Site) Route(url string) *Route {
 		}
 	}
 	return nil
+}
+
+// NamesHost reports whether some route has a canonical URL's very host and port, and
+// not just a star that fits it.
+func (s *Site) NamesHost(url string) bool {
+	host := split(url).host
+	return slices.ContainsFunc(s.Routes, func(r *Route) bool { return !r.pattern.subdomains && r.pattern.host == host })
 }
 
 // Ignores reports whether the route leaves the named parameter out of the key.

@@ -6,6 +6,7 @@ import (
 	"encoding/hex"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/crowdcache/crowdcache/chunk"
 	"github.com/crowdcache/crowdcache/digest"
@@ -24,12 +25,23 @@ type Record struct {
 	Header map[string][]string
 	// Serves is how many more readers may have the copy. At zero it is not offered.
 	Serves int
+	// Asked is when the origin was asked for it, in Unix microseconds, or zero if
+	// another peer asked.
+	Asked int64
+	// Varies, in a record with no body, names the request fields by which the key's
+	// variants are kept.
+	Varies []string
+
+	// Stored is when the record was made, by the monotonic clock, and StoredAt by the
+	// clock that FMDs go by. Together they show a jump of that. Neither is saved.
+	Stored, StoredAt time.Time
 }
 
 // Fields implements [codec.Struct].
 func (r *Record) Fields() []codec.Field {
 	return []codec.Field{
 		codec.FMD(&r.FMD), codec.Bool(&r.Own), codec.Header(&r.Header), codec.Int(&r.Serves),
+		codec.Int(&r.Asked), codec.Strings(&r.Varies),
 	}
 }
 

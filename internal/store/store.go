@@ -67,22 +67,22 @@ func Open(blobs Blobs, capacity int64) (*Store, error) {
 	s := &Store{blobs: blobs, capacity: capacity, chunks: map[chunk.ID]*slot{}}
 	s.records, _ = simplelru.NewLRU(maxRecords, s.evicted) // fails on a size of zero only
 
-	var entries []entry
+	var entries []*entry
 	for name, size := range sizes {
 		if key, ok := parseName(name, recordPrefix); ok {
 			data, err := blobs.Get(name)
 			if r, ok := decodeRecord(data); err == nil && ok && r.FMD.Key == key {
-				entries = append(entries, entry{r, cost(size)})
+				entries = append(entries, &entry{r, cost(size)})
 			} else {
 				s.discard(name)
 			}
 		}
 	}
-	slices.SortFunc(entries, func(a, b entry) int { return a.FMD.Made.Compare(b.FMD.Made) })
+	slices.SortStableFunc(entries, func(a, b *entry) int { return a.FMD.Made.Compare(b.FMD.Made) })
 	for _, e := range entries {
 		s.used += e.cost
 		s.ref(e.FMD.Body.IDs)
-		s.records.Add(e.FMD.Key, e)
+		s.records.Add(e.FMD.Key, *e)
 	}
 	for name, size := range sizes {
 		id, ok := parseName(name, chunkPrefix)

@@ -165,7 +165,7 @@ func (s swarm) Locate(ctx context.Context, m *wire.RequestChunk) ([]byte, error)
 
 // HandOver implements [engine.Holders]. The browser uploads the chunk once, and
 // its node makes the copies.
-func (s swarm) HandOver(ctx context.Context, m *wire.HandoverChunk) {
+func (s swarm) HandOver(ctx context.Context, m *wire.HandoverChunk, _ bool) {
 	if s.platform.Spend(len(m.Data)) {
 		s.tell(ctx, m)
 	}

@@ -6,7 +6,7 @@ import { Bus } from "./shared/bus.ts";
 import { deleteDatabase } from "./shared/db.ts";
 import { concerns, describe } from "./shared/describe.ts";
 import { busName, type Notice, type Outcome, type Scope, type Source, type Stats } from "./shared/protocol.ts";
-import { respond } from "./shared/respond.ts";
+import { reportWrite, respond } from "./shared/respond.ts";
 
 export type { Options, Outcome, Source, Stats };
 
@@ -98,8 +98,9 @@ class Shim extends EventTarget implements Omit<Crowdcache, "addEventListener"> {
     const request = new Request(input, init);
     const start = performance.now();
     const running = await within(1000, this.#running);
-    if (!running || !concerns(running.scope, request) || request.signal.aborted) return this.#fetch(request);
+    if (!running || request.signal.aborted) return this.#fetch(request);
     const { scope, bus } = running;
+    if (!concerns(scope, request)) return this.#fetch(request).finally(() => reportWrite(bus, scope, request));
     running.volunteer();
     const asked = await describe(request, async () => document.cookie);
     asked.controlled = Boolean(navigator.serviceWorker?.controller);

@@ -7,7 +7,7 @@ import { Bus } from "./shared/bus.ts";
 import { withSettings } from "./shared/db.ts";
 import { concerns, describe } from "./shared/describe.ts";
 import { busName, type Scope, scopeChannel } from "./shared/protocol.ts";
-import { respond } from "./shared/respond.ts";
+import { reportWrite, respond } from "./shared/respond.ts";
 
 declare const self: ServiceWorkerGlobalScope;
 
@@ -37,6 +37,7 @@ self.addEventListener("fetch", (event) => {
     current?.bus.retry();
   }
   if (current && concerns(current.scope, event.request)) event.respondWith(forward(event));
+  else if (current) event.waitUntil(reportWrite(current.bus, current.scope, event.request));
 });
 
 // A worker that has just woken cannot yet tell its requests from the site's. So it
@@ -58,8 +59,12 @@ self.addEventListener("message", (event) => {
 
 async function forward(event: FetchEvent): Promise<Response> {
   const { request } = event;
-  if (!current || !concerns(current.scope, request)) return fetch(request);
+  if (!current) return fetch(request);
   const { scope, bus } = current;
+  if (!concerns(scope, request)) {
+    event.waitUntil(reportWrite(bus, scope, request));
+    return fetch(request);
+  }
   const asked = await describe(request, () => cookiesFor(request.url));
 
   const { held = [] } = await navigator.locks.query();

@@ -1,6 +1,7 @@
 import type { Bus } from "./bus.ts";
+import { describe } from "./describe.ts";
 import { Exchange, lost } from "./exchange.ts";
-import type { Asked, Bytes, Head } from "./protocol.ts";
+import type { Asked, Bytes, Head, Scope } from "./protocol.ts";
 
 /** How long a body waits for another tab to start an engine. */
 const takeoverMs = 5000;
@@ -45,6 +46,20 @@ export async function respond(errand: Errand): Promise<Response> {
   const response = new Response(stream(errand, head, body), init);
   // A pinned fetch fails as a whole, before it has a response.
   return request.integrity ? new Response(await response.blob(), init) : response;
+}
+
+/**
+ * Tells the engine of a request that may change what its URL gives. The request itself
+ * is left to the browser, so that an upload is neither held up nor copied.
+ */
+export async function reportWrite(bus: Bus, scope: Scope, { method, url }: Request): Promise<void> {
+  if (["GET", "HEAD", "OPTIONS"].includes(method) || !scope.prefixes.some((prefix) => url.startsWith(prefix))) return;
+  const asked = await describe(new Request(url, { method }), async () => undefined);
+  const engine = await bus.engine(scope.waitMs);
+  if (!engine) return;
+  const exchange = new Exchange(bus, engine, asked, new AbortController().signal);
+  await exchange.answer(scope.waitMs);
+  exchange.close();
 }
 
 type Attempt = { cacheStatus: string } & ({ head: Head; body: Body } | { head?: undefined; body?: undefined });

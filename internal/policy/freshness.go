@@ -1,0 +1,126 @@
+package policy
+
+import (
+	"slices"
+	"time"
+
+	"github.com/crowdcache/crowdcache/fmd"
+)
+
+const (
+	// maxHeuristic bounds a lifetime that is guessed from Last-Modified.
+	maxHeuristic = 24 * time.Hour
+	// dateSlack is how far behind a Date may be and add nothing to a response's age.
+	// It has whole seconds only, and servers work it out once a second.
+	dateSlack = 2 * time.Second
+)
+
+// made returns when the origin made a response (RFC 9111, section 4.2.3). The time
+// that the origin itself took is not counted: under a crowd that could outrun a short
+// lifetime, and turn the cache off when it is needed most.
+func made(h Header, asked, now time.Time) time.Time {
+	made := now
+	if age := h.list("age"); len(age) > 0 && isNumber(age[0]) {
+		made = asked.Add(-seconds(age[0]))
+	}
+	if date, ok := h.date("date", now); ok && made.Sub(date) > dateSlack {
+		made = date
+	}
+	return time.UnixMilli(made.UnixMilli())
+}
+
+// lifetime follows RFC 9111, sections 4.2.1 and 4.2.2, for a shared cache. It gives a
+// reason for a response that may not be stored without a stated one.
+func (q *Query) lifetime(status int, h Header, now time.Time) (time.Duration, Reason) {
+	control, targeted := h.control()
+	date, dated := h.date("date", now)
+	if !dated {
+		date = now
+	}
+	switch {
+	case control.has("s-maxage"):
+		return seconds(control["s-maxage"]), ""
+	case control.has("max-age"):
+		return seconds(control["max-age"]), ""
+	case h.Has("expires") && !targeted:
+		expires, _ := h.date("expires", now) // One that is invalid is in the past.
+		return max(expires.Sub(date), 0), ""
+	}
+
+	modified, known := h.date("last-modified", now)
+	byDefault := slices.Contains([]int{200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501}, status) // RFC 9110, section 15.1
+	switch {
+	case q.Route.Heuristic && known && (byDefault || control.has("public")):
+		return min(max(date.Sub(modified)/10, 0), maxHeuristic).Truncate(time.Millisecond), ""
+	case status >= 500 || status == 429:
+		return 0, OriginError
+	case !byDefault:
+		return 0, Status
+	}
+	return q.Route.MaxAge, ""
+}
+
+// A Use is what a copy is good for.
+type Use int
+
+// The uses.
+const (
+	// Validate means that the origin must be asked first.
+	Validate Use = iota
+	// Serve means that the copy answers: it is fresh, or the caller does not mind.
+	Serve
+	// ServeAndRefresh means that it is stale, but answers while a new one is fetched.
+	ServeAndRefresh
+)
+
+// Use decides what a copy can do for this caller (RFC 9111, sections 4.2 and 5.2.1;
+// RFC 5861, section 3).
+func (q *Query) Use(f *fmd.FMD, now time.Time) Use {
+	asks, stale := q.control, now.Sub(f.Expires)
+	switch {
+	case q.Reloads(),
+		asks.has("max-age") && now.Sub(f.Made) > seconds(asks["max-age"]),
+		asks.has("min-fresh") && -stale < seconds(asks["min-fresh"]):
+		return Validate
+	case f.Fresh(now):
+		return Serve
+	case !q.mayBeStale(f, now):
+		return Validate
+	case asks.has("max-stale") && asks["max-stale"] == "", asks.allows("max-stale", stale):
+		return Serve
+	}
+	if control, _ := Header(f.Header).control(); control.allows("stale-while-revalidate", stale) && !asks.has("max-age") {
+		return ServeAndRefresh
+	}
+	return Validate
+}
+
+// StandsIn reports whether a stale copy may answer if the origin fails (RFC 5861,
+// section 4).
+func (q *Query) StandsIn(f *fmd.FMD, now time.Time) bool {
+	control, _ := Header(f.Header).control()
+	stale := now.Sub(f.Expires)
+	return q.mayBeStale(f, now) && (control.allows("stale-if-error", stale) && !q.Reloads() || q.control.allows("stale-if-error", stale))
+}
+
+// Failure reports whether a status is one that stale-if-error is about.
+func Failure(status int) bool { return status == 500 || status >= 502 && status <= 504 }
+
+// mayBeStale follows RFC 9111, section 4.2.4. What never had a lifetime may be the
+// stranger's version of a personal page, and suits only a caller who is a stranger.
+func (q *Query) mayBeStale(f *fmd.FMD, now time.Time) bool {
+	control, _ := Header(f.Header).control()
+	_, noCache := control.withheld()
+	return !now.Before(f.Expires) && !noCache && (!q.Reduced || f.Expires.Sub(f.Made) > time.Millisecond) &&
+		!control.has("must-revalidate") && !control.has("proxy-revalidate") && !control.has("s-maxage")
+}
+
+// Reloads reports whether the caller will take no copy that the origin has not just confirmed.
+func (q *Query) Reloads() bool { return reloads(q.control) }
+
+func reloads(d directives) bool {
+	return d.has("no-cache") || d.has("max-age") && seconds(d["max-age"]) == 0
+}
+
+// OnlyIfCached reports whether the caller would rather have a 504 than the origin asked.
+func (q *Query) OnlyIfCached() bool { return q.control.has("only-if-cached") }

@@ -1,0 +1,61 @@
+package policy
+
+import (
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/crowdcache/crowdcache/digest"
+	"github.com/crowdcache/crowdcache/internal/site"
+)
+
+// Conditions returns the fields that ask the origin whether a copy is still good
+// (RFC 9111, section 4.3.1), or none if it cannot be asked. A browser's own cache
+// does that for it, and with these fields a request would need a preflight.
+func (q *Query) Conditions(status int, stored Header) Header {
+	h := Header{}
+	if status != 200 || q.Fetch.Method != "GET" || q.Browser != nil {
+		return h
+	}
+	for validator, condition := range map[string]string{"etag": "if-none-match", "last-modified": "if-modified-since"} {
+		if value := stored.Get(validator); value != "" {
+			h.Set(condition, value)
+		}
+	}
+	return h
+}
+
+// Freshen returns a copy's header as a 304 updates it (RFC 9111, sections 3.2 and
+// 4.3.4). It reports false if the 304 is about some other body.
+func Freshen(stored, notModified Header) (Header, bool) {
+	old, now := stored.Get("etag"), notModified.Get("etag")
+	if old != "" && now != "" && strings.TrimPrefix(old, "W/") != strings.TrimPrefix(now, "W/") {
+		return nil, false
+	}
+	h := stored.Filter(func(name string) bool { return name != "age" && name != "date" })
+	// These describe the stored bytes, which the 304 has not seen.
+	fixed := []string{"content-length", "content-encoding", "content-range", "content-md5", "content-digest"}
+	maps.Copy(h, EndToEnd(notModified).Filter(func(name string) bool { return !slices.Contains(fixed, name) }))
+	return h, true
+}
+
+// Unsafe reports whether a method is not known to be safe (RFC 9110, section 9.2.1).
+func Unsafe(method string) bool {
+	return !slices.Contains([]string{"GET", "HEAD", "OPTIONS", "TRACE"}, method)
+}
+
+// Changes reports whether a request may change what its URL gives (RFC 9111, section
+// 4.4). A route that lists POST has said that its POSTs do not.
+func Changes(s *site.Site, r *Request) bool {
+	if !Unsafe(r.Method) {
+		return false
+	}
+	url, _ := digest.CanonicalURL(r.URL, nil) // Without one there is no route.
+	route := s.Route(url)
+	return route == nil || !slices.Contains(route.Methods, r.Method)
+}
+
+// Resource returns a key that is the same for all the queries with this one's URL.
+func (q *Query) Resource() digest.Key {
+	return digest.Query{Method: "RESOURCE", URL: q.Fetch.URL}.Key("")
+}
