@@ -10,7 +10,7 @@ SHIM := internal/web/dist/crowdcache.js.gz
 SHIM_SOURCES := go.mod $(filter-out %_test.go,$(shell find $(WASM_DIRS) web/src web/demo web/build -type f))
 NPM := web/node_modules/.package-lock.json
 
-.PHONY: build demo test test-go test-browser lint typecheck bench clean
+.PHONY: build demo test test-go test-browser lint typecheck bench soak clean
 
 build: $(SHIM)
 	CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/crowdcache ./cmd/crowdcache
@@ -39,8 +39,11 @@ typecheck: $(NPM)
 	cd web && npm run --silent typecheck
 
 bench: build $(NPM)
-	go test -run '^$$' -bench . -benchtime 1x -timeout 1h ./cmd/crowdcache
+	go test -run '^$$' -bench . -skip Soak -benchtime 1x -timeout 1h ./cmd/crowdcache
 	web/test/run web/test/*.bench.js
+
+soak:
+	go test -v -run '^$$' -bench Soak -benchtime 1x -timeout 20m ./cmd/crowdcache
 
 clean:
 	git clean -fdXq bin .tools web internal/web/dist internal/demo/dist

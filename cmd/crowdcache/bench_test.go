@@ -55,6 +55,7 @@ func BenchmarkEmulate(b *testing.B) {
 		{"mashup", "--scenario mashup"},
 		{"mashup-sign", "--scenario mashup --sign"},
 		{"churn", "--scenario churn"},
+		{"hostile", "--scenario hostile"},
 		{"growth-100", "--peers 100 --rtt 50ms --prefill"},
 		{"growth-1000", "--peers 1000 --rtt 50ms"},
 		{"growth-10000", "--peers 10000 --rtt 50ms"},
