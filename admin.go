@@ -1,20 +1,24 @@
 package crowdcache
 
 import (
+	"cmp"
 	"encoding/json"
 	"io"
+	"net"
 	"net/http"
+	"net/url"
+	"slices"
+	"strconv"
+	"time"
 
-	"github.com/prometheus/client_golang/prometheus"
-	"github.com/prometheus/client_golang/prometheus/collectors"
-	"github.com/prometheus/client_golang/prometheus/promauto"
+	"github.com/dustin/go-humanize"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
-	"github.com/crowdcache/crowdcache/internal/policy"
+	"github.com/crowdcache/crowdcache/internal/dashboard"
 )
 
-// AdminHandler serves /status (a [Status] in JSON), /metrics (for Prometheus) and
-// /healthz. It asks for no password, so keep it off public addresses.
+// AdminHandler serves a dashboard at /, /status (a [Status] in JSON), /metrics (for
+// Prometheus) and /healthz. It asks for no password, so keep it off public addresses.
 func (p *Peer) AdminHandler() http.Handler {
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /status", func(w http.ResponseWriter, _ *http.Request) {
@@ -23,64 +27,38 @@ func (p *Peer) AdminHandler() http.Handler {
 		encoder.SetIndent("", "  ")
 		_ = encoder.Encode(p.Status()) // It fails only if the client has gone.
 	})
+	mux.HandleFunc("GET /{$}", p.serveDashboard)
 	mux.Handle("GET /metrics", promhttp.HandlerFor(p.metrics.registry, promhttp.HandlerOpts{}))
 	// A peer with no swarm still answers every request, so it is healthy.
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, "ok\n") })
 	return mux
 }
 
-type metrics struct {
-	registry        *prometheus.Registry
-	requests, bytes *prometheus.CounterVec
-}
-
-func newMetrics(p *Peer) *metrics {
-	registry := prometheus.NewRegistry()
-	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	with := promauto.With(registry)
-	gauge := func(name, help string, value func(Status) float64) {
-		with.NewGaugeFunc(prometheus.GaugeOpts{Name: name, Help: help}, func() float64 { return value(p.Status()) })
+func (p *Peer) serveDashboard(w http.ResponseWriter, r *http.Request) {
+	// Any site can point a name of its own at loopback, and would then read the URLs here.
+	local, _ := r.Context().Value(http.LocalAddrContextKey).(*net.TCPAddr)
+	if name := (&url.URL{Host: r.Host}).Hostname(); local != nil && local.IP.IsLoopback() && name != "localhost" && net.ParseIP(name) == nil {
+		http.Error(w, "crowdcache: ask for the dashboard as localhost, or by its address", http.StatusForbidden)
+		return
 	}
-	gauge("crowdcache_routing_table_nodes", "Nodes in the routing table.", func(s Status) float64 { return float64(s.RoutingTable) })
-	gauge("crowdcache_witnesses", "Witnesses whose proof is known.", func(s Status) float64 { return float64(s.Witnesses) })
-	gauge("crowdcache_browsers", "Browsers attached.", func(s Status) float64 { return float64(s.Browsers) })
-	gauge("crowdcache_store_objects", "Copies in the store, whole or partial.", func(s Status) float64 { return float64(s.Objects) })
-	gauge("crowdcache_store_bytes", "Space that the store takes.", func(s Status) float64 { return float64(s.StoreBytes) })
-	with.NewCounterFunc(prometheus.CounterOpts{
-		Name: "crowdcache_uploaded_bytes_total", Help: "Chunk bytes sent to other peers.",
-	}, func() float64 { return float64(p.node.Stats().Uploaded) })
-
-	with.NewCounterFunc(prometheus.CounterOpts{
-		Name: "crowdcache_messages_total", Help: "Requests received from other peers, other than for chunks.",
-	}, func() float64 { return float64(p.node.Messages()) })
-
-	return &metrics{
-		registry: registry,
-		requests: with.NewCounterVec(prometheus.CounterOpts{
-			Name: "crowdcache_requests_total", Help: "Requests by where the answer came from, and if from the origin, why.",
-		}, []string{"source", "reason"}),
-		bytes: with.NewCounterVec(prometheus.CounterOpts{
-			Name: "crowdcache_response_bytes_total", Help: "Body bytes given to callers, by where they came from.",
-		}, []string{"source"}),
+	s := p.Status()
+	state := dashboard.State{Site: s.Site, ID: s.ID, BehindNAT: s.BehindNAT, Facts: [][2]string{
+		{"nodes", strconv.Itoa(s.RoutingTable)}, {"witnesses", strconv.Itoa(s.Witnesses)}, {"browsers", strconv.Itoa(s.Browsers)},
+		{"objects", strconv.Itoa(s.Objects)}, {"stored", humanize.Bytes(uint64(s.StoreBytes))}, {"uploaded", humanize.Bytes(uint64(s.UploadedBytes))},
+	}}
+	for _, c := range p.host.Network().Conns() {
+		if id := c.RemotePeer(); !slices.ContainsFunc(state.Peers, func(p dashboard.Peer) bool { return p.ID == id.String() }) {
+			state.Peers = append(state.Peers, dashboard.Peer{
+				ID: id.String(), Addr: c.RemoteMultiaddr().String(), Role: p.node.Role(id),
+				RTT: p.host.Peerstore().LatencyEWMA(id).Round(100 * time.Microsecond),
+			})
+		}
 	}
-}
-
-func (m *metrics) countRequest(o policy.Outcome) {
-	m.requests.WithLabelValues(string(o.Source), string(o.Reason)).Inc()
-}
-
-func (m *metrics) countBytes(source policy.Source, n int64) {
-	m.bytes.WithLabelValues(string(source)).Add(float64(n))
-}
-
-// An originBody counts what is read from it.
-type originBody struct {
-	io.ReadCloser
-	metrics *metrics
-}
-
-func (b originBody) Read(p []byte) (int, error) {
-	n, err := b.ReadCloser.Read(p)
-	b.metrics.countBytes(policy.FromOrigin, int64(n))
-	return n, err
+	slices.SortFunc(state.Peers, func(a, b dashboard.Peer) int { return cmp.Or(cmp.Compare(b.Role, a.Role), cmp.Compare(a.ID, b.ID)) })
+	w.Header().Set("Content-Type", "text/html; charset=utf-8")
+	w.Header().Set("Content-Security-Policy", "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'")
+	w.Header().Set("Cache-Control", "no-store")
+	if err := p.metrics.tally.Write(w, state); err != nil {
+		p.log.Debug("the dashboard was not sent", "error", err)
+	}
 }

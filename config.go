@@ -42,6 +42,8 @@ type Config struct {
 	ClientOnly bool
 	// Bootstrap has nodes to join through, besides those in the site file.
 	Bootstrap []string
+	// MDNS also finds the site's peers on the local network, by multicast.
+	MDNS bool
 	// SwarmKey, 32 secret bytes, closes the swarm to peers without them. A closed
 	// swarm runs over TCP only.
 	SwarmKey []byte
@@ -79,6 +81,8 @@ func (c *Config) complete() error {
 	switch {
 	case c.Web != nil && c.ClientOnly:
 		return errors.New("a node for browsers must listen; unset ClientOnly or Web")
+	case c.MDNS && c.ClientOnly:
+		return errors.New("mDNS needs an address to announce; unset ClientOnly or MDNS")
 	case c.StoreSize != 0 && c.StoreSize < minStore:
 		return fmt.Errorf("the store size is %d bytes; make it at least 1 MiB", c.StoreSize)
 	case c.UploadLimit < 0:

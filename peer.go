@@ -13,6 +13,7 @@ import (
 	"context"
 	"crypto/ed25519"
 	"errors"
+	"fmt"
 	"log/slog"
 	"net"
 	"net/http"
@@ -26,7 +27,6 @@ import (
 	"github.com/crowdcache/crowdcache/internal/datadir"
 	"github.com/crowdcache/crowdcache/internal/nethttp"
 	"github.com/crowdcache/crowdcache/internal/p2p"
-	"github.com/crowdcache/crowdcache/internal/site"
 	"github.com/crowdcache/crowdcache/internal/store"
 	"github.com/crowdcache/crowdcache/internal/web"
 	"github.com/crowdcache/crowdcache/node"
@@ -38,13 +38,13 @@ const closeGrace = 3 * time.Second
 // A Peer is one member of a site's swarm. It is safe for concurrent use, and a
 // process may run any number.
 type Peer struct {
-	site   *site.Site
+	cfg    Config // as it was at the start
 	log    *slog.Logger
 	origin http.RoundTripper
 	// verbatim is origin, but asks for no compression of its own accord.
 	verbatim http.RoundTripper
 	store    *store.Store
-	host     host.Host
+	host     *p2p.Host
 	node     *node.Node
 	metrics  *metrics
 
@@ -76,7 +76,7 @@ func (p *Peer) start(cfg Config) error {
 	if err != nil {
 		return err
 	}
-	p.site, p.log, p.origin = cfg.Site.parsed, cfg.Log, cfg.Origin
+	p.cfg, p.log, p.origin = cfg, cfg.Log, cfg.Origin
 	if p.origin == nil {
 		own := newOriginTransport()
 		p.origin = own
@@ -108,7 +108,7 @@ func (p *Peer) start(cfg Config) error {
 	}
 	p.closers = append(p.closers, p.host.Close)
 
-	nodeCfg.Host, nodeCfg.Store = p.host, p.store
+	nodeCfg.Host, nodeCfg.BehindNAT, nodeCfg.Store, nodeCfg.Looked = p.host, p.host.BehindNAT, p.store, p.metrics.countLookup
 	if p.node, err = node.New(nodeCfg); err != nil {
 		return err
 	}
@@ -118,6 +118,13 @@ func (p *Peer) start(cfg Config) error {
 		return p.node.Close(ctx)
 	})
 	p.node.Join()
+	if cfg.MDNS {
+		discovery, err := p.host.Discover(cfg.Site.parsed.Name, p.node.Meet)
+		if err != nil {
+			return err
+		}
+		p.closers = append(p.closers, discovery.Close)
+	}
 	if cfg.Web != nil && cfg.Web.STUN != nil {
 		p.closers = append(p.closers, web.ServeSTUN(cfg.Web.STUN))
 	}
@@ -153,6 +160,25 @@ func (p *Peer) openData(path string, cfg *node.Config) (ed25519.PrivateKey, stor
 	return identity, dir.Blobs(), err
 }
 
+// SetSite replaces the peer's site file. It refuses, and changes nothing, if the new one
+// has another name or lacks the peer's own key.
+func (p *Peer) SetSite(s *Site) error {
+	if err := s.check(p.cfg.Key); err != nil {
+		return err
+	}
+	if name := p.cfg.Site.parsed.Name; s.parsed.Name != name {
+		return fmt.Errorf("the site's name is no longer %q, which makes it another swarm; restart the peer for that", name)
+	}
+	cfg := p.cfg
+	cfg.Site = s
+	bootstrap, err := cfg.bootstrap()
+	if err == nil {
+		p.node.SetSite(s.parsed, bootstrap)
+		cfg.warn()
+	}
+	return err
+}
+
 // Close leaves the swarm, after up to three seconds for publishing what was last
 // fetched. Shared bodies that are still being read end in an error, and later
 // requests go straight to the origin.
@@ -164,6 +190,9 @@ type Status struct {
 	Site string `json:"site"`
 	// Addrs are for other peers' Bootstrap. Each ends in /p2p/ID.
 	Addrs []string `json:"addrs"`
+	// BehindNAT is set if other peers can reach this one only through a relay or a
+	// punched hole.
+	BehindNAT bool `json:"behindNAT"`
 	// RoutingTable counts the nodes that the peer routes through, and Witnesses
 	// the witnesses whose proof it has.
 	RoutingTable int `json:"routingTable"`
@@ -182,8 +211,8 @@ func (p *Peer) Status() Status {
 	stats := p.node.Stats()
 	objects, bytes := p.store.Usage()
 	return Status{
-		ID: p.host.ID().String(), Site: p.site.Name, Addrs: p2p.Addrs(*host.InfoFromHost(p.host)),
-		RoutingTable: stats.RoutingTable, Witnesses: stats.Witnesses, Browsers: stats.Browsers,
+		ID: p.host.ID().String(), Site: p.cfg.Site.parsed.Name, Addrs: p2p.Addrs(*host.InfoFromHost(p.host)),
+		BehindNAT: p.host.BehindNAT(), RoutingTable: stats.RoutingTable, Witnesses: stats.Witnesses, Browsers: stats.Browsers,
 		Objects: objects, StoreBytes: bytes, UploadedBytes: stats.Uploaded,
 	}
 }

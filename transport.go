@@ -1,15 +1,18 @@
 package crowdcache
 
 import (
+	"context"
 	"fmt"
 	"net/http"
 	"net/url"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/internal/nethttp"
 	"github.com/crowdcache/crowdcache/internal/policy"
+	"github.com/crowdcache/crowdcache/internal/trace"
 )
 
 // IntegrityHeader pins the body of a request's response, with a Subresource
@@ -40,8 +43,16 @@ func (t transport) RoundTrip(original *http.Request) (*http.Response, error) {
 		closeBody(own)
 		return nil, err
 	}
+	start := time.Now()
+	if trace.On(t.peer.log) {
+		t.traceQuery(req)
+	}
 	answer, err := t.peer.node.Engine().Do(own.Context(), req)
-	defer func() { t.peer.metrics.countRequest(answer.Outcome) }()
+	defer func() {
+		if t.peer.metrics.countRequest(req.URL, answer.Outcome); trace.On(t.peer.log) {
+			trace.Step(t.peer.log, "answer", start, "source", answer.Source, "reason", answer.Reason)
+		}
+	}()
 
 	var resp *http.Response
 	switch {
@@ -56,7 +67,7 @@ func (t transport) RoundTrip(original *http.Request) (*http.Response, error) {
 			answer.Reason = policy.Unreachable
 			return nil, err
 		}
-		if resp.StatusCode < 400 && policy.Changes(t.peer.site, req) {
+		if resp.StatusCode < 400 && policy.Changes(t.peer.node.Engine().Site(), req) {
 			t.invalidate(own, req.URL, resp.Header)
 		}
 		if resp.Request = original; req.Pinned(resp.StatusCode) {
@@ -69,6 +80,18 @@ func (t transport) RoundTrip(original *http.Request) (*http.Response, error) {
 		resp.Body = originBody{resp.Body, t.peer.metrics}
 	}
 	return resp, nil
+}
+
+func (t transport) traceQuery(req *policy.Request) {
+	step := func(name string, attrs ...any) { t.peer.log.Log(context.Background(), trace.Level, name, attrs...) }
+	q, reason := policy.Match(t.peer.node.Engine().Site(), req)
+	if q == nil {
+		step("route", "url", req.URL, "refused", reason)
+		return
+	}
+	step("route", "match", q.Route.Match, "trust", map[bool]string{false: "signed", true: "members"}[q.Route.Members])
+	step("query", "method", q.Fetch.Method, "url", q.Fetch.URL, "headers", q.Fetch.Header, "body-bytes", len(q.Fetch.Body), "stripped", q.Reduced)
+	step("key", "multihash", q.Key)
 }
 
 // aliasKey is the context key of a function that turns a URL at the gateway into the

@@ -49,7 +49,7 @@ func (n *Node) homes(a answer, key digest.Key) []wire.Contact {
 			known[peerID(c)] = c
 		}
 	}
-	if n.server {
+	if n.routes() {
 		known[n.self] = n.own().as
 	}
 	ids := kbucket.SortClosestPeers(slices.Collect(maps.Keys(known)), kbucket.ConvertKey(string(key.Multihash())))
@@ -79,7 +79,7 @@ func (s swarm) Announce(ctx context.Context, l wire.Listing) { s.announce(ctx, l
 // announce lists this peer as a holder. With handOver set, nodes that lack the FMD
 // are given it.
 func (s swarm) announce(ctx context.Context, l wire.Listing, handOver bool) {
-	if !s.server {
+	if !s.listens {
 		return
 	}
 	key := l.FMD.Key

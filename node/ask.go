@@ -5,10 +5,12 @@ import (
 	"errors"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/peerstore"
 
 	"github.com/crowdcache/crowdcache/chunk"
+	"github.com/crowdcache/crowdcache/internal/trace"
 	"github.com/crowdcache/crowdcache/internal/wire"
 )
 
@@ -19,7 +21,16 @@ var (
 
 // ask sends a request, and passes its replies to receive. A refusal is returned as
 // the error.
-func (s swarm) ask(ctx context.Context, to wire.Contact, m wire.Message, receive wire.Receiver) error {
+func (s swarm) ask(ctx context.Context, to wire.Contact, m wire.Message, receive wire.Receiver) (err error) {
+	if trace.On(s.cfg.Log) {
+		var done func(error)
+		receive, done = s.traced(to, m, receive)
+		defer func() { done(err) }()
+	}
+	// A relay passes only a little. For chunks, a stream waits for a hole to be punched.
+	if !movesChunks(m) {
+		ctx = network.WithAllowLimitedConn(ctx, "a short exchange")
+	}
 	if s.as.Browser || to.Browser {
 		m = &wire.Relay{From: s.as, To: wire.Contact{ID: to.ID, Browser: to.Browser}, Message: wire.Append(nil, m)}
 	}
@@ -81,7 +92,7 @@ func (n *Node) withTimeout(ctx context.Context) (context.Context, context.Cancel
 	return context.WithTimeoutCause(ctx, n.timeout(), errSilent)
 }
 
-func (n *Node) timeout() time.Duration { return 2 * max(n.cfg.Site.Wait, time.Second) }
+func (n *Node) timeout() time.Duration { return 2 * max(n.site().Wait, time.Second) }
 
 // failed notes that a peer is unreachable, unless it is this node that gave up.
 func (n *Node) failed(ctx context.Context, id peer.ID, err error) error {

@@ -102,7 +102,7 @@ func (s *session) welcome() *wire.Welcome {
 
 // find walks the DHT for the browser.
 func (s *session) find(ctx context.Context, want *wire.Want) *wire.ReplyFMD {
-	ctx, cancel := context.WithTimeout(ctx, s.cfg.Site.Wait)
+	ctx, cancel := context.WithTimeout(ctx, s.site().Wait)
 	defer cancel()
 	var found wire.Listing
 	arbiters, _ := s.Find(ctx, want, func(l wire.Listing) bool { // With neither, the origin serves.
@@ -111,6 +111,9 @@ func (s *session) find(ctx context.Context, want *wire.Want) *wire.ReplyFMD {
 		}
 		return found.FMD != nil
 	})
+	if s.cfg.Looked != nil && len(want.Tried) == 0 {
+		s.cfg.Looked(want.Key, found.FMD)
+	}
 	found.Holders = s.introduce(found.Holders)
 	return &wire.ReplyFMD{Listing: found, Nearer: s.introduce(arbiters)}
 }
@@ -171,7 +174,7 @@ func (s *session) relay(ctx context.Context, m *wire.Relay, reply func(wire.Mess
 // mayList reports whether a browser's word is enough to list an FMD. Anybody can
 // attach, so where members are taken at their word, a browser is not one of them.
 func (s *session) mayList(l wire.Listing) bool {
-	return l.Intact() && s.engine.Sound(l.FMD) && (l.FMD.Signed() || !s.cfg.Site.TrustsMembers())
+	return l.Intact() && s.engine.Sound(l.FMD) && (l.FMD.Signed() || !s.site().TrustsMembers())
 }
 
 func (s *session) hold(ctx context.Context, l wire.Listing) error {
@@ -215,7 +218,7 @@ func (s *session) commission(ctx context.Context, m *wire.Witness) (*fmd.FMD, er
 	if len(m.Boxes) > 0 {
 		return s.askWitnesses(ctx, m.Key, m)
 	}
-	q, reason := policy.Match(s.cfg.Site, m.Fetch.Request())
+	q, reason := policy.Match(s.site(), m.Fetch.Request())
 	switch {
 	case reason != "":
 		return nil, &wire.Refusal{Code: string(reason)}

@@ -36,7 +36,7 @@ func (s swarm) Locate(ctx context.Context, m *wire.RequestChunk) (found []byte, 
 	id := m.IDs[0]
 	// It asks one node at a time, since each that has the chunk sends it.
 	_, err = walk[[]byte]{
-		target: id.CID(), breadth: new(searchBreadth), width: 1, patience: s.cfg.Site.Patience(),
+		target: id.CID(), breadth: new(searchBreadth), width: 1, patience: s.site().Patience(),
 		visit: func(ctx context.Context, to wire.Contact) (data []byte, nearer []wire.Contact, err error) {
 			err = s.Chunks(ctx, to, m, func(got engine.Piece) error {
 				data = got.Data

@@ -45,7 +45,7 @@ var errForged = errors.New("the listing is forged")
 // forged reports whether a listing cannot have passed any node's checks. One that has
 // expired or has an unknown signer may have, by another clock or site file.
 func (n *Node) forged(l wire.Listing) bool {
-	return l.FMD != nil && (!l.Intact() || errors.Is(l.FMD.Verify(n.cfg.Site.Keys), fmd.ErrSignature))
+	return l.FMD != nil && (!l.Intact() || errors.Is(l.FMD.Verify(n.site().Keys), fmd.ErrSignature))
 }
 
 // judge acts on a listing that a node gave, and that the reader did not take.
@@ -64,10 +64,7 @@ func (n *Node) admits(from wire.PeerID, m wire.Message) bool {
 	if liar, _ := n.shunned.Get(from); liar {
 		return false
 	}
-	if relay, ok := m.(*wire.Relay); ok {
-		m, _ = wire.Decode(relay.Message)
-	}
-	switch m.(type) {
+	switch unwrapped(m).(type) {
 	case *wire.Announce, *wire.HandoverFMD, *wire.HandoverChunk:
 		return n.writes.allow(string(from), writeRate)
 	}

@@ -58,7 +58,7 @@ func (n *Node) contact() wire.Contact {
 
 // asHolder returns l with this peer as its holder, unless nobody could reach it.
 func (s swarm) asHolder(l wire.Listing) wire.Listing {
-	if l.Holders = nil; s.server && l.FMD != nil {
+	if l.Holders = nil; s.listens && l.FMD != nil {
 		l.Holders = []wire.Contact{{ID: s.as.ID, Addrs: s.contact().Addrs, Browser: s.as.Browser}}
 	}
 	return l

@@ -58,7 +58,7 @@ func (s swarm) Find(ctx context.Context, want *wire.Want, accept func(wire.Listi
 
 	m := &wire.RequestFMD{Want: *want}
 	arbiters, err := walk[answer]{
-		target: want.Key.Multihash(), breadth: &breadth, width: walkWidth, patience: s.cfg.Site.Patience(),
+		target: want.Key.Multihash(), breadth: &breadth, width: walkWidth, patience: s.site().Patience(),
 		visit: func(ctx context.Context, to wire.Contact) (answer, []wire.Contact, error) {
 			reply, err := call[*wire.ReplyFMD](ctx, s, to, m)
 			if err != nil {
@@ -102,7 +102,7 @@ func (s swarm) tell(ctx context.Context, to wire.Contact, m wire.Message) error 
 func (n *Node) nearest(ctx context.Context, target []byte) []wire.Contact {
 	// No caller waits for this walk, so it can afford to wait for slow nodes.
 	nearest, _ := walk[struct{}]{
-		target: target, breadth: new(replicas), width: walkWidth, patience: n.cfg.Site.Wait,
+		target: target, breadth: new(replicas), width: walkWidth, patience: n.site().Wait,
 		visit: func(ctx context.Context, to wire.Contact) (struct{}, []wire.Contact, error) {
 			nearer, err := n.findNode(ctx, to, target)
 			return struct{}{}, nearer, err

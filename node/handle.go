@@ -65,7 +65,7 @@ func (n *Node) handle(ctx context.Context, from wire.Contact, m wire.Message, re
 	case *wire.Witness:
 		return n.witness(ctx, from, m, reply)
 	case *wire.Witnesses:
-		n.witnesses.add(n.cfg.Site, m.Proofs)
+		n.witnesses.add(n.site(), m.Proofs)
 		return reply(&wire.Witnesses{Proofs: n.witnesses.all(), Nearer: n.nearer(n.witnessKey(), from.Node())})
 	case *wire.WebNodes:
 		n.hearOfWebNodes(from.Node(), m.Own, nil)
@@ -78,14 +78,25 @@ func (n *Node) handle(ctx context.Context, from wire.Contact, m wire.Message, re
 
 // countMessage counts a request from another peer, unless it moves chunks.
 func (n *Node) countMessage(m wire.Message) {
+	if !movesChunks(unwrapped(m)) {
+		n.messages.Add(1)
+	}
+}
+
+// unwrapped returns the request within a relay, or nil if that does not decode.
+func unwrapped(m wire.Message) wire.Message {
 	if relay, ok := m.(*wire.Relay); ok {
 		m, _ = wire.Decode(relay.Message)
 	}
+	return m
+}
+
+func movesChunks(m wire.Message) bool {
 	switch m.(type) {
 	case *wire.RequestChunk, *wire.HandoverChunk:
-	default:
-		n.messages.Add(1)
+		return true
 	}
+	return false
 }
 
 func acknowledge(reply func(wire.Message) error, err error) error {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/crowdcache/crowdcache/internal/task"
 	"github.com/crowdcache/crowdcache/internal/wire"
@@ -38,10 +39,10 @@ func (n *Node) stayJoined(ctx context.Context) {
 	for last, noted := (time.Time{}), 0; ; {
 		switch alone := n.dht.RoutingTable().Size() == 0; {
 		case alone && time.Since(last) >= backoff:
-			n.join(ctx, slices.Concat(n.cfg.Bootstrap, known), settled)
+			n.join(ctx, slices.Concat(*n.bootstrap.Load(), known), settled)
 			last, backoff = time.Now(), min(2*backoff, maxBackoff)
 		case !alone && time.Since(last) >= rejoinEvery:
-			n.join(ctx, n.cfg.Bootstrap, settled)
+			n.join(ctx, *n.bootstrap.Load(), settled)
 			last, backoff, noted = time.Now(), checkEvery, 0
 		}
 		settled()
@@ -52,6 +53,11 @@ func (n *Node) stayJoined(ctx context.Context) {
 			return
 		}
 	}
+}
+
+// Meet joins through a node that was found on the local network.
+func (n *Node) Meet(info peer.AddrInfo) {
+	n.tasks.Go(func(ctx context.Context) { n.join(ctx, []peer.AddrInfo{info}, func() {}) })
 }
 
 // join dials nodes together, and calls reached as soon as one is in the table.
@@ -109,7 +115,8 @@ func (n *Node) remember(known []peer.AddrInfo) []peer.AddrInfo {
 }
 
 // stayListed keeps the swarm told of what this node holds, and that it is a
-// witness or takes browsers: on joining, and again before any of that is forgotten.
+// witness or takes browsers: on joining, on a change of address or site file, and
+// again before any of that is forgotten.
 func (n *Node) stayListed(ctx context.Context) {
 	const every = wire.HolderLifetime / 3
 	select {
@@ -117,13 +124,14 @@ func (n *Node) stayListed(ctx context.Context) {
 	case <-ctx.Done():
 		return
 	}
+	var told []ma.Multiaddr
 	for last := (time.Time{}); ; {
 		if n.dht.RoutingTable().Size() == 0 {
 			last = time.Time{}
-		} else if time.Since(last) >= every {
-			last = time.Now()
+		} else if addrs := n.cfg.Host.Addrs(); n.reloaded.Swap(false) || time.Since(last) >= every || !slices.EqualFunc(addrs, told, ma.Multiaddr.Equal) {
+			last, told = time.Now(), addrs
 			n.renewProof()
-			if len(n.cfg.Site.Keys) > 0 && (n.cfg.Key != nil || len(n.witnesses.all()) == 0) {
+			if len(n.site().Keys) > 0 && (n.cfg.Key != nil || len(n.witnesses.all()) == 0) {
 				// A witness walks the whole way; others only until they know one.
 				n.findWitnesses(ctx, func() bool { return n.cfg.Key == nil && len(n.witnesses.all()) > 0 })
 			}

@@ -13,6 +13,7 @@ import (
 	"crypto/ed25519"
 	"fmt"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -26,6 +27,8 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/crowdcache/crowdcache/chunk"
+	"github.com/crowdcache/crowdcache/digest"
+	"github.com/crowdcache/crowdcache/fmd"
 	"github.com/crowdcache/crowdcache/internal/box"
 	"github.com/crowdcache/crowdcache/internal/directory"
 	"github.com/crowdcache/crowdcache/internal/engine"
@@ -34,6 +37,7 @@ import (
 	"github.com/crowdcache/crowdcache/internal/site"
 	"github.com/crowdcache/crowdcache/internal/store"
 	"github.com/crowdcache/crowdcache/internal/task"
+	"github.com/crowdcache/crowdcache/internal/trace"
 	"github.com/crowdcache/crowdcache/internal/wire"
 )
 
@@ -41,11 +45,14 @@ import (
 type Config struct {
 	// Host stays the caller's, to close after the node. One that listens nowhere
 	// is a DHT client: it reads and publishes, and is never asked for anything.
-	Host   host.Host
-	Site   *site.Site
-	Store  *store.Store
-	Origin engine.Origin
-	Log    *slog.Logger
+	Host host.Host
+	// BehindNAT, if not nil, reports whether the host cannot be dialled but through a
+	// relay. It is then a holder, and in nobody's routing table.
+	BehindNAT func() bool
+	Site      *site.Site
+	Store     *store.Store
+	Origin    engine.Origin
+	Log       *slog.Logger
 
 	// Key makes the node a witness.
 	Key ed25519.PrivateKey
@@ -56,6 +63,8 @@ type Config struct {
 	Web Web
 	// Count is told of the bytes that callers read from the store and the swarm.
 	Count func(policy.Source, int64)
+	// Looked, if not nil, is told of each walk for a browser, and of any FMD found.
+	Looked func(digest.Key, *fmd.FMD)
 	// UploadLimit bounds the chunks that it sends, in bytes a second.
 	UploadLimit int64
 
@@ -77,10 +86,10 @@ type Web struct {
 
 // A Node is safe for concurrent use.
 type Node struct {
-	cfg    Config
-	self   peer.ID
-	server bool
-	tasks  *task.Group
+	cfg     Config
+	self    peer.ID
+	listens bool
+	tasks   *task.Group
 
 	dht    *dht.IpfsDHT
 	engine *engine.Engine
@@ -98,7 +107,9 @@ type Node struct {
 	webNews      *rate.Limiter
 
 	// joined is closed when the first attempt to join has had a result.
-	joined chan struct{}
+	joined    chan struct{}
+	bootstrap atomic.Pointer[[]peer.AddrInfo]
+	reloaded  atomic.Bool // since the swarm was last told of this node
 	// shunned has the peers not to ask for now; true if for lying.
 	shunned  *lru.Table[wire.PeerID, bool]
 	doubted  *lru.Table[wire.PeerID, struct{}]
@@ -119,7 +130,7 @@ func New(cfg Config) (*Node, error) {
 	n := &Node{
 		cfg:        cfg,
 		self:       cfg.Host.ID(),
-		server:     len(cfg.Host.Addrs()) > 0,
+		listens:    len(cfg.Host.Addrs()) > 0,
 		tasks:      task.NewGroup(),
 		table:      directory.New(wire.PeerID(cfg.Host.ID()), cfg.Site.LeaseTerm()),
 		trails:     lru.New[holding, trail](1 << 14),
@@ -141,8 +152,13 @@ func New(cfg Config) (*Node, error) {
 	if err := n.startDHT(); err != nil {
 		return nil, fmt.Errorf("starting the DHT: %w", err)
 	}
+	origin := cfg.Origin
+	if trace.On(cfg.Log) {
+		origin = tracedOrigin{n}
+	}
+	n.bootstrap.Store(&cfg.Bootstrap)
 	n.engine = engine.New(engine.Config{
-		Site: cfg.Site, Store: cfg.Store, Origin: cfg.Origin, Directory: n.own(), Holders: n.own(),
+		Site: cfg.Site, Store: cfg.Store, Origin: origin, Directory: n.own(), Holders: n.own(),
 		Now: time.Now, Warn: func(err error) { n.warn(err.Error()) },
 		Count: cfg.Count, Uploads: func() bool { return true },
 		Key: cfg.Key, SiteRun: cfg.Key != nil || cfg.Web.Serves,
@@ -164,8 +180,8 @@ func (n *Node) startDHT() (err error) {
 		dht.RoutingTablePersistence(0), // Config.Remember does that.
 		dht.OnRequestHook(func(context.Context, network.Stream, *pb.Message) { n.messages.Add(1) }),
 	}
-	if n.server {
-		options[0] = dht.Mode(dht.ModeServer)
+	if n.listens {
+		options[0] = dht.Mode(dht.ModeAutoServer) // until the host is known to be behind a NAT
 	}
 	if n.cfg.Table != nil {
 		options = append(options, dht.DisableAutoRefresh())
@@ -198,6 +214,32 @@ func (n *Node) own() swarm { return swarm{n, wire.Contact{ID: wire.PeerID(n.self
 
 // Engine returns the engine that answers this node's own callers.
 func (n *Node) Engine() *engine.Engine { return n.engine }
+
+func (n *Node) site() *site.Site { return n.engine.Site() }
+
+// SetSite replaces the site file with one of the same name, and the bootstrap nodes.
+func (n *Node) SetSite(s *site.Site, bootstrap []peer.AddrInfo) {
+	n.engine.SetSite(s)
+	n.bootstrap.Store(&bootstrap)
+	n.witnesses.prune(s)
+	n.reloaded.Store(true)
+}
+
+// routes reports whether other nodes' walks pass through this one.
+func (n *Node) routes() bool { return n.listens && (n.cfg.BehindNAT == nil || !n.cfg.BehindNAT()) }
+
+// Role says what a connected peer is to this node.
+func (n *Node) Role(id peer.ID) string {
+	switch liar, _ := n.shunned.Get(wire.PeerID(id)); {
+	case liar:
+		return "shunned"
+	case slices.ContainsFunc(n.witnesses.all(), func(p wire.Proof) bool { return peerID(p.Witness) == id }):
+		return "witness"
+	case n.dht.RoutingTable().Find(id) != "":
+		return "node"
+	}
+	return "other"
+}
 
 // Stats is a node's state at one moment.
 type Stats struct {

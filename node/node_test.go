@@ -64,6 +64,7 @@ func meshAround(t *testing.T, size int, route string, body []byte, origin http.H
 
 func (m *mesh) add(key ed25519.PrivateKey) *Node {
 	identity, _ := swarmtest.Key()
+	var h host.Host
 	h, err := p2p.NewHost(identity, []string{swarmtest.Loopback}, nil)
 	swarmtest.Must(m.t, err)
 	if m.wrap != nil {

@@ -19,7 +19,7 @@ const proofLifetime = 15 * time.Minute
 
 // witnessKey is the place on the DHT where a site's witnesses leave their proofs.
 func (n *Node) witnessKey() []byte {
-	return digest.Query{Method: "WITNESSES"}.Key(n.cfg.Site.Name).Multihash()
+	return digest.Query{Method: "WITNESSES"}.Key(n.site().Name).Multihash()
 }
 
 // findWitnesses swaps proofs with each node on the way to the witness key, until
@@ -27,13 +27,13 @@ func (n *Node) witnessKey() []byte {
 func (n *Node) findWitnesses(ctx context.Context, enough func() bool) {
 	m := &wire.Witnesses{Proofs: n.witnesses.all()}
 	_, _ = walk[struct{}]{ // The list is the result.
-		target: n.witnessKey(), breadth: new(searchBreadth), width: walkWidth, patience: n.cfg.Site.Patience(),
+		target: n.witnessKey(), breadth: new(searchBreadth), width: walkWidth, patience: n.site().Patience(),
 		visit: func(ctx context.Context, to wire.Contact) (struct{}, []wire.Contact, error) {
 			reply, err := call[*wire.Witnesses](ctx, n.own(), to, m)
 			if err != nil {
 				return struct{}{}, nil, err
 			}
-			n.witnesses.add(n.cfg.Site, reply.Proofs)
+			n.witnesses.add(n.site(), reply.Proofs)
 			return struct{}{}, reply.Nearer, nil
 		},
 		enough: func(struct{}) bool { return enough() },
@@ -42,9 +42,9 @@ func (n *Node) findWitnesses(ctx context.Context, enough func() bool) {
 
 // renewProof signs this node's own proof, if it is a witness that can be reached.
 func (n *Node) renewProof() {
-	if n.cfg.Key != nil && n.server {
-		proof := wire.NewProof(n.cfg.Site, n.cfg.Key, n.contact(), n.boxKey.PublicKey().Bytes(), time.Now().Add(proofLifetime))
-		n.witnesses.add(n.cfg.Site, []wire.Proof{proof})
+	if n.cfg.Key != nil && n.listens {
+		proof := wire.NewProof(n.site(), n.cfg.Key, n.contact(), n.boxKey.PublicKey().Bytes(), time.Now().Add(proofLifetime))
+		n.witnesses.add(n.site(), []wire.Proof{proof})
 	}
 }
 
@@ -68,6 +68,13 @@ func (l *witnessList) add(s *site.Site, proofs []wire.Proof) {
 	}
 	slices.SortFunc(l.proofs, func(a, b wire.Proof) int { return cmp.Compare(b.Expires, a.Expires) })
 	l.proofs = l.proofs[:min(len(l.proofs), wire.MaxContacts)]
+}
+
+// prune drops the proofs by keys that the site no longer has.
+func (l *witnessList) prune(s *site.Site) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.proofs = slices.DeleteFunc(l.proofs, func(p wire.Proof) bool { return !s.HasKey(p.Signer) })
 }
 
 func (l *witnessList) all() []wire.Proof {

@@ -53,7 +53,7 @@ func (n *Node) passingOn(ctx context.Context, request wire.Message, reply func(w
 // would hold the chunk for longer than a reader waits.
 func (n *Node) pass(ctx context.Context, c *wire.ReplyChunk, reply func(wire.Message) error) error {
 	if ctx.Value(withinNode{}) == nil {
-		ctx, cancel := context.WithTimeout(ctx, n.cfg.Site.Wait)
+		ctx, cancel := context.WithTimeout(ctx, n.site().Wait)
 		defer cancel()
 		if n.upload.WaitN(ctx, len(c.Data)) != nil {
 			return &wire.Refusal{Code: wire.Busy}

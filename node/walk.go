@@ -103,8 +103,9 @@ func newFrontier(n *Node, target []byte) *frontier {
 		n: n, set: qpeerset.NewQueryPeerset(string(target)),
 		contacts: map[peer.ID]wire.Contact{}, asked: map[peer.ID]time.Time{},
 	}
-	if n.server {
-		f.hear([]wire.Contact{{ID: wire.PeerID(n.self)}})
+	if n.routes() {
+		f.contacts[n.self] = n.own().as
+		f.set.TryAdd(n.self, "")
 		f.set.SetState(n.self, qpeerset.PeerQueried)
 	}
 	f.hear(n.nearer(target, ""))
@@ -114,7 +115,7 @@ func newFrontier(n *Node, target []byte) *frontier {
 func (f *frontier) hear(contacts []wire.Contact) {
 	for _, c := range contacts[:min(len(contacts), 2*wire.MaxContacts)] {
 		id, err := peer.IDFromBytes([]byte(c.ID))
-		if err == nil && !c.Browser && (id != f.n.self || f.n.server) && !f.n.shunned.Has(c.ID) && f.set.TryAdd(id, "") {
+		if err == nil && !c.Browser && id != f.n.self && !f.n.shunned.Has(c.ID) && f.set.TryAdd(id, "") {
 			f.contacts[id] = c
 		}
 	}

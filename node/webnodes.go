@@ -18,7 +18,7 @@ const (
 
 // webKey is the place on the DHT where nodes that take browsers leave their URLs.
 func (n *Node) webKey() []byte {
-	return digest.Query{Method: "WEB"}.Key(n.cfg.Site.Name).Multihash()
+	return digest.Query{Method: "WEB"}.Key(n.site().Name).Multihash()
 }
 
 // findWebNodes leaves this node's URL on the way to the web key, and collects the
@@ -26,7 +26,7 @@ func (n *Node) webKey() []byte {
 func (n *Node) findWebNodes(ctx context.Context) {
 	m := &wire.WebNodes{Own: n.cfg.Web.URL}
 	_, _ = walk[struct{}]{ // The list is the result.
-		target: n.webKey(), breadth: new(searchBreadth), width: walkWidth, patience: n.cfg.Site.Patience(),
+		target: n.webKey(), breadth: new(searchBreadth), width: walkWidth, patience: n.site().Patience(),
 		visit: func(ctx context.Context, to wire.Contact) (struct{}, []wire.Contact, error) {
 			reply, err := call[*wire.WebNodes](ctx, n.own(), to, m)
 			if err != nil {

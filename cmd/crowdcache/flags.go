@@ -23,6 +23,7 @@ type swarmFlags struct {
 	Bootstrap []string `placeholder:"MULTIADDR" help:"A node to join through, besides those in the site file. Repeatable."`
 	SwarmKey  string   `placeholder:"FILE" help:"The key of a closed swarm, from \"keygen --swarm\". Such a swarm runs over TCP only."`
 	LogLevel  string   `enum:"debug,info,warn,error" default:"info" placeholder:"LEVEL" help:"The least that is logged: debug, info (the default), warn or error."`
+	LogFormat string   `enum:"text,json" default:"text" placeholder:"FORMAT" help:"Log lines as text (the default) or json."`
 }
 
 func (f *swarmFlags) validate() error {
@@ -39,7 +40,10 @@ func (f *swarmFlags) config(c console) (cfg crowdcache.Config, err error) {
 	if err := level.UnmarshalText([]byte(f.LogLevel)); err != nil {
 		return cfg, fmt.Errorf("--log-level: %w", err)
 	}
-	cfg.Log = slog.New(slog.NewTextHandler(c.err, &slog.HandlerOptions{Level: level}))
+	options := &slog.HandlerOptions{Level: level}
+	if cfg.Log = slog.New(slog.NewTextHandler(c.err, options)); f.LogFormat == "json" {
+		cfg.Log = slog.New(slog.NewJSONHandler(c.err, options))
+	}
 	cfg.Bootstrap = f.Bootstrap
 	if cfg.Site, err = crowdcache.LoadSite(f.Site); err != nil {
 		return cfg, fmt.Errorf("--site: %s", strings.ReplaceAll(err.Error(), "\n", "\n"+strings.Repeat(" ", len("crowdcache: --site: "))))

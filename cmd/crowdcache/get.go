@@ -6,9 +6,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"net/http"
 	"os"
 	"strings"
+	"time"
 
 	"golang.org/x/net/http/httpguts"
 
@@ -30,6 +32,7 @@ type getCmd struct {
 	Location  bool     `short:"L" env:"CROWDCACHE_GET_LOCATION" help:"Follow redirects."`
 	Fail      bool     `short:"f" env:"CROWDCACHE_GET_FAIL" help:"Write nothing and fail if the status is 400 or above."`
 	Silent    bool     `short:"s" env:"CROWDCACHE_GET_SILENT" help:"Show no progress bar."`
+	Explain   bool     `env:"CROWDCACHE_GET_EXPLAIN" help:"Print each step, and why the response is or is not shared. The body is written only with --output."`
 	Integrity string   `env:"CROWDCACHE_GET_INTEGRITY" placeholder:"DIGEST" help:"Pin the body, as sha256-BASE64. Any peer's copy will then do, and any other body fails."`
 }
 
@@ -68,7 +71,13 @@ func (g *getCmd) Run(ctx context.Context, c console) (err error) {
 	if err != nil {
 		return err
 	}
-	out, err := openOutput(g.Output, c.out)
+	stdout := c.out
+	if g.Explain {
+		steps := &explainer{out: c.out, start: time.Now()}
+		cfg.Log, stdout, g.Silent = slog.New(steps), io.Discard, true
+		defer steps.verdict()
+	}
+	out, err := openOutput(g.Output, stdout)
 	if err != nil {
 		return fmt.Errorf("--output: %w; name a file in a folder that this user can write", err)
 	}

@@ -6,8 +6,11 @@ import (
 	"fmt"
 	"net"
 	"net/url"
+	"os"
+	"os/signal"
 	"slices"
 	"strings"
+	"syscall"
 
 	"golang.org/x/sync/errgroup"
 
@@ -20,11 +23,12 @@ type peerCmd struct {
 	webFlags
 	Data        string   `required:"" placeholder:"DIR" help:"The folder for the peer's copies, identity and known nodes. It is made if missing."`
 	Listen      []string `placeholder:"MULTIADDR" help:"Where other peers reach this one, such as /ip4/0.0.0.0/tcp/4001 or /ip4/0.0.0.0/udp/4001/quic-v1. Repeatable. The default is a free port of each kind."`
+	MDNS        bool     `name:"mdns" help:"Also find the site's peers on the local network, by multicast."`
 	Key         string   `placeholder:"FILE" help:"A site key, which makes this peer a witness: it fetches for others and signs the result."`
 	WitnessRate int      `default:"400" placeholder:"N" help:"The most fetches for other peers from one origin each second (default 400)."`
 	Gateway     hostPort `placeholder:"HOST:PORT" help:"Serve --origin here, as a reverse proxy through the swarm."`
 	Origin      string   `placeholder:"URL" help:"The origin behind --gateway, spelt as the site file's routes spell it."`
-	Admin       hostPort `placeholder:"HOST:PORT" help:"Serve /status, /metrics and /healthz here. With no host, on loopback only."`
+	Admin       hostPort `placeholder:"HOST:PORT" help:"Serve a dashboard, /status, /metrics and /healthz here. With no host, on loopback only."`
 	StoreSize   size     `default:"2GiB" placeholder:"SIZE" help:"The most that copies may take on disk (default 2GiB). A body over half of it is served but not kept."`
 	UploadLimit size     `default:"128MiB" placeholder:"SIZE" help:"The most sent to other peers each second (default 128MiB)."`
 
@@ -64,11 +68,14 @@ func (p *peerCmd) AfterApply() (err error) {
 }
 
 func (p *peerCmd) Run(ctx context.Context, c console) (err error) {
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, syscall.SIGHUP)
+	defer signal.Stop(hangups)
 	cfg, err := p.config(c)
 	if err != nil {
 		return err
 	}
-	cfg.Data, cfg.Listen, cfg.WitnessRate = p.Data, p.Listen, p.WitnessRate
+	cfg.Data, cfg.Listen, cfg.MDNS, cfg.WitnessRate = p.Data, p.Listen, p.MDNS, p.WitnessRate
 	cfg.StoreSize, cfg.UploadLimit = int64(p.StoreSize), int64(p.UploadLimit)
 	if p.Key != "" {
 		if cfg.Key, err = crowdcache.LoadKey(p.Key); err != nil {
@@ -112,7 +119,7 @@ func (p *peerCmd) Run(ctx context.Context, c console) (err error) {
 	for _, e := range endpoints {
 		servers.Go(func() error { return e.serve(ctx, cfg.Log) })
 	}
-	<-ctx.Done()
+	reload(ctx, hangups, p.Site, peer, cfg.Log)
 	cfg.Log.Info("stopping")
 	return servers.Wait()
 }

@@ -136,7 +136,7 @@ func (e *Engine) put(rec store.Record) bool {
 // Invalidate notes that what a URL gives has changed. From then on this peer takes no
 // earlier response for it, from its store or from the swarm. Other peers are not told.
 func (e *Engine) Invalidate(url string) {
-	if q, _ := policy.Match(e.cfg.Site, &policy.Request{Method: "GET", URL: url}); q != nil {
+	if q, _ := policy.Match(e.Site(), &policy.Request{Method: "GET", URL: url}); q != nil {
 		e.cfg.Store.Delete(q.Key)
 		e.note(q.Resource(), nil)
 	}

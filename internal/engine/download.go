@@ -138,7 +138,7 @@ func (d *download) take() (piece Piece, err error) {
 		return piece, nil
 	}
 	if d.origin == nil {
-		piece, err = d.pull(time.Now().Add(margin(d.e.cfg.Site.Wait)))
+		piece, err = d.pull(time.Now().Add(margin(d.e.Site().Wait)))
 		if err != nil && d.ctx.Err() == nil {
 			err = d.resume()
 		}

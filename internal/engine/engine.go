@@ -8,11 +8,13 @@ package engine
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/internal/lru"
 	"github.com/crowdcache/crowdcache/internal/policy"
+	"github.com/crowdcache/crowdcache/internal/site"
 	"github.com/crowdcache/crowdcache/internal/task"
 	"github.com/crowdcache/crowdcache/internal/wire"
 )
@@ -28,6 +30,7 @@ const (
 // An Engine is safe for concurrent use.
 type Engine struct {
 	cfg   Config
+	site  atomic.Pointer[site.Site]
 	tasks *task.Group
 
 	callers, witnessing flights
@@ -47,7 +50,7 @@ type Engine struct {
 
 // New returns an engine, which the caller must close.
 func New(cfg Config) *Engine {
-	return &Engine{
+	e := &Engine{
 		cfg:          cfg,
 		tasks:        task.NewGroup(),
 		unshareable:  lru.New[digest.Key, policy.Reason](tableSize),
@@ -57,7 +60,15 @@ func New(cfg Config) *Engine {
 		slow:         lru.New[wire.PeerID, struct{}](tableSize),
 		tickets:      lru.New[ticket, int](tableSize),
 	}
+	e.SetSite(cfg.Site)
+	return e
 }
+
+// Site returns the site file in force.
+func (e *Engine) Site() *site.Site { return e.site.Load() }
+
+// SetSite replaces the site file with one of the same name.
+func (e *Engine) SetSite(s *site.Site) { e.site.Store(s) }
 
 // Do answers one request. It fails only if the origin does, or ctx is done; ctx
 // covers the reading of the body too.
@@ -65,10 +76,10 @@ func (e *Engine) Do(ctx context.Context, req *policy.Request) (Answer, error) {
 	if e.tasks.Context().Err() != nil {
 		return pass(policy.Closed), nil
 	}
-	q, reason := policy.Match(e.cfg.Site, req)
+	q, reason := policy.Match(e.Site(), req)
 	if reason != "" {
 		// A browser sends the request itself, and does not say how it went.
-		if req.Browser != nil && policy.Changes(e.cfg.Site, req) {
+		if req.Browser != nil && policy.Changes(e.Site(), req) {
 			e.Invalidate(req.URL)
 		}
 		return pass(reason), nil

@@ -73,7 +73,7 @@ func (e *Engine) petition(ctx context.Context, r *request, want *wire.Want, arbi
 // term returns an arbiter's lease term, within reason. It may run on another
 // site file than this peer.
 func (e *Engine) term(reply *wire.ReplyLease) time.Duration {
-	ms := min(max(reply.TermMs, 3*minPoll.Milliseconds()), 2*e.cfg.Site.LeaseTerm().Milliseconds())
+	ms := min(max(reply.TermMs, 3*minPoll.Milliseconds()), 2*e.Site().LeaseTerm().Milliseconds())
 	return time.Duration(ms) * time.Millisecond
 }
 

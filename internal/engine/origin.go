@@ -175,7 +175,7 @@ func (e *Engine) ask(ctx context.Context, r *request, giveUp func()) (resp *Resp
 	}
 	var conditions policy.Header
 	// A witness must not come to sign what only a member has vouched for.
-	if old := r.stale; old.FMD != nil && (old.Own || e.cfg.Site.HasKey(old.FMD.Signer) || e.cfg.Key == nil) {
+	if old := r.stale; old.FMD != nil && (old.Own || e.Site().HasKey(old.FMD.Signer) || e.cfg.Key == nil) {
 		conditions = r.Conditions(old.FMD.Status, e.header(r.Query, old))
 		maps.Copy(fetch.Header, conditions)
 	}

@@ -30,7 +30,7 @@ type publication struct {
 func (p *publication) run(ctx context.Context, s *spool) {
 	e, r := p.e, p.r
 	// The witness's fetch runs beside this one, unless it looks to be needless.
-	if p.claim == nil || !e.cfg.Site.HasKey(p.claim.Signer) || !e.cfg.Uploads() {
+	if p.claim == nil || !e.Site().HasKey(p.claim.Signer) || !e.cfg.Uploads() {
 		r.witness.ask()
 	}
 	start := time.Now()
@@ -66,7 +66,7 @@ func (p *publication) run(ctx context.Context, s *spool) {
 	var f *fmd.FMD
 	select {
 	case f = <-r.witness.result:
-	case <-time.After(max(e.cfg.Site.LeaseWait, time.Since(start))):
+	case <-time.After(max(e.Site().LeaseWait, time.Since(start))):
 		// The witness is far behind, and newcomers would only wait in vain.
 		r.lease.end(wire.Pass, wire.Listing{})
 		f = <-r.witness.result
@@ -127,7 +127,7 @@ func (p *publication) describe(body chunk.List) *fmd.FMD {
 // askWitness returns a witness's FMD for the query, or nil if none is needed or
 // none to be had. Among members only a browser needs one, and any node will do.
 func (e *Engine) askWitness(ctx context.Context, q *policy.Query) *fmd.FMD {
-	if q.Route.Members && q.Browser == nil || !q.Route.Members && len(e.cfg.Site.Keys) == 0 || e.cfg.Key != nil && q.Fetchable() {
+	if q.Route.Members && q.Browser == nil || !q.Route.Members && len(e.Site().Keys) == 0 || e.cfg.Key != nil && q.Fetchable() {
 		return nil
 	}
 	f, err := e.cfg.Directory.Witness(ctx, q)

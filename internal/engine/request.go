@@ -51,7 +51,7 @@ type witnessCall struct {
 }
 
 func (e *Engine) newRequest(q *policy.Query) *request {
-	s := e.cfg.Site
+	s := e.Site()
 	start := time.Now().Add(-q.Waited)
 	r := &request{Query: q, site: s, start: start, limit: start.Add(margin(s.Wait)), miss: policy.NotFound, slot: q.Key}
 	if q.Reloads() {

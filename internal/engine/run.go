@@ -18,7 +18,7 @@ type run struct {
 	claims []func()
 
 	arrived chan arrival
-	ended   chan struct{}
+	ended   chan bool // whether another source is called for
 	asking  int
 
 	asked              []wire.PeerID
@@ -42,7 +42,7 @@ func (d *download) startRun(first int, claims []func()) []chan Piece {
 	}
 	r := &run{
 		d: d, first: first, slots: slices.Clone(slots), claims: claims, began: time.Now(),
-		arrived: make(chan arrival), ended: make(chan struct{}),
+		arrived: make(chan arrival), ended: make(chan bool),
 	}
 	d.e.tasks.Go(func(context.Context) { r.collect() })
 	return slots
@@ -59,7 +59,7 @@ func (r *run) collect() {
 			}
 		}
 	}()
-	patience := r.d.e.cfg.Site.Patience()
+	patience := r.d.e.Site().Patience()
 	silence := time.NewTimer(patience)
 	defer silence.Stop()
 
@@ -82,9 +82,10 @@ func (r *run) collect() {
 				silence.Reset(patience)
 				r.pace(ctx, a.holder, missing)
 			}
-		case <-r.ended:
-			r.asking--
-			r.ask(ctx, preferredFirst)
+		case next := <-r.ended:
+			if r.asking--; next || r.asking == 0 {
+				r.ask(ctx, preferredFirst)
+			}
 		case <-silence.C:
 			r.d.holders.demote(r.asked)
 			if silences++; silences > 1 {
@@ -95,8 +96,8 @@ func (r *run) collect() {
 				r.askHolder(ctx, preferredOnly)
 			}
 			// So could a list that was made up. For a browser one silence is routine.
-			if (silences > 1 || r.d.query.Browser == nil) && r.d.holders.due(r.d.e.cfg.Site.Wait) {
-				r.try(ctx, func() { r.d.findHolders(ctx) })
+			if (silences > 1 || r.d.query.Browser == nil) && r.d.holders.due(r.d.e.Site().Wait) {
+				r.try(ctx, func() bool { return r.d.findHolders(ctx) })
 			}
 			silence.Reset(patience)
 		case <-ctx.Done():
@@ -116,7 +117,7 @@ func (r *run) pace(ctx context.Context, holder wire.PeerID, missing int) {
 		if rank > 0 && r.d.query.Browser == nil {
 			r.d.blame(r.asked[:rank])
 		}
-	case rank >= 0 && r.d.holders.lags(took-r.d.e.cfg.Site.Patience(), r.got):
+	case rank >= 0 && r.d.holders.lags(took-r.d.e.Site().Patience(), r.got):
 		// A holder can send just often enough never to count as silent.
 		r.d.blame(r.asked[rank:][:1])
 		r.askHolder(ctx, preferredOnly)
@@ -139,7 +140,7 @@ func (r *run) ask(ctx context.Context, how choice) {
 	// Until the caller is answered, looking for other holders is fromSwarm's job.
 	if !r.refreshed && r.d.answered.Load() {
 		r.refreshed = true
-		r.try(ctx, func() { r.d.findHolders(ctx) })
+		r.try(ctx, func() bool { return r.d.findHolders(ctx) })
 		return
 	}
 	r.locate(ctx)
@@ -151,17 +152,16 @@ func (r *run) askHolder(ctx context.Context, how choice) bool {
 	if ok {
 		r.asked = append(r.asked, holder.ID)
 		first := r.first + slices.IndexFunc(r.slots, func(slot chan Piece) bool { return slot != nil })
-		r.try(ctx, func() { r.fromHolder(ctx, holder, first) })
+		r.try(ctx, func() bool { r.fromHolder(ctx, holder, first); return true })
 	}
 	return ok
 }
 
-func (r *run) try(ctx context.Context, source func()) {
+func (r *run) try(ctx context.Context, source func() (next bool)) {
 	r.asking++
 	r.d.e.tasks.Go(func(context.Context) {
-		source()
 		select {
-		case r.ended <- struct{}{}:
+		case r.ended <- source():
 		case <-ctx.Done():
 		}
 	})
@@ -193,10 +193,11 @@ func (r *run) locate(ctx context.Context) {
 	r.located = true
 	for i, slot := range r.slots {
 		if index := r.first + i; slot != nil {
-			r.try(ctx, func() {
+			r.try(ctx, func() bool {
 				if data, err := r.d.e.cfg.Holders.Locate(ctx, r.request(index, index+1)); err == nil {
 					_ = r.deliver(ctx, arrival{index: index, piece: Piece{data, policy.FromNode}}) // If it is refused, the slot stays empty.
 				}
+				return true
 			})
 		}
 	}
@@ -216,10 +217,12 @@ func (r *run) deliver(ctx context.Context, a arrival) error {
 }
 
 // findHolders asks the directory who else has the same body by now.
-func (d *download) findHolders(ctx context.Context) {
+func (d *download) findHolders(ctx context.Context) (found bool) {
 	want := &wire.Want{Key: d.fmd.Key, Unsigned: !d.fmd.Signed()}
 	want.Exclude(wire.Listing{FMD: d.fmd, Holders: d.holders.known()})
 	_, _ = d.e.cfg.Directory.Find(ctx, want, func(l wire.Listing) bool { // Finding none is routine.
-		return l.FMD != nil && l.FMD.Body.Equal(d.fmd.Body) && d.holders.add(l.Holders)
+		found = l.FMD != nil && l.FMD.Body.Equal(d.fmd.Body) && d.holders.add(l.Holders)
+		return found
 	})
+	return found
 }

@@ -34,7 +34,7 @@ func (e *Engine) Offer(key digest.Key) *fmd.FMD {
 
 func (e *Engine) offered(rec store.Record) bool {
 	f := rec.FMD
-	return rec.Serves > 0 && e.cfg.Uploads() && e.fresh(rec) && (!f.Signed() || e.cfg.Site.HasKey(f.Signer))
+	return rec.Serves > 0 && e.cfg.Uploads() && e.fresh(rec) && (!f.Signed() || e.Site().HasKey(f.Signer))
 }
 
 // Serve answers another peer's request for chunks, by calling send with each. Its
@@ -106,7 +106,7 @@ func (e *Engine) spendServe(f *fmd.FMD) (spent bool) {
 // the new FMD of one that is here. Its error is a [wire.Refusal].
 func (e *Engine) Keep(m *wire.HandoverChunk) error {
 	f := m.FMD
-	if !e.Sound(f) || !f.Signed() && !e.cfg.Site.TrustsMembers() || f.Body.Length > wire.MaxHandover ||
+	if !e.Sound(f) || !f.Signed() && !e.Site().TrustsMembers() || f.Body.Length > wire.MaxHandover ||
 		m.Index >= len(f.Body.IDs) || len(m.Data) > 0 && f.Body.Verify(m.Index, m.Data) != nil {
 		return &wire.Refusal{Code: wire.Invalid}
 	}
@@ -116,7 +116,7 @@ func (e *Engine) Keep(m *wire.HandoverChunk) error {
 	if f.Body.Length > e.cfg.Store.MaxLength() {
 		return &wire.Refusal{Code: wire.Busy}
 	}
-	if !e.adopt(f, min(max(m.Serves, 1), e.cfg.Site.MostServes())) {
+	if !e.adopt(f, min(max(m.Serves, 1), e.Site().MostServes())) {
 		return &wire.Refusal{Code: wire.Outdated}
 	}
 	if len(m.Data) == 0 {

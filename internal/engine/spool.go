@@ -123,7 +123,7 @@ func (s *spool) content() spooled {
 func (s *spool) enter() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.complete(s.length) || time.Since(s.grown) > s.e.cfg.Site.LeaseWait {
+	if s.complete(s.length) || time.Since(s.grown) > s.e.Site().LeaseWait {
 		return false
 	}
 	s.readers++
@@ -157,6 +157,6 @@ func (s *spool) tidy() {
 		_ = s.origin.Close()
 		s.hold.Release()
 	default:
-		s.lingers = time.AfterFunc(s.e.cfg.Site.LeaseWait, s.abort)
+		s.lingers = time.AfterFunc(s.e.Site().LeaseWait, s.abort)
 	}
 }

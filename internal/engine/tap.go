@@ -87,7 +87,7 @@ func (t *tap) advance() error {
 	case c.end != nil:
 		return c.end
 	case t.own != nil:
-		stuck = time.After(time.Until(c.grown.Add(margin(e.cfg.Site.LeaseWait))))
+		stuck = time.After(time.Until(c.grown.Add(margin(e.Site().LeaseWait))))
 	}
 	select {
 	case <-c.grows:

@@ -10,7 +10,7 @@ import (
 // Sound reports whether an FMD from another peer is fresh, and either unsigned or
 // signed by the site. Every FMD passes here before it is stored or used.
 func (e *Engine) Sound(f *fmd.FMD) bool {
-	return f != nil && f.Fresh(e.cfg.Now()) && (!f.Signed() || f.Verify(e.cfg.Site.Keys) == nil)
+	return f != nil && f.Fresh(e.cfg.Now()) && (!f.Signed() || f.Verify(e.Site().Keys) == nil)
 }
 
 // fresh reports whether a record is fresh by its own time and by other peers'.
@@ -22,7 +22,7 @@ func (e *Engine) fresh(rec store.Record) bool {
 // with a sound FMD. The signer is looked up again, as its key may have been
 // retired since the record was stored.
 func (e *Engine) vouched(q *policy.Query, rec store.Record) bool {
-	return rec.Own || q.Route.Members || e.cfg.Site.HasKey(rec.FMD.Signer)
+	return rec.Own || q.Route.Members || e.Site().HasKey(rec.FMD.Signer)
 }
 
 // usable reports whether a record may answer a query. If nobody vouches for it,
@@ -56,7 +56,7 @@ func (e *Engine) supersedes(f *fmd.FMD, old store.Record) bool {
 	if old.FMD == nil || !e.fresh(old) {
 		return true
 	}
-	if signed := e.cfg.Site.HasKey(old.FMD.Signer); f.Signed() != signed {
+	if signed := e.Site().HasKey(old.FMD.Signer); f.Signed() != signed {
 		// Against this peer's own fetch a signature must still be news.
 		return f.Signed() && (!old.Own || f.Made.After(old.FMD.Made) && !f.Body.Equal(old.FMD.Body))
 	}

@@ -17,7 +17,7 @@ import (
 // It asks admit before each fetch. It takes no lease, and keeps flights of its own: the asker has the lease, and
 // this peer's callers may be waiting for the asker.
 func (e *Engine) Witness(ctx context.Context, fetch policy.Fetch, admit func(url string) bool) (*fmd.FMD, error) {
-	q, reason := policy.Match(e.cfg.Site, fetch.Request())
+	q, reason := policy.Match(e.Site(), fetch.Request())
 	if reason != "" {
 		return nil, &wire.Refusal{Code: string(reason)}
 	}
@@ -25,7 +25,7 @@ func (e *Engine) Witness(ctx context.Context, fetch policy.Fetch, admit func(url
 		return nil, &wire.Refusal{Code: wire.Unsupported}
 	}
 	// Under a star the asker chooses the host, and so perhaps its address.
-	q.Fetch.PublicOnly = !e.cfg.Site.NamesHost(q.Fetch.URL)
+	q.Fetch.PublicOnly = !e.Site().NamesHost(q.Fetch.URL)
 	r := e.newRequest(q.Background())
 
 	for fetched := false; ; fetched = true {
@@ -58,7 +58,7 @@ func (e *Engine) fetchOnce(ctx context.Context, r *request, admit func(url strin
 	if leads {
 		// No caller is there to give up on an origin that hangs, and until somebody
 		// does, the key cannot be shared.
-		patience := max(minOriginPatience, 2*e.cfg.Site.LeaseWait)
+		patience := max(minOriginPatience, 2*e.Site().LeaseWait)
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithCancel(ctx)
 		defer cancel()

@@ -6,7 +6,9 @@ import (
 	"crypto/ed25519"
 	"errors"
 	"fmt"
+	"net/netip"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/libp2p/go-libp2p"
@@ -14,10 +16,13 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/p2p/host/autorelay"
 	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
 	"github.com/libp2p/go-libp2p/p2p/net/connmgr"
+	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/relay"
 	quic "github.com/libp2p/go-libp2p/p2p/transport/quic"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
+	"github.com/libp2p/go-libp2p/x/rate"
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/crowdcache/crowdcache/internal/wire"
@@ -26,10 +31,30 @@ import (
 // Above highWater connections, the least useful are closed down to lowWater.
 const lowWater, highWater = 192, 384
 
+// perAddress bounds the connections from one IPv4 address or IPv6 /56. An office or a
+// mobile network puts many peers behind one.
+const perAddress = 512
+
+// A Host is a libp2p host that finds its way through NATs.
+type Host struct {
+	host.Host
+	reach *reach
+	stop  func()
+}
+
+// BehindNAT reports whether other peers can dial the host only through a relay.
+func (h *Host) BehindNAT() bool { return h.reach.behind.Load() }
+
+// Close closes the host.
+func (h *Host) Close() error {
+	h.stop()
+	return h.Host.Close()
+}
+
 // NewHost returns a host that listens on every given address, or fails. With a
-// swarm key it has TCP alone, as libp2p's QUIC cannot use one. It contacts
-// nobody of its own accord: no relay, no port mapping.
-func NewHost(identity ed25519.PrivateKey, listen []string, swarmKey []byte) (host.Host, error) {
+// swarm key it has TCP alone, as libp2p's QUIC cannot use one. For AutoNAT and
+// relays it turns only to the peers that it is connected to, and it maps no port.
+func NewHost(identity ed25519.PrivateKey, listen []string, swarmKey []byte) (*Host, error) {
 	key, err := crypto.UnmarshalEd25519PrivateKey(identity)
 	if err != nil {
 		return nil, err
@@ -45,9 +70,20 @@ func NewHost(identity ed25519.PrivateKey, listen []string, swarmKey []byte) (hos
 	options := []libp2p.Option{
 		libp2p.Identity(key), libp2p.UserAgent("crowdcache"), libp2p.NoListenAddrs,
 		libp2p.ConnectionManager(connections), libp2p.ResourceManager(resources),
-		libp2p.DisableRelay(), libp2p.DisableMetrics(),
+		libp2p.EnableRelay(), libp2p.DisableMetrics(),
 		// With SO_REUSEPORT two peers could take one port and never be told.
 		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()),
+	}
+	r := new(reach)
+	if len(listen) > 0 {
+		relays := relay.DefaultResources() // They pass 128 KB a connection: enough to punch a hole.
+		relays.MaxReservations, relays.MaxReservationsPerIP, relays.MaxReservationsPerASN = 4096, perAddress, 4096
+		options = append(options,
+			libp2p.AddrsFactory(r.addrs), libp2p.EnableNATService(), libp2p.EnableHolePunching(),
+			libp2p.EnableRelayService(relay.WithResources(relays)),
+			libp2p.EnableAutoRelayWithPeerSource(r.relays,
+				autorelay.WithBootDelay(0), autorelay.WithMinCandidates(1), autorelay.WithMinInterval(2*time.Second), autorelay.WithBackoff(30*time.Second)),
+		)
 	}
 	if swarmKey != nil {
 		options = append(options, libp2p.PrivateNetwork(swarmKey))
@@ -58,6 +94,11 @@ func NewHost(identity ed25519.PrivateKey, listen []string, swarmKey []byte) (hos
 	if err != nil {
 		return nil, fmt.Errorf("starting libp2p: %w", err)
 	}
+	stop, err := r.watch(h)
+	if err != nil {
+		return nil, errors.Join(err, h.Close())
+	}
+	built := &Host{h, r, sync.OnceFunc(stop)}
 	// libp2p itself is content if any one address works.
 	for _, text := range listen {
 		addr, err := ParseListen(text, swarmKey != nil)
@@ -67,10 +108,10 @@ func NewHost(identity ed25519.PrivateKey, listen []string, swarmKey []byte) (hos
 			}
 		}
 		if err != nil {
-			return nil, errors.Join(fmt.Errorf("listen address %q: %w", text, err), h.Close())
+			return nil, errors.Join(fmt.Errorf("listen address %q: %w", text, err), built.Close())
 		}
 	}
-	return h, nil
+	return built, nil
 }
 
 // newResourceManager takes libp2p's limits, which scale with the machine, but for
@@ -84,7 +125,16 @@ func newResourceManager() (network.ResourceManager, error) {
 	}
 	limits.AddProtocolLimit(wire.Protocol, streams(4096), rcmgr.BaseLimitIncrease{})
 	limits.AddProtocolPeerLimit(wire.Protocol, streams(512), rcmgr.BaseLimitIncrease{})
-	return rcmgr.NewResourceManager(rcmgr.NewFixedLimiter(limits.AutoScale()), rcmgr.WithMetricsDisabled())
+	arrivals := rate.Limit{RPS: 50, Burst: 2 * perAddress}
+	return rcmgr.NewResourceManager(rcmgr.NewFixedLimiter(limits.AutoScale()), rcmgr.WithMetricsDisabled(),
+		rcmgr.WithLimitPerSubnet(
+			[]rcmgr.ConnLimitPerSubnet{{PrefixLength: 32, ConnCount: perAddress}},
+			[]rcmgr.ConnLimitPerSubnet{{PrefixLength: 56, ConnCount: perAddress}}),
+		rcmgr.WithConnRateLimiters(&rate.Limiter{SubnetRateLimiter: rate.SubnetLimiter{
+			IPv4SubnetLimits: []rate.SubnetLimit{{PrefixLength: 32, Limit: arrivals}},
+			IPv6SubnetLimits: []rate.SubnetLimit{{PrefixLength: 56, Limit: arrivals}},
+			GracePeriod:      time.Minute,
+		}, NetworkPrefixLimits: []rate.PrefixLimit{{Prefix: netip.MustParsePrefix("127.0.0.0/8")}, {Prefix: netip.MustParsePrefix("::1/128")}}}))
 }
 
 // DefaultListen returns free ports on every IPv4 interface.

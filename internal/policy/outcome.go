@@ -91,6 +91,11 @@ func (o Outcome) CacheStatus() string {
 	return "crowdcache; hit; detail=" + string(o.Source)
 }
 
+// Shareable reports whether a miss was the swarm's, and says nothing against sharing.
+func (r Reason) Shareable() bool {
+	return r.forward() == "miss" && r != LeasePassed && r != Unreachable || r.forward() == "stale"
+}
+
 func (r Reason) forward() string {
 	switch r {
 	case NoPeers, NotFound, Untrusted, HoldersFailed, PinMismatch, Timeout, LeaseTimeout, LeasePassed, Collapsed, Unreachable, NotCached:

@@ -54,6 +54,7 @@ function spy() {
 class Rig {
   folder = mkdtempSync(join(tmpdir(), "crowdcache-"));
   host = "127.0.0.1";
+  listen = ["/ip4/127.0.0.1/tcp/0"];
   nodes = [];
   pageErrors = [];
   #closers = [];
@@ -65,6 +66,11 @@ class Rig {
   async close() {
     for (const close of this.#closers.reverse()) await close();
     rmSync(this.folder, { recursive: true, force: true, maxRetries: 5 });
+  }
+
+  /** Has something closed with the test. */
+  defer(close) {
+    this.#closers.push(close);
   }
 
   /** Starts a process that is killed with the test. */
@@ -132,7 +138,8 @@ class Rig {
     const live = this.nodes.filter((node) => node.exitCode === null && node.signalCode === null);
     const node = this.spawn(binary, [
       ...["peer", "--site", join(this.folder, "site.json"), "--data", join(this.folder, `node${this.nodes.length}`)],
-      ...["--listen", "/ip4/127.0.0.1/tcp/0", "--web", `${this.host}:0`, "--admin", ":0"],
+      ...this.listen.flatMap((addr) => ["--listen", addr]),
+      ...["--web", `${this.host}:0`, "--admin", ":0"],
       ...["--gateway", "127.0.0.1:0", "--origin", this.origin.url],
       ...live.flatMap(({ addr }) => ["--bootstrap", addr]),
       ...args,

@@ -1,0 +1,88 @@
+// Networks behind NATs, each a pair of namespaces within the test's own.
+
+import { execFileSync } from "node:child_process";
+import { readlinkSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { chromium } from "playwright-core";
+import { binary, eventually } from "./rig.js";
+
+/**
+ * libp2p ignores the ranges that are kept for documentation, so this network has to look
+ * public. It exists only in the test's namespace, from which no packet leaves.
+ */
+const outside = "11.0.0";
+let last = 1;
+
+const shell = (script, ...prefix) => execFileSync("env", [...prefix, "sh", "-euc", script], { encoding: "utf8" });
+
+/** Puts the rig's nodes and servers on the network outside the NATs. */
+export function goPublic(rig) {
+  shell(`ip link show outside >/dev/null 2>&1 ||
+    { ip link add outside type bridge; ip address add ${outside}.1/24 dev outside; ip link set outside up; }`);
+  rig.host = `${outside}.1`;
+  rig.listen = [`/ip4/${rig.host}/tcp/0`, `/ip4/${rig.host}/udp/0/quic-v1`];
+}
+
+async function namespace(rig) {
+  const { pid } = rig.spawn("unshare", ["--net", "sleep", "600"]);
+  await eventually(
+    "it has a namespace",
+    () => readlinkSync(`/proc/${pid}/ns/net`) !== readlinkSync("/proc/self/ns/net"),
+  );
+  const enter = ["nsenter", `--net=/proc/${pid}/ns/net`];
+  shell("ip link set lo up", ...enter);
+  return { pid, enter };
+}
+
+/**
+ * Returns a network of one machine behind a router. A `symmetric` router picks a new port
+ * for each destination, so no hole can be punched. It forwards the `open` ports, and
+ * those from 8000 for the test's own use.
+ */
+export async function lan(rig, { symmetric = false, open = [] } = {}) {
+  const [n, router, machine] = [++last, await namespace(rig), await namespace(rig)];
+  const [address, inside] = [`${outside}.${n}`, `192.168.${n}`];
+  shell(`ip link add port${n} type veth peer name wan netns ${router.pid}; ip link set port${n} master outside up`);
+  shell(
+    `ip address add ${address}/24 dev wan; ip link set wan up
+    ip link add lan type veth peer name eth netns ${machine.pid}
+    ip address add ${inside}.1/24 dev lan; ip link set lan up
+    echo 1 >/proc/sys/net/ipv4/ip_forward
+    nft 'table ip router {
+      chain out { type nat hook postrouting priority srcnat; oifname wan masquerade ${symmetric ? "fully-random" : ""}; }
+      chain forward { type nat hook prerouting priority dstnat; iifname wan tcp dport { ${["8000-8999", ...open]} } dnat to ${inside}.2; }
+      chain in { type filter hook input priority filter; iifname wan drop; }
+    }'`,
+    ...router.enter,
+  );
+  shell(
+    `ip address add ${inside}.2/24 dev eth; ip link set eth up; ip route add default via ${inside}.1`,
+    ...machine.enter,
+  );
+
+  let port = 8000;
+  return {
+    /** Starts a peer that has a gateway. */
+    async peer(...args) {
+      const [admin, gateway] = [port++, port++];
+      const peer = rig.spawn("env", [
+        ...[...machine.enter, binary, "peer", "--site", join(rig.folder, "site.json")],
+        ...["--data", join(rig.folder, `peer-${n}-${admin}`), "--admin", `0.0.0.0:${admin}`],
+        ...["--gateway", `0.0.0.0:${gateway}`, "--origin", rig.origin.url, ...args],
+      ]);
+      await eventually("the peer serves", () => peer.output.match(/(msg=serving.*){2}/s));
+      peer.gateway = `http://${address}:${gateway}`;
+      peer.status = async () => (await fetch(`http://${address}:${admin}/status`)).json();
+      return peer;
+    },
+
+    /** Returns a browser profile on the machine. */
+    async context() {
+      const executablePath = join(rig.folder, `chromium-${n}`);
+      writeFileSync(executablePath, `#!/bin/sh\nexec ${machine.enter.join(" ")} "$CHROMIUM" "$@"\n`, { mode: 0o755 });
+      const browser = await chromium.launch({ executablePath, args: ["--disable-gpu"] });
+      rig.defer(() => browser.close());
+      return browser.newContext();
+    },
+  };
+}
