@@ -150,10 +150,15 @@ func describe(r *http.Request) (*policy.Request, error) {
 	if r.Host != "" && !strings.EqualFold(r.Host, strings.TrimSuffix(r.URL.Host, ":")) {
 		req.Header.Set("host", r.Host)
 	}
-	if req.Header.Get("user-agent") == "" { // An empty one tells net/http to send none.
+	dropEmptyAgent(req)
+	return req, nil
+}
+
+// dropEmptyAgent removes a User-Agent that only tells net/http to send none.
+func dropEmptyAgent(req *policy.Request) {
+	if req.Header.Get("user-agent") == "" {
 		delete(req.Header, "user-agent")
 	}
-	return req, nil
 }
 
 func closeBody(r *http.Request) {

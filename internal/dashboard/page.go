@@ -70,7 +70,12 @@ func (t *Tally) Write(w io.Writer, state State) error {
 func charts(history []counts) []*chart.Chart[counts] {
 	type line = chart.Line[counts]
 	rate := func(name, class string, source policy.Source) line {
-		return line{Name: name, Class: class, Value: func(c counts) float64 { return c.bytes[source] * 8 / 1e6 / step.Seconds() }}
+		return line{Name: name, Class: class, Value: func(c counts) float64 {
+			if c.step == history[0].step { // It is not over.
+				return math.NaN()
+			}
+			return c.bytes[source] * 8 / 1e6 / step.Seconds()
+		}}
 	}
 	all := []*chart.Chart[counts]{
 		{Title: "Offload", Unit: "% that spared the origin", Lines: []line{

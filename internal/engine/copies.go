@@ -110,8 +110,8 @@ func (e *Engine) now(rec store.Record) time.Time { return e.cfg.Now().Add(e.setB
 
 // asked returns when a record was the origin's latest word, by today's clock.
 func (e *Engine) asked(rec store.Record) time.Time {
-	if rec.Asked == 0 {
-		return rec.FMD.Made.Add(-e.setBack(rec))
+	if rec.Asked == 0 { // Another peer asked, some time before the answer was made.
+		return rec.FMD.Made.Add(-e.Site().LeaseWait - e.setBack(rec))
 	}
 	return time.UnixMicro(rec.Asked).Add(-e.setBack(rec))
 }

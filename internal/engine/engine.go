@@ -91,6 +91,21 @@ func (e *Engine) Do(ctx context.Context, req *policy.Request) (Answer, error) {
 	return answer, err
 }
 
+// Hit is the first step of Do alone. It answers only if this peer's own copy can.
+func (e *Engine) Hit(ctx context.Context, req *policy.Request) (Answer, bool) {
+	q, reason := policy.Match(e.Site(), req)
+	if reason != "" || e.tasks.Context().Err() != nil {
+		return Answer{}, false
+	}
+	r := e.newRequest(q)
+	rec, use := e.lookUp(r)
+	if use != policy.Serve {
+		return Answer{}, false
+	}
+	answer, ok := e.read(ctx, r, rec, nil)
+	return answer, ok && answer.Response != nil
+}
+
 func (e *Engine) answer(ctx context.Context, r *request) (Answer, error) {
 	// Of the callers who miss one key, one goes on and the rest wait for it. The
 	// one looks again too, as the last leader may have landed in between.

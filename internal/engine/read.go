@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/crowdcache/crowdcache/chunk"
+	"github.com/crowdcache/crowdcache/fmd"
 	"github.com/crowdcache/crowdcache/internal/policy"
 	"github.com/crowdcache/crowdcache/internal/store"
 	"github.com/crowdcache/crowdcache/internal/wire"
@@ -76,6 +77,12 @@ func (e *Engine) read(ctx context.Context, r *request, rec store.Record, l *wire
 		return Answer{}, false
 	}
 
+	outcome := policy.Outcome{Source: policy.FromLocal, Stale: max(now.Sub(f.Expires), 0)}
+	if l == nil && vouched && r.Pin == nil && view.To-view.From <= headChunks*chunk.Size {
+		body := e.short(f, view)
+		return Answer{outcome, &Response{view.Status, view.Header, body}}, body != nil
+	}
+
 	d := e.newDownload(ctx, r.Query, f, l)
 	var err error
 	deadline := r.deadline()
@@ -92,13 +99,27 @@ func (e *Engine) read(ctx context.Context, r *request, rec store.Record, l *wire
 		return Answer{}, false
 	}
 
-	source := policy.FromLocal
 	if l != nil {
-		source = d.source()
+		outcome.Source = d.source()
 		e.becomeHolder(r, d)
 	}
 	body := readCloser{chunk.Join(view.From, view.To, d.chunk), d}
-	return Answer{policy.Outcome{Source: source, Stale: max(now.Sub(f.Expires), 0)}, &Response{view.Status, view.Header, body}}, true
+	return Answer{outcome, &Response{view.Status, view.Header, body}}, true
+}
+
+// short returns a view of a stored body, which it takes in hand all at once, or nil if
+// a chunk proves damaged. Most hits are these, and they need nothing of a download.
+func (e *Engine) short(f *fmd.FMD, view policy.View) io.ReadCloser {
+	first := int(view.From / chunk.Size)
+	var chunks [headChunks + 1][]byte
+	for i := first; i < chunk.Count(view.To); i++ {
+		data, err := e.cfg.Store.Chunk(f.Body.IDs[i])
+		if chunks[i-first] = data; err != nil || len(data) != f.Body.Len(i) {
+			return nil
+		}
+	}
+	e.cfg.Count(policy.FromLocal, view.To-view.From)
+	return io.NopCloser(chunk.Join(view.From, view.To, func(i int) ([]byte, error) { return chunks[i-first], nil }))
 }
 
 // header returns the fields that a record is good for.

@@ -46,8 +46,17 @@ type request struct {
 
 // A witnessCall asks a witness at most once, in the background.
 type witnessCall struct {
-	ask    func()
+	e      *Engine
+	query  *policy.Query
+	once   sync.Once
 	result chan *fmd.FMD // gets one value once asked
+}
+
+func (w *witnessCall) ask() {
+	w.once.Do(func() {
+		w.result = make(chan *fmd.FMD, 1)
+		w.e.tasks.Go(func(ctx context.Context) { w.result <- w.e.askWitness(ctx, w.query) })
+	})
 }
 
 func (e *Engine) newRequest(q *policy.Query) *request {
@@ -57,8 +66,7 @@ func (e *Engine) newRequest(q *policy.Query) *request {
 	if q.Reloads() {
 		r.alone, r.miss = true, policy.Reload
 	}
-	r.witness.result = make(chan *fmd.FMD, 1)
-	r.witness.ask = sync.OnceFunc(func() { e.tasks.Go(func(ctx context.Context) { r.witness.result <- e.askWitness(ctx, q) }) })
+	r.witness.e, r.witness.query = e, q
 	return r
 }
 

@@ -2,7 +2,7 @@
 // that records name, each once.
 //
 // It relies on no flush to disk. Every blob can be checked on its own and is
-// checked when read, so a crash or a damaged file costs a copy and nothing else.
+// checked when read from it, so a crash or a damaged file costs a copy and nothing else.
 package store
 
 import (
@@ -23,6 +23,8 @@ const (
 	maxRecords = 100_000
 	// block is the unit in which a file system spends space, and so the store.
 	block = 4 << 10
+	// maxHot bounds the chunks that are also kept in memory: 20 MB, or an eighth of the store.
+	maxHot = 512
 )
 
 // Errors of a [Store].
@@ -41,6 +43,9 @@ type Store struct {
 	used    int64
 	records *simplelru.LRU[digest.Key, entry]
 	chunks  map[chunk.ID]*slot
+	// hot has chunks that were checked lately, in a ring.
+	hot     []*slot
+	nextHot int
 }
 
 type entry struct {
@@ -53,6 +58,8 @@ type slot struct {
 	refs    int
 	cost    int64 // charged from just before the blob is written
 	present bool
+	data    []byte // while it is hot
+	used    bool   // since the ring last came round
 }
 
 func cost(size int64) int64 { return (size + block - 1) / block * block }
@@ -182,22 +189,45 @@ func (s *Store) Has(ids ...chunk.ID) bool {
 // Chunk returns a chunk's verified bytes, which the caller must not change. A
 // chunk that proves damaged is forgotten.
 func (s *Store) Chunk(id chunk.ID) ([]byte, error) {
-	if !s.Has(id) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	c := s.chunks[id]
+	switch {
+	case c == nil || !c.present:
 		return nil, ErrMissing
+	case c.data != nil:
+		c.used = true
+		return c.data, nil
 	}
+	s.mu.Unlock()
 	data, err := s.blobs.Get(chunkName(id))
 	if err == nil {
 		err = id.Verify(data)
 	}
+	s.mu.Lock()
 	if err != nil {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		if c := s.chunks[id]; c != nil {
-			c.present = false
-		}
+		c.present = false
 		return nil, errs.Wrap("store: reading a chunk", err)
 	}
+	s.warm(c, data)
 	return data, nil
+}
+
+// warm keeps a chunk's checked bytes in memory, in place of one that has not been used
+// since the last time round.
+func (s *Store) warm(c *slot, data []byte) {
+	if c.data != nil || c.refs == 0 {
+		return
+	}
+	if c.data = data; len(s.hot) <= int(min(maxHot, s.capacity/8/chunk.Size)) {
+		s.hot = append(s.hot, c)
+		return
+	}
+	for ; s.hot[s.nextHot].used; s.nextHot = (s.nextHot + 1) % len(s.hot) {
+		s.hot[s.nextHot].used = false
+	}
+	s.hot[s.nextHot].data, s.hot[s.nextHot] = nil, c
+	s.nextHot = (s.nextHot + 1) % len(s.hot)
 }
 
 // reserve charges for n more bytes, evicting as it must.
