@@ -147,6 +147,8 @@ func TestWhatIsReused(t *testing.T) {
 		"200", control + "max-age=0", control + "max-age=-1", control + "max-age='3600'", control + "max-age=3600.0", control + "max-age =3600",
 		control + "max-age=0, max-age=3600", control + "max-age=3600, s-maxage=0", control + `x="max-age=3600"`,
 		fresh + ", No-Cache", fresh + ", no-store", fresh + ", private", fresh + ", no-store, must-understand", fresh + `, no-cache="Content-Security-Policy"`,
+		control + "private; max-age=0" + old, fresh + "; no-store", fresh + `, x="a, private`, fresh + `, no-cache="X-A", no-cache`,
+		"200|Expires: Thu, 31 Feb 2050 02:01:18 GMT", "200|Expires: Thu, 18 Aug 2050 99:01:18 GMT",
 		fresh + "|Age: 3600", fresh + "|Age: 7200, 0", fresh + "|Age: 7200|Age: 0", fresh + "|Age: 2147483649", fresh + "|Date: " + date(-2*time.Hour),
 		fresh + "|Set-Cookie: a=1", fresh + "|Vary: *", fresh + "|Vary: A|Vary: , *", fresh + "|Content-Encoding: unasked|Vary: Accept-Encoding",
 		"200|Expires: 0" + old, "200|Expires: " + date(-time.Hour), "200|Expires: " + date(time.Hour) + "|Date: " + date(2*time.Hour),
@@ -191,6 +193,7 @@ func TestRequestDirectives(t *testing.T) {
 		"no-store":       {{ask: ask + "no-store", origin: fresh}, {origin: fresh, want: "200 step1"}},
 		"only-if-cached": {{ask: ask + "only-if-cached", want: "504"}, {origin: fresh}, {ask: ask + "only-if-cached", want: "200 step1"}},
 		"Pragma":         {{origin: fresh}, {ask: "Pragma: no-cache|Cache-Control: x", want: "200 step0"}, {ask: "Pragma: no-cache", origin: fresh}},
+		"Max-Forwards":   {{ask: "OPTIONS|Max-Forwards: 0", want: "501"}, {ask: "OPTIONS|Max-Forwards: 5", origin: "200", saw: "Max-Forwards: 4"}},
 		"Authorization":  {{ask: "Authorization: a", origin: fresh + ", public"}, {origin: fresh, want: "200 step1"}},
 		"max-stale": {
 			{origin: fresh + "|Age: 4000"},
@@ -232,6 +235,7 @@ func TestValidation(t *testing.T) {
 		"the caller's conditions": {
 			{origin: fresh + tag + "|Last-Modified: " + modified},
 			{ask: `If-None-Match: "x", "a"`, want: `304|ETag: "a"|Cache-Control: max-age=3600`},
+			{ask: `If-None-Match: "x\", "a"`, want: "304"},
 			{ask: "If-None-Match: *", want: "304"},
 			{ask: "If-Modified-Since: " + date(0), want: "304"},
 			{ask: "If-Modified-Since: " + date(-2*time.Hour), want: "200 step0"},

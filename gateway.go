@@ -3,15 +3,13 @@ package crowdcache
 import (
 	"context"
 	"errors"
-	"io"
 	"log/slog"
 	"net"
 	"net/http"
 	"net/http/httputil"
 	"net/url"
-	"slices"
+	"strconv"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/crowdcache/crowdcache/internal/nethttp"
@@ -42,6 +40,9 @@ func (p *Peer) Handler(origin *url.URL) http.Handler {
 				}
 			}
 			r.Out.Host, r.Out.URL = "", behind(origin, r.In.URL)
+			if hops, limited := maxForwards(r.In); limited {
+				r.Out.Header.Set("Max-Forwards", strconv.FormatUint(hops-1, 10))
+			}
 			if policy.Unsafe(r.In.Method) {
 				r.Out = r.Out.WithContext(context.WithValue(r.Out.Context(), aliasKey{}, func(u *url.URL) *url.URL {
 					if strings.EqualFold(u.Host, r.In.Host) {
@@ -72,64 +73,41 @@ func (p *Peer) Handler(origin *url.URL) http.Handler {
 			http.Error(w, "crowdcache: this is a gateway to one origin; ask for a path", http.StatusBadRequest)
 			return
 		}
-		w.Header()["Content-Type"] = nil // If the origin names none, net/http must not guess.
-		if !p.serveHit(w, r, origin, buffers) {
+		w = verbatimWriter{w, r.ProtoAtLeast(1, 1)}
+		if hops, limited := maxForwards(r); limited && hops == 0 {
+			http.Error(w, "crowdcache: this gateway answers nothing itself", http.StatusNotImplemented)
+		} else if !p.serveHit(w, r, origin, buffers) {
 			proxy.ServeHTTP(w, r)
 		}
 	})
 }
 
-// serveHit answers a plain request from the peer's own copy, if it can. That is most
-// of a gateway's work, and the proxy would double its cost.
-func (p *Peer) serveHit(w http.ResponseWriter, r *http.Request, origin *url.URL, buffers *bufferPool) bool {
-	connection := r.Header["Connection"]
-	if r.Method != http.MethodGet || r.ContentLength != 0 || r.Header[IntegrityHeader] != nil ||
-		len(connection) > 1 || len(connection) == 1 && !strings.EqualFold(connection[0], "keep-alive") {
-		return false
+// maxForwards returns how much further a request may go (RFC 9110, section 7.6.2).
+func maxForwards(r *http.Request) (hops uint64, limited bool) {
+	if r.Method != http.MethodOptions && r.Method != http.MethodTrace {
+		return 0, false
 	}
-	req := nethttp.Request(r, absolute(behind(origin, r.URL)))
-	dropEmptyAgent(req)
-	answer, hit := p.node.Engine().Hit(r.Context(), req)
-	if !hit {
-		return false
-	}
-	resp, header := answer.Response, w.Header()
-	defer resp.Body.Close()
-	p.metrics.countRequest(req.URL, answer.Outcome)
-	for name, values := range resp.Header {
-		header[http.CanonicalHeaderKey(name)] = slices.Clone(values)
-	}
-	header["Cache-Status"] = append(header["Cache-Status"], answer.CacheStatus())
-	w.WriteHeader(resp.Status)
-
-	buffer := buffers.Get()
-	defer buffers.Put(buffer)
-	for rest := resp.Header.Length(); rest > 0; {
-		// One long write costs far less than a write for each chunk.
-		n, err := io.ReadFull(resp.Body, buffer[:min(rest, int64(len(buffer)))])
-		if err != nil {
-			panic(http.ErrAbortHandler)
-		}
-		if _, err := w.Write(buffer[:n]); err != nil {
-			break // The client has gone.
-		}
-		rest -= int64(n)
-	}
-	return true
+	hops, err := strconv.ParseUint(r.Header.Get("Max-Forwards"), 10, 64)
+	return hops, err == nil
 }
 
-type bufferPool struct{ pool sync.Pool }
-
-type buffer [128 << 10]byte
-
-func (b *bufferPool) Get() []byte {
-	if recycled, ok := b.pool.Get().(*buffer); ok {
-		return recycled[:]
-	}
-	return new(buffer)[:]
+// A verbatimWriter keeps net/http from guessing a type that the origin did not name, and
+// from sending an interim response to a client that knows of none.
+type verbatimWriter struct {
+	http.ResponseWriter
+	takesInterim bool
 }
 
-func (b *bufferPool) Put(p []byte) { b.pool.Put((*buffer)(p)) }
+func (w verbatimWriter) WriteHeader(status int) {
+	if h := w.Header(); h["Content-Type"] == nil {
+		h["Content-Type"] = nil
+	}
+	if status >= 200 || w.takesInterim {
+		w.ResponseWriter.WriteHeader(status)
+	}
+}
+
+func (w verbatimWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }
 
 // behind returns the origin's URL for one at the gateway.
 func behind(origin, u *url.URL) *url.URL {

@@ -2,6 +2,7 @@ package crowdcache_test
 
 import (
 	"bufio"
+	"compress/gzip"
 	"crypto/sha256"
 	"encoding/base64"
 	"fmt"
@@ -183,4 +184,37 @@ func TestTheGatewayLeavesCompressionToTheCaller(t *testing.T) {
 	expect(t, send(t, direct(), "GET", url, "", "Authorization", "x"), "[]", "fwd=bypass")
 	expect(t, send(t, direct(), "GET", url, "", "Authorization", "x", "Accept-Encoding", "br"), "[br]", "fwd=bypass")
 	expect(t, send(t, direct(), "GET", url, "", "Authorization", "x", "Accept-Encoding", "br", "Crowdcache-Integrity", pin), "[]", "fwd=bypass")
+}
+
+func TestADecodedBodyLosesWhatDescribedTheCodedOne(t *testing.T) {
+	s := newSwarm(t, members, func(w http.ResponseWriter, _ *http.Request) {
+		maps.Copy(w.Header(), http.Header{"Cache-Control": {"max-age=60"}, "Content-Encoding": {"gzip"}, "Etag": {`"gz"`}, "Content-Digest": {"x"}})
+		z := gzip.NewWriter(w)
+		fmt.Fprint(z, "body")
+		z.Close()
+	})
+	p := s.start()
+	for range 2 {
+		r := p.get("/a")
+		expect(t, r, "body", "")
+		checkFields(t, "the response", r.Header, [][2]string{{"ETag", `W/"gz"`}, {"Content-Digest", "-"}, {"Content-Encoding", "-"}})
+	}
+}
+
+func TestInterimResponses(t *testing.T) {
+	s := newSwarm(t, members, func(w http.ResponseWriter, _ *http.Request) {
+		w.WriteHeader(http.StatusEarlyHints)
+		w.Header()["Content-Type"] = nil
+		fmt.Fprint(w, "<html>")
+	})
+	gateway := s.start().gateway("")
+	for version, want := range map[string]int{"HTTP/1.0": 200, "HTTP/1.1": 103} {
+		resp, _ := dial(t, gateway, "GET /a "+version)
+		if resp.Body.Close(); resp.StatusCode != want {
+			t.Errorf("%s: first came %s", version, resp.Status)
+		}
+	}
+	if r := send(t, direct(), "GET", gateway+"/a", ""); r.Header["Content-Type"] != nil {
+		t.Errorf("a type was guessed: %v", r.Header)
+	}
 }

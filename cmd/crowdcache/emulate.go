@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"runtime/debug"
@@ -35,6 +36,8 @@ type emulateCmd struct {
 	URL      string         `name:"url" placeholder:"URL" help:"Load-test this URL of your own. If it cannot be shared, every request reaches it."`
 	JSON     bool           `name:"json" help:"Print the figures as JSON."`
 	Report   string         `placeholder:"FILE" help:"Also write a page with charts."`
+
+	cfg emulator.Config
 }
 
 func override[T any](field, flag *T) {
@@ -43,7 +46,8 @@ func override[T any](field, flag *T) {
 	}
 }
 
-func (e *emulateCmd) Run(ctx context.Context, c console) error {
+// AfterApply checks the flags.
+func (e *emulateCmd) AfterApply() error {
 	cfg := emulator.Defaults(e.Scenario)
 	cfg.Serves, cfg.Reshare, cfg.Trust, cfg.Sign, cfg.Loss, cfg.Seed, cfg.URL = e.Serves, e.Reshare, e.Trust, e.Sign, e.Loss, e.Seed, e.URL
 	override(&cfg.Peers, e.Peers)
@@ -57,16 +61,30 @@ func (e *emulateCmd) Run(ctx context.Context, c console) error {
 	if _, err := parseURL(e.URL); e.URL != "" && err != nil {
 		return fmt.Errorf("--url: %w", err)
 	}
+	if e.URL != "" && e.Size != nil {
+		return errors.New("--size is of the built-in origin's object; drop it, or --url")
+	}
+	e.cfg = cfg
+	return cfg.Check()
+}
+
+func (e *emulateCmd) Run(ctx context.Context, c console) error {
 	report, err := openOutput(e.Report, io.Discard)
 	if err != nil {
 		return fmt.Errorf("--report: %w; name a file in a folder that this user can write", err)
 	}
 	defer report.discard()
 
-	// A collection stalls every peer at once, so have as few as the machine allows.
-	defer debug.SetGCPercent(debug.SetGCPercent(800))
+	// In a large swarm a collection stalls every peer at once, so have as few as the
+	// machine allows.
+	if e.cfg.Peers > maxJoining {
+		defer debug.SetGCPercent(debug.SetGCPercent(800))
+	}
 	defer debug.SetMemoryLimit(debug.SetMemoryLimit(int64(max(memory.TotalMemory()/2, 2<<30))))
-	result, err := emulator.Run(ctx, cfg, phases(c.err))
+	result, err := emulator.Run(ctx, e.cfg, phases(c.err))
+	if ctx.Err() != nil {
+		return errors.New("the run was interrupted, so there are no figures")
+	}
 	if err != nil {
 		return err
 	}

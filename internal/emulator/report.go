@@ -46,9 +46,13 @@ func (r *Result) WriteReport(w io.Writer) error {
 			{Name: "mean node", Class: "main", Value: func(p Point) float64 { return p.MeanLoad }},
 		}},
 	}
+	points := r.Timeline
+	if n := len(points); n > 2 && points[n-1].Second-points[n-2].Second < 0.9*points[0].Second {
+		points = points[:n-1] // It was cut short, and would show every rate falling.
+	}
 	for _, c := range charts {
 		c.XUnit = "seconds"
-		c.Plot(r.Timeline, func(p Point) float64 { return p.Second })
+		c.Plot(points, func(p Point) float64 { return p.Second })
 	}
 	return page.Execute(w, map[string]any{"Result": r, "Charts": charts})
 }

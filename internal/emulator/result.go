@@ -25,7 +25,7 @@ type Result struct {
 
 	OriginRequests      int64          `json:"originRequests"`
 	OriginBytes         int64          `json:"originBytes"`
-	LeastOriginRequests int            `json:"leastOriginRequests"`
+	LeastOriginRequests int            `json:"leastOriginRequests,omitempty"`
 	Offload             float64        `json:"offload"`
 	Misses              map[string]int `json:"misses"`
 	Bytes               Bytes          `json:"bytes"`
@@ -100,11 +100,14 @@ func (r *run) result(m *monitor, direct, setup time.Duration) *Result {
 	res := &Result{
 		Config: r.cfg, RTTMs: milliseconds(r.cfg.RTT), Peers: r.cfg.Peers, Requests: len(outcomes),
 		OriginRequests: m.last.originRequests - m.first.originRequests, OriginBytes: m.last.originBytes - m.first.originBytes,
-		LeastOriginRequests: r.plan.leastFetches(), Misses: map[string]int{},
+		Misses:  map[string]int{},
 		Bytes:   Bytes{r.local.Load(), r.fromPeers.Load(), r.fromNodes.Load(), r.fromOrigin.Load()},
 		Seconds: m.last.at.Seconds(), SetupSeconds: setup.Seconds(), DirectLatencyMs: milliseconds(direct),
 		MessagesPerRequest: float64(messages+m.last.signals) / requests, HottestNodeShare: float64(hottest) / requests,
 		PeakMemoryMB: math.Round(float64(m.peak) / 1e6), LiveMemoryMB: math.Round(float64(liveMemory()) / 1e6), Timeline: m.points,
+	}
+	if r.cfg.URL == "" { // Otherwise the lifetimes are not known.
+		res.LeastOriginRequests = r.plan.leastFetches()
 	}
 	res.Offload = 1 - float64(res.OriginRequests)/requests
 
@@ -158,12 +161,14 @@ func (r *Result) Summary() []Row {
 		{"requests", fmt.Sprintf("%s in %.1f s", count(r.Requests), r.Seconds), ""},
 		{"failed, wrong bodies", fmt.Sprintf("%d, %d", r.Failed, r.WrongBodies), ""},
 		{"origin requests", fmt.Sprintf("%s (%.2f%% offload)", humanize.Comma(r.OriginRequests), 100*r.Offload), count(r.Requests)},
-		{"least the lifetimes allow", count(r.LeastOriginRequests), ""},
 		{"origin bytes", humanize.Bytes(uint64(r.OriginBytes)), humanize.Bytes(uint64(r.Bytes.Total()))},
 		{"latency p50, p99", fmt.Sprintf("%.1f ms, %.1f ms", r.LatencyMs.P50, r.LatencyMs.P99), fmt.Sprintf("%.1f ms, if idle", r.DirectLatencyMs)},
 		{"messages a request", fmt.Sprintf("%.1f", r.MessagesPerRequest), ""},
 		{"at the hottest node", fmt.Sprintf("%.3f", r.HottestNodeShare), ""},
 		{"peak memory", fmt.Sprintf("%.0f MB", r.PeakMemoryMB), ""},
+	}
+	if r.LeastOriginRequests > 1 {
+		rows = append(rows, Row{"least origin requests possible", count(r.LeastOriginRequests), ""})
 	}
 	if r.Config.Scenario == "browsers" {
 		rows = append(rows,

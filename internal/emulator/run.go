@@ -49,7 +49,7 @@ type run struct {
 
 // Run runs a scenario.
 func Run(ctx context.Context, cfg Config, progress Progress) (*Result, error) {
-	if err := cfg.check(); err != nil {
+	if err := cfg.Check(); err != nil {
 		return nil, err
 	}
 	began, random := time.Now(), rand.New(rand.NewPCG(cfg.Seed, 0))
@@ -64,7 +64,7 @@ func Run(ctx context.Context, cfg Config, progress Progress) (*Result, error) {
 		return nil, err
 	}
 	direct, err := r.probe(ctx)
-	if err != nil {
+	if err != nil && ctx.Err() == nil {
 		return nil, fmt.Errorf("the origin does not serve %s: %w", r.origin.url(0), err)
 	}
 
@@ -201,6 +201,9 @@ func (r *run) direct(ctx context.Context, object int, o *outcome) (right bool, e
 
 func (r *run) read(resp *engine.Response, object int, o *outcome) (right bool, err error) {
 	defer resp.Body.Close()
+	if to := resp.Header.Get("location"); resp.Status/100 == 3 {
+		return false, fmt.Errorf("it redirects to %q; use that URL", to)
+	}
 	if resp.Status != 200 {
 		return false, fmt.Errorf("the status is %d", resp.Status)
 	}

@@ -90,15 +90,15 @@ func (c Config) Nodes() int {
 	return c.Peers
 }
 
-// check names the flag at fault, as each field is one.
-func (c Config) check() error {
+// Check names the flag at fault, as each field is one.
+func (c Config) Check() error {
 	const mostMemory = 16 << 30
 	switch {
 	case !slices.Contains([]string{"paper", "burst", "browsers", "mashup", "churn", "hostile"}, c.Scenario):
 		return fmt.Errorf("--scenario: there is no %q; use paper, burst, browsers, mashup, churn or hostile", c.Scenario)
 	case c.Peers < 2 || c.Peers > 100_000:
 		return errors.New("--peers: write a number from 2 to 100000")
-	case c.Rate < 0 || math.IsNaN(c.Rate) || c.Rate > 0 && float64(c.Peers)/c.Rate > 86_400:
+	case c.Rate < 0 || math.IsNaN(c.Rate) || math.IsInf(c.Rate, 0) || c.Rate > 0 && float64(c.Peers)/c.Rate > 86_400:
 		return errors.New("--rate: write requests a second, enough to finish in a day, or 0 for all at once")
 	case c.Size < 1 || c.Size > storeSize/2:
 		return errors.New("--size: write a size of up to 32MiB")

@@ -52,10 +52,7 @@ func (e *Engine) fromStore(ctx context.Context, r *request) (Answer, bool) {
 // lookUp returns this peer's copy for r, and what it is good for.
 func (e *Engine) lookUp(r *request) (store.Record, policy.Use) {
 	r.slot, r.stale, r.standsIn = r.Key, store.Record{}, false
-	// A note from the future is of a clock that was wrong, and so are the copies before it.
-	if note, ok := e.cfg.Store.Get(r.Resource()); ok && e.asked(note).Before(e.cfg.Now().Add(time.Minute)) {
-		r.changed = e.asked(note)
-	}
+	r.changed = e.changed(r.Query)
 	rec, ok := e.cfg.Store.Get(r.Key)
 	if ok && len(rec.Varies) > 0 {
 		r.slot, r.alone, r.miss = r.Variant(rec.Varies), true, policy.Vary
@@ -116,12 +113,11 @@ func (e *Engine) asked(rec store.Record) time.Time {
 	return time.UnixMicro(rec.Asked).Add(-e.setBack(rec))
 }
 
-// note stores a record that has no body, and is never fresh.
-func (e *Engine) note(key digest.Key, varies []string) {
-	now := e.cfg.Now()
-	rec := e.record(&fmd.FMD{Key: key, Status: 204, Made: now.Add(-2 * time.Millisecond), Expires: now.Add(-time.Millisecond)})
-	rec.Asked, rec.Varies = now.UnixMicro(), varies
-	e.put(rec)
+// note returns a record that has no body, and is never fresh.
+func (e *Engine) note(key digest.Key, at time.Time) store.Record {
+	rec := e.record(&fmd.FMD{Key: key, Status: 204, Made: at.Add(-2 * time.Millisecond), Expires: at.Add(-time.Millisecond)})
+	rec.Asked = at.UnixMicro()
+	return rec
 }
 
 // put stores a record, and reports whether it could.
@@ -138,8 +134,31 @@ func (e *Engine) put(rec store.Record) bool {
 func (e *Engine) Invalidate(url string) {
 	if q, _ := policy.Match(e.Site(), &policy.Request{Method: "GET", URL: url}); q != nil {
 		e.cfg.Store.Delete(q.Key)
-		e.note(q.Resource(), nil)
+		e.noteChange(q, e.cfg.Now())
 	}
+}
+
+// noteChange keeps its note twice: the store outlasts a restart, and memory an eviction.
+func (e *Engine) noteChange(q *policy.Query, at time.Time) {
+	if at.After(e.changed(q)) {
+		note := e.note(q.Resource(), at)
+		e.changes.Put(note.FMD.Key, note, 1<<62)
+		e.put(note)
+	}
+}
+
+// changed returns when a query's URL is last known to have changed, or the zero time.
+func (e *Engine) changed(q *policy.Query) time.Time {
+	key := q.Resource()
+	note, ok := e.changes.Get(key)
+	if !ok {
+		note, ok = e.cfg.Store.Get(key)
+	}
+	// A note from the future is of a clock that was wrong, and so are the copies before it.
+	if !ok || e.asked(note).After(e.cfg.Now().Add(time.Minute)) {
+		return time.Time{}
+	}
+	return e.asked(note)
 }
 
 // refresh replaces a stale copy in the background, unless that is under way.

@@ -15,6 +15,7 @@ import (
 	"github.com/crowdcache/crowdcache/internal/lru"
 	"github.com/crowdcache/crowdcache/internal/policy"
 	"github.com/crowdcache/crowdcache/internal/site"
+	"github.com/crowdcache/crowdcache/internal/store"
 	"github.com/crowdcache/crowdcache/internal/task"
 	"github.com/crowdcache/crowdcache/internal/wire"
 )
@@ -39,6 +40,8 @@ type Engine struct {
 	unshareable *lru.Table[digest.Key, policy.Reason]
 	// commissioned has the keys that a witness was lately asked to fetch.
 	commissioned *lru.Table[digest.Key, struct{}]
+	// changes has notes of the URLs that were written to.
+	changes *lru.Table[digest.Key, store.Record]
 	// slow has the holders that others lately had to stand in for.
 	slow *lru.Table[wire.PeerID, struct{}]
 
@@ -58,6 +61,7 @@ func New(cfg Config) *Engine {
 		publishing:   make(chan struct{}, maxPublishing),
 		refreshing:   make(chan struct{}, maxRefreshing),
 		slow:         lru.New[wire.PeerID, struct{}](tableSize),
+		changes:      lru.New[digest.Key, store.Record](tableSize),
 		tickets:      lru.New[ticket, int](tableSize),
 	}
 	e.SetSite(cfg.Site)

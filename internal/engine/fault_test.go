@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"slices"
 	"sync/atomic"
@@ -51,10 +52,11 @@ func TestAClockThatJumpsRevivesNothing(t *testing.T) {
 type fillable struct {
 	store.Memory
 	full atomic.Bool
+	room int // for blobs, unless zero
 }
 
 func (f *fillable) Put(name string, data []byte) error {
-	if f.full.Load() {
+	if blobs, _ := f.List(); f.full.Load() || f.room > 0 && len(blobs) >= f.room {
 		return syscall.ENOSPC
 	}
 	return f.Memory.Put(name, data)
@@ -75,6 +77,18 @@ func TestAPeerRecoversFromAFullDisk(t *testing.T) {
 		disk.full.Store(false)
 		p.get()
 		w.expect(p.get(), policy.FromLocal, "")
+	})
+}
+
+func TestAStoreLargerThanItsDiskStillEvicts(t *testing.T) {
+	inWorld(t, members, 100<<10, func(_ *testing.T, w *world) {
+		p := w.peer(withStore(&fillable{room: 10}, 1<<30))
+		for i := range 10 {
+			w.body = swarmtest.Random(len(w.body))
+			req := &policy.Request{Method: "GET", URL: fmt.Sprint(testURL, i)}
+			p.do(req)
+			w.expect(p.do(req), policy.FromLocal, "")
+		}
 	})
 }
 

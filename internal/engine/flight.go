@@ -74,7 +74,9 @@ func (e *Engine) board(ctx context.Context, r *request) (shared *Response, again
 				return nil, false
 			}
 			if r.Pin == nil && r.Selects(header) && !r.NotModified(200, header, e.cfg.Now()) && f.body.enter() {
-				return &Response{200, maps.Clone(header), newTap(ctx, f.body, &r.Fetch)}, false
+				body := newTap(ctx, f.body)
+				body.own, body.header = &r.Fetch, header
+				return &Response{200, maps.Clone(header), body}, false
 			}
 		case <-f.landed:
 			return nil, f.failed

@@ -113,7 +113,7 @@ func (e *Engine) fetch(ctx context.Context, r *request) (got fetched, err error)
 
 	draft, unshareable := r.Describe(resp.Status, resp.Header, asked, e.cfg.Now())
 	got.unshareable, got.kept = unshareable, draft != nil
-	e.conclude(r, got)
+	e.conclude(r, got, asked)
 	if !got.kept {
 		r.flight.land(false)
 		return got, nil
@@ -122,7 +122,7 @@ func (e *Engine) fetch(ctx context.Context, r *request) (got fetched, err error)
 	detach()
 	s := e.newSpool(resp.Body, header.Length(), cancel)
 	s.readers++ // Nobody else has it yet.
-	resp.Body = newTap(ctx, s, nil)
+	resp.Body = newTap(ctx, s)
 	r.flight.receive(s)
 	p := &publication{e: e, r: r, draft: draft, stale: r.stale.FMD, asked: asked, header: policy.Stored(resp.Header)}
 	if unshareable != "" {
@@ -137,8 +137,11 @@ func (e *Engine) fetch(ctx context.Context, r *request) (got fetched, err error)
 }
 
 // conclude acts on what a response's header says about its key.
-func (e *Engine) conclude(r *request, got fetched) {
+func (e *Engine) conclude(r *request, got fetched, asked time.Time) {
 	stumbled := got.Status >= 500 || got.Status == 429
+	if r.Reloads() && !stumbled && !got.revalidated { // The swarm may still have what this replaces.
+		e.noteChange(r.Query, asked.Add(-time.Microsecond))
+	}
 	// The old copy must not answer once this response has. A server error says
 	// nothing against it, and a copy that needs validating does no harm.
 	if old := r.stale; old.FMD != nil && !stumbled && (!got.kept || !got.revalidated && e.serves(r, old)) {

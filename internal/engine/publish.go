@@ -74,7 +74,7 @@ func (p *publication) run(ctx context.Context, s *spool) {
 	switch {
 	case f != nil:
 		// The witness has published. If it got the same bytes, this peer holds them too.
-		same := err == nil && f.Body.Equal(body) && p.keep(f, true)
+		same := err == nil && f.Body.Equal(body) && p.agrees(f) && p.keep(f, true)
 		settle()
 		r.lease.end(wire.Release, wire.Listing{})
 		if same {
@@ -85,6 +85,14 @@ func (p *publication) run(ctx context.Context, s *spool) {
 	default:
 		r.lease.end(wire.Pass, wire.Listing{})
 	}
+}
+
+// agrees reports whether a witness's FMD can stand for this peer's response. It may be
+// from before a change that left the body as it was. A browser sees too little of its
+// own header to compare, and keeps none of it.
+func (p *publication) agrees(f *fmd.FMD) bool {
+	return f.Status == p.draft.Status &&
+		(p.r.Browser != nil || policy.Alike(f.Header, p.draft.Header) && f.Expires.Sub(p.draft.Expires) <= p.r.site.LeaseWait+2*time.Second)
 }
 
 // commission has a witness fetch what this peer cannot: the whole of a body of
@@ -166,8 +174,9 @@ func (p *publication) keep(f *fmd.FMD, offered bool) bool {
 	if offered {
 		rec.Serves = p.r.Route.Serves
 	}
-	// A slow fetch must not undo a later one.
-	if old, ok := p.e.cfg.Store.Get(f.Key); ok && old.Asked != 0 && p.e.fresh(old) && p.e.asked(old).After(p.asked) {
+	// A slow fetch must not undo a write, or a later fetch.
+	old, ok := p.e.cfg.Store.Get(f.Key)
+	if p.e.changed(p.r.Query).After(p.asked) || ok && old.Asked != 0 && p.e.fresh(old) && p.e.asked(old).After(p.asked) {
 		return false
 	}
 	return p.e.put(rec)
@@ -184,7 +193,9 @@ func (p *publication) keepUnshared(s *spool) {
 	p.draft.Body = body
 	if varies := p.r.Varies(p.header); len(varies) > 0 {
 		p.draft.Key = p.r.Variant(varies)
-		p.e.note(p.r.Key, varies)
+		note := p.e.note(p.r.Key, p.asked)
+		note.Varies = varies
+		p.e.put(note)
 	}
 	p.keep(p.draft, false)
 }

@@ -23,7 +23,8 @@ var errChanged = errors.New("crowdcache: a fetch that this request shared broke 
 // back on, and so is not bound to the fate of the other.
 type tap struct {
 	spool  *spool
-	own    *policy.Fetch // set for a follower
+	own    *policy.Fetch // set for a follower, like the header that it was given
+	header policy.Header
 	ctx    context.Context
 	cancel context.CancelFunc
 
@@ -33,8 +34,8 @@ type tap struct {
 }
 
 // newTap returns a tap for a reader that has entered the spool.
-func newTap(ctx context.Context, s *spool, own *policy.Fetch) *tap {
-	t := &tap{spool: s, own: own}
+func newTap(ctx context.Context, s *spool) *tap {
+	t := &tap{spool: s}
 	t.ctx, t.cancel = context.WithCancel(ctx)
 	context.AfterFunc(t.ctx, s.leave)
 	return t
@@ -111,7 +112,8 @@ func (t *tap) fetchOwn() error {
 		return err
 	}
 	_, err = io.CopyN(fresh, resp.Body, t.at)
-	if err != nil || resp.Status != 200 || resp.Header.Length() != t.spool.length || !bytes.Equal(old.Sum(nil), fresh.Sum(nil)) {
+	alike := resp.Status == 200 && policy.Alike(t.header, resp.Header, "etag", "last-modified", "content-type", "content-length")
+	if err != nil || !alike || !bytes.Equal(old.Sum(nil), fresh.Sum(nil)) {
 		return errChanged
 	}
 	t.rest = resp.Body

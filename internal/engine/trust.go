@@ -1,6 +1,8 @@
 package engine
 
 import (
+	"time"
+
 	"github.com/crowdcache/crowdcache/fmd"
 	"github.com/crowdcache/crowdcache/internal/policy"
 	"github.com/crowdcache/crowdcache/internal/store"
@@ -43,18 +45,24 @@ func (e *Engine) accepts(r *request, l wire.Listing) bool {
 	}
 	// A peer that has seen a newer body does not go back to an older one.
 	known, ok := e.cfg.Store.Get(r.Key)
-	if ok && e.vouched(r.Query, known) && e.fresh(known) &&
-		known.FMD.Made.After(l.FMD.Made) && !known.FMD.Body.Equal(l.FMD.Body) {
+	if ok && e.vouched(r.Query, known) && e.outdates(known, l.FMD) {
 		r.miss = policy.Expired
 		return false
 	}
 	return true
 }
 
+// outdates reports whether a record, fresh or not, is of a later response than f's, and
+// of another one.
+func (e *Engine) outdates(known store.Record, f *fmd.FMD) bool {
+	made := known.FMD.Made.Add(-e.setBack(known))
+	return made.After(f.Made) && made.Before(e.cfg.Now().Add(time.Minute)) && (known.FMD.Status != f.Status || !known.FMD.Body.Equal(f.Body))
+}
+
 // supersedes reports whether a sound FMD from another peer replaces a record.
 func (e *Engine) supersedes(f *fmd.FMD, old store.Record) bool {
 	if old.FMD == nil || !e.fresh(old) {
-		return true
+		return old.FMD == nil || !e.outdates(old, f) || !old.Own && !old.FMD.Signed()
 	}
 	if signed := e.Site().HasKey(old.FMD.Signer); f.Signed() != signed {
 		// Against this peer's own fetch a signature must still be news.

@@ -133,7 +133,11 @@ func (o Origin) Fetch(ctx context.Context, f policy.Fetch) (*engine.Response, er
 	if err != nil {
 		return nil, err
 	}
-	return &engine.Response{Status: resp.StatusCode, Header: Lower(resp.Header), Body: resp.Body}, nil
+	header := Lower(resp.Header)
+	if resp.Uncompressed {
+		policy.Decoded(header)
+	}
+	return &engine.Response{Status: resp.StatusCode, Header: header, Body: resp.Body}, nil
 }
 
 // Response returns the engine's response to req in net/http's form.

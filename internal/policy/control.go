@@ -27,11 +27,33 @@ func (h Header) directives(name string) directives {
 		if key != trim(key) {
 			argument = "" // A malformed directive still forbids, but grants nothing.
 		}
-		if key = strings.ToLower(trim(key)); !d.has(key) {
+		switch key = strings.ToLower(trim(key)); {
+		case !d.has(key), key == "no-cache" && argument == "":
 			d[key] = unquote(argument)
+		case key == "no-cache" && d[key] != "":
+			d[key] += "," + unquote(argument)
+		}
+	}
+	// Nor does "max-age=60; private" mean anything but private.
+	for _, value := range h[name] {
+		for _, word := range words(strings.ToLower(value)) {
+			if (word == "private" || word == "no-store" || word == "no-cache") && !d.has(word) {
+				d[word] = ""
+			}
 		}
 	}
 	return d
+}
+
+// words returns the runs of letters and hyphens that are not between two quotes.
+func words(text string) (found []string) {
+	parts := strings.Split(strings.ReplaceAll(text, `\"`, ""), `"`)
+	for i, part := range parts {
+		if i%2 == 0 || i == len(parts)-1 {
+			found = append(found, strings.FieldsFunc(part, func(r rune) bool { return (r < 'a' || r > 'z') && r != '-' })...)
+		}
+	}
+	return found
 }
 
 // control returns the directives that govern a response here. A valid

@@ -26,7 +26,9 @@ func (h Header) date(name string, now time.Time) (time.Time, bool) {
 			n['y'] = latest - (latest-n['y'])%100
 		}
 		t := time.Date(n['y'], time.Month(n['n']), n['d'], n['h'], n['m'], min(n['s'], 59), 0, time.UTC)
-		return t, t.Day() == n['d'] && n['m'] < 60 && n['s'] <= 60
+		if t.Day() == n['d'] && n['m'] < 60 && n['s'] <= 60 {
+			return t, true
+		}
 	}
 	return time.Time{}, false
 }

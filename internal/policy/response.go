@@ -127,9 +127,9 @@ func Travelling(h Header) Header { return h.Filter(travels) }
 
 func travels(name string) bool {
 	switch name {
-	case "accept-ranges", "cache-control", "cdn-cache-control", "content-disposition", "content-language",
+	case "accept-ranges", "allow", "cache-control", "cdn-cache-control", "content-disposition", "content-language",
 		"content-location", "content-type", "etag", "expires", "last-modified", "link", "location",
-		"surrogate-key", "vary", "x-robots-tag",
+		"retry-after", "surrogate-key", "vary", "x-robots-tag",
 
 		"access-control-allow-credentials", "access-control-allow-headers", "access-control-allow-methods",
 		"access-control-allow-origin", "access-control-expose-headers", "access-control-max-age",

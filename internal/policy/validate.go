@@ -36,7 +36,28 @@ func Freshen(stored, notModified Header) (Header, bool) {
 	// These describe the stored bytes, which the 304 has not seen.
 	fixed := []string{"content-length", "content-encoding", "content-range", "content-md5", "content-digest"}
 	maps.Copy(h, EndToEnd(notModified).Filter(func(name string) bool { return !slices.Contains(fixed, name) }))
+	if old != "" { // It may have been weakened.
+		h.Set("etag", old)
+	}
 	return h, true
+}
+
+// Alike reports whether two responses agree in how they may be used, and in the other
+// named fields.
+func Alike(a, b Header, others ...string) bool {
+	return !slices.ContainsFunc(append(others, "cache-control", "cdn-cache-control", "vary", "location", "set-cookie"),
+		func(name string) bool { return !slices.Equal(a[name], b[name]) })
+}
+
+// Decoded corrects the header of a response whose content coding has been removed. A
+// strong validator or a digest was of other bytes, unless Sign has seen these.
+func Decoded(h Header) {
+	for _, name := range []string{"content-digest", "repr-digest", "digest", "content-md5"} {
+		delete(h, name)
+	}
+	if etag := h.Get("etag"); strings.HasPrefix(etag, `"`) && !h.Has(SignatureHeader) {
+		h.Set("etag", "W/"+etag)
+	}
 }
 
 // Unsafe reports whether a method is not known to be safe (RFC 9110, section 9.2.1).

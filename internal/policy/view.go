@@ -49,7 +49,10 @@ func (q *Query) NotModified(status int, response Header, now time.Time) bool {
 	}
 	if q.Header.Has("if-none-match") {
 		etag := strings.TrimPrefix(response.Get("etag"), "W/")
-		for _, tag := range q.Header.list("if-none-match") {
+		// In an entity tag a backslash escapes nothing.
+		tags := Header{"": {strings.ReplaceAll(strings.Join(q.Header["if-none-match"], ","), `\`, "\x00")}}
+		etag = strings.ReplaceAll(etag, `\`, "\x00")
+		for _, tag := range tags.list("") {
 			if tag == "*" || etag != "" && strings.TrimPrefix(tag, "W/") == etag {
 				return true
 			}

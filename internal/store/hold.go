@@ -53,9 +53,11 @@ func (h *Hold) Add(id chunk.ID, data []byte) error {
 	// must not leave a blob that nothing accounts for.
 	s.ref(ids)
 	defer s.unref(ids)
-	s.mu.Unlock()
-	err := s.blobs.Put(chunkName(id), data)
-	s.mu.Lock()
+	err := s.write(func() error {
+		s.mu.Unlock()
+		defer s.mu.Lock()
+		return s.blobs.Put(chunkName(id), data)
+	})
 	c.present = c.present || err == nil
 	return err
 }

@@ -9,6 +9,7 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"syscall"
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
@@ -156,7 +157,7 @@ func (s *Store) Update(key digest.Key, change func(*Record) bool) error {
 	}
 	err := s.reserve(e.cost)
 	if err == nil {
-		if err = s.blobs.Put(recordName(key), data); err != nil {
+		if err = s.write(func() error { return s.blobs.Put(recordName(key), data) }); err != nil {
 			s.used -= e.cost
 		}
 	}
@@ -228,6 +229,18 @@ func (s *Store) warm(c *slot, data []byte) {
 	}
 	s.hot[s.nextHot].data, s.hot[s.nextHot] = nil, c
 	s.nextHot = (s.nextHot + 1) % len(s.hot)
+}
+
+// write calls put, and evicts for it if the disk is full before the store is.
+func (s *Store) write(put func() error) error {
+	err := put()
+	for tries := 0; errors.Is(err, syscall.ENOSPC) && tries < 16; tries++ {
+		if _, _, ok := s.records.RemoveOldest(); !ok {
+			break
+		}
+		err = put()
+	}
+	return err
 }
 
 // reserve charges for n more bytes, evicting as it must.

@@ -146,10 +146,12 @@ async function reopen(errand: Errand, old: Head): Promise<Body> {
   if (!head || !body) {
     const response = await errand.fetch(errand.request.clone());
     const reader = response.body?.getReader();
-    head = { status: response.status, headers: [] };
+    head = { status: response.status, headers: [...response.headers] };
     body = { read: async () => (await reader?.read())?.value, close: () => void reader?.cancel().catch(() => {}) };
   }
-  if (head.status === old.status) return body;
+  // A coding may weaken a tag, and another origin may hide it.
+  const [was, is] = [old, head].map(({ headers }) => new Headers(headers).get("etag")?.replace("W/", ""));
+  if (head.status === old.status && (!was || !is || was === is)) return body;
   body.close();
   throw changed();
 }
