@@ -1,4 +1,7 @@
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
+PREFIX ?= /usr/local
+PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64 windows/amd64
+export PATH := $(PATH):/usr/sbin
 
 # The linter is built outside go.mod, which it would otherwise double.
 LINT_VERSION := v2.15.0
@@ -10,10 +13,18 @@ SHIM := internal/web/dist/crowdcache.js.gz
 SHIM_SOURCES := go.mod $(filter-out %_test.go,$(shell find $(WASM_DIRS) web/src web/demo web/build -type f))
 NPM := web/node_modules/.package-lock.json
 
-.PHONY: build demo test test-go test-browser lint typecheck bench soak clean
+.PHONY: build install dist demo test test-go test-browser test-dist lint typecheck
+.PHONY: bench bench-crowds bench-go bench-browser soak clean
 
 build: $(SHIM)
 	CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/crowdcache ./cmd/crowdcache
+
+install: build
+	install -d '$(DESTDIR)$(PREFIX)/bin'
+	install bin/crowdcache '$(DESTDIR)$(PREFIX)/bin/'
+
+dist: $(SHIM) $(NPM)
+	scripts/dist $(or $(VERSION),unknown) $(PLATFORMS)
 
 demo: build
 	@bin/crowdcache demo
@@ -26,11 +37,17 @@ test-go:
 test-browser: build $(NPM)
 	web/test/run $(or $(FILES),web/test/*.test.js)
 
+test-dist:
+	$(MAKE) dist PLATFORMS=$$(go env GOOS)/$$(go env GOARCH)
+	scripts/test-dist
+
 lint: $(LINT) $(NPM)
 	$(LINT) run ./...
 	GOOS=js GOARCH=wasm $(LINT) run $(addprefix ./,$(WASM_DIRS))
 	cd web/build && ../../$(LINT) run ./...
+	cd bench && ../$(LINT) run ./...
 	cd web && npm run --silent lint
+	cd bench/browser && ../../web/node_modules/.bin/biome ci --error-on-warnings --config-path ../../web *.js
 
 typecheck: $(NPM)
 	go vet ./...
@@ -38,15 +55,24 @@ typecheck: $(NPM)
 	go vet -C web/build ./...
 	cd web && npm run --silent typecheck
 
-bench: build $(NPM)
+bench: bench-crowds bench-go bench-browser
+
+bench-crowds:
 	go test -run '^$$' -bench . -skip Soak -benchtime 1x -timeout 1h ./cmd/crowdcache
-	web/test/run web/test/*.bench.js
+
+bench-go: build
+	web/test/install nginx wrk
+	go test -C bench -bench . -benchtime 1x
+
+bench-browser: build $(NPM)
+	cd bench/browser && npm ci --no-audit --no-fund
+	web/test/run web/test/*.bench.js bench/browser/*.bench.js
 
 soak:
 	go test -v -run '^$$' -bench Soak -benchtime 1x -timeout 20m ./cmd/crowdcache
 
 clean:
-	git clean -fdXq bin .tools web internal/web/dist internal/demo/dist
+	git clean -fdXq bin dist .tools bench web internal/web/dist internal/demo/dist
 
 $(SHIM): $(SHIM_SOURCES)
 	go run -C web/build .

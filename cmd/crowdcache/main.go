@@ -28,13 +28,14 @@ const (
 var version string
 
 type cli struct {
-	Init    initCmd    `cmd:"" help:"Write a key, a site file and a service worker for a site, and print the tag to paste."`
-	Keygen  keygenCmd  `cmd:"" help:"Make a site key and print its public key, or make a swarm key."`
-	Peer    peerCmd    `cmd:"" help:"Run a peer until it is stopped."`
-	Get     getCmd     `cmd:"" help:"Fetch one URL through the swarm."`
-	Emulate emulateCmd `cmd:"" help:"Load-test with thousands of emulated peers in this process."`
-	Demo    demoCmd    `cmd:"" help:"Run a site, a third party and three nodes on this machine, and print the URL of its page."`
-	Version versionCmd `cmd:"" help:"Print the version."`
+	Init       initCmd       `cmd:"" help:"Write a key, a site file and a service worker for a site, and print the tag to paste."`
+	Keygen     keygenCmd     `cmd:"" help:"Make a site key and print its public key, or make a swarm key."`
+	Peer       peerCmd       `cmd:"" help:"Run a peer until it is stopped."`
+	Get        getCmd        `cmd:"" help:"Fetch one URL through the swarm."`
+	Emulate    emulateCmd    `cmd:"" help:"Load-test with thousands of emulated peers in this process."`
+	Demo       demoCmd       `cmd:"" help:"Run a site, a third party and three nodes on this machine, and print the URL of its page."`
+	Completion completionCmd `cmd:"" help:"Print the completion script for a shell."`
+	Version    versionCmd    `cmd:"" help:"Print the version."`
 }
 
 // console is where a command reads and writes.

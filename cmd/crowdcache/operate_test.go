@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"net/http"
 	"os"
+	"os/exec"
 	"regexp"
 	"strings"
 	"syscall"
@@ -72,5 +73,20 @@ func TestLogsAsJSON(t *testing.T) {
 	got := invoke(t, "get", "--site", c.site, "--log-format", "json", c.origin.URL+"/a")
 	if err := json.Unmarshal([]byte(strings.Split(got.err, "\n")[0]), &line); err != nil || line.Level != "WARN" || line.Msg == "" {
 		t.Errorf("it logged %q", got.err)
+	}
+}
+
+func TestBashCompletes(t *testing.T) {
+	script := invoke(t, "completion", "bash").out
+	for line, want := range map[string]string{
+		"em": "emulate", "peer --st": "--store-size", "emulate --scenario b": "burst browsers", "completion z": "zsh", "peer --site x": "",
+	} {
+		out, err := exec.CommandContext(t.Context(), "bash", "-c", script+`
+			COMP_WORDS=(crowdcache `+line+`) COMP_CWORD=$((${#COMP_WORDS[@]} - 1))
+			_crowdcache crowdcache "${COMP_WORDS[COMP_CWORD]}" "${COMP_WORDS[COMP_CWORD - 1]}"
+			echo "${COMPREPLY[@]}"`).CombinedOutput()
+		if got := strings.TrimSpace(string(out)); got != want || err != nil {
+			t.Errorf("%s: got %q, %v", line, got, err)
+		}
 	}
 }

@@ -36,6 +36,7 @@ type Result struct {
 	RateHeld        bool      `json:"rateHeld"`
 	StartLagMs      Quantiles `json:"startLagMs"`
 	LatencyMs       Quantiles `json:"latencyMs"`
+	MissLatencyMs   Quantiles `json:"missLatencyMs"`
 	DirectLatencyMs float64   `json:"directLatencyMs"`
 
 	MessagesPerRequest float64 `json:"messagesPerRequest"`
@@ -62,6 +63,7 @@ func (b Bytes) Total() int64 { return b.Local + b.Peer + b.Node + b.Origin }
 type Quantiles struct {
 	P50 float64 `json:"p50"`
 	P99 float64 `json:"p99"`
+	Max float64 `json:"max"`
 }
 
 // A Point covers the interval that ends at Second. Its counts are per second.
@@ -90,7 +92,7 @@ func quantiles(times []time.Duration) Quantiles {
 	}
 	slices.Sort(times)
 	at := func(share float64) float64 { return milliseconds(times[int(math.Ceil(share*float64(len(times))))-1]) }
-	return Quantiles{at(0.5), at(0.99)}
+	return Quantiles{at(0.5), at(0.99), at(1)}
 }
 
 func (r *run) result(m *monitor, direct, setup time.Duration) *Result {
@@ -116,7 +118,7 @@ func (r *run) result(m *monitor, direct, setup time.Duration) *Result {
 		res.Lies[h.Lie] += h.Told()
 	}
 
-	var lags, latencies []time.Duration
+	var lags, latencies, misses []time.Duration
 	ended := make([][]time.Duration, len(m.points))
 	pointAt := func(t time.Duration) int {
 		i, _ := slices.BinarySearchFunc(m.points, t.Seconds(), func(p Point, second float64) int { return int(math.Copysign(1, p.Second-second)) })
@@ -131,6 +133,7 @@ func (r *run) result(m *monitor, direct, setup time.Duration) *Result {
 		}
 		if o.Source == policy.FromOrigin {
 			res.Misses[string(o.Reason)]++
+			misses = append(misses, o.latency)
 		}
 		res.MostBrowserServes = max(res.MostBrowserServes, float64(o.uploaded)/float64(max(o.size, 1)))
 		lags, latencies = append(lags, o.lag), append(latencies, o.latency)
@@ -144,7 +147,7 @@ func (r *run) result(m *monitor, direct, setup time.Duration) *Result {
 			m.points[i].LatencyMs = new(quantiles(times))
 		}
 	}
-	res.StartLagMs, res.LatencyMs = quantiles(lags), quantiles(latencies)
+	res.StartLagMs, res.LatencyMs, res.MissLatencyMs = quantiles(lags), quantiles(latencies), quantiles(misses)
 	res.RateHeld = res.StartLagMs.P99 <= milliseconds(maxLag)
 	return res
 }

@@ -13,7 +13,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import { chromium } from "playwright-core";
 
-export const binary = fileURLToPath(new URL("../../bin/crowdcache", import.meta.url));
+export const binary = process.env.BINARY ?? fileURLToPath(new URL("../../bin/crowdcache", import.meta.url));
 export const sha256 = (body, encoding = "hex") => createHash("sha256").update(body).digest(encoding);
 export const shareable = { "cache-control": "public, max-age=300" };
 

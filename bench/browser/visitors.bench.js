@@ -1,0 +1,79 @@
+// 50 first visits, one a second, to a page whose origin has 10 Mbit/s. Each visitor stays
+// 4 s after its page has loaded.
+
+import assert from "node:assert/strict";
+import { randomBytes } from "node:crypto";
+import { once } from "node:events";
+import { connect, createServer } from "node:net";
+import { setTimeout as sleep } from "node:timers/promises";
+import { sha256, test } from "../../web/test/rig.js";
+
+const [visitors, intervalMs, stayMs, pictures] = [50, 1000, 4000, 10];
+
+/** Starts a TCP proxy that counts what comes back, and shares a rate among all its connections. */
+async function meter(rig, bytesPerSecond = Infinity) {
+  const link = { bytes: 0, free: 0, sockets: [] };
+  const server = createServer(async (client) => {
+    const upstream = connect(new URL(link.target).port, rig.host);
+    link.sockets.push(client, upstream);
+    for (const socket of [client, upstream]) socket.setNoDelay().on("error", () => client.destroy());
+    client.on("close", () => upstream.destroy()).pipe(upstream);
+    try {
+      for await (const data of upstream) {
+        link.bytes += data.length;
+        link.free = Math.max(link.free, performance.now()) + (1000 * data.length) / bytesPerSecond;
+        if (link.free > performance.now() + 1) await sleep(link.free - performance.now());
+        client.write(data);
+      }
+    } catch {
+      // The visitor has left.
+    }
+    client.end();
+  });
+  await once(server.listen(0, rig.host), "listening");
+  rig.defer(() => {
+    server.close();
+    for (const socket of link.sockets) socket.destroy();
+  });
+  return Object.assign(link, { url: `http://${rig.host}:${server.address().port}` });
+}
+
+for (const weight of [500_000, 2_000_000]) {
+  for (const shim of [false, true]) {
+    test(`a page of ${weight} bytes, ${shim ? "with" : "without"} the shim`, async (rig, t) => {
+      const [origin, node] = [await meter(rig, 10e6 / 8), await meter(rig)];
+      const file = { waitMs: 1000, leaseWaitMs: 5000, nodes: [node.url], routes: [{ match: `${origin.url}/c/*` }] };
+      await rig.site({ file });
+      [origin.target, node.target] = [rig.origin.url, rig.nodes[0].web];
+      const html = shim ? rig.page.replace(node.target, node.url) : '<!doctype html><link rel="icon" href="data:,">';
+      rig.origin.files["/"] = (_, response) => response.writeHead(200, { "content-type": "text/html" }).end(html);
+      const digests = {};
+      for (let i = 0; i < pictures; i++) {
+        rig.origin.files[`/c/${i}`] = randomBytes(weight / pictures);
+        digests[`/c/${i}`] = sha256(rig.origin.files[`/c/${i}`], "base64");
+      }
+
+      const visit = async (_, i) => {
+        await sleep(i * intervalMs);
+        const page = await rig.visit({ url: origin.url, ready: false });
+        const { ms, got } = await page.evaluate(async (paths) => {
+          await window.crowdcache?.ready;
+          const get = async (path) => (await (window.crowdcache?.fetch ?? fetch)(path)).arrayBuffer();
+          const bodies = await Promise.all(paths.map(get));
+          const ms = performance.now();
+          const sums = await Promise.all(bodies.map((body) => crypto.subtle.digest("SHA-256", body)));
+          return { ms, got: sums.map((sum) => btoa(String.fromCharCode(...new Uint8Array(sum)))) };
+        }, Object.keys(digests));
+        assert.deepEqual(got, Object.values(digests));
+        await sleep(stayMs);
+        await page.context().close();
+        return Math.round(ms);
+      };
+      const times = (await Promise.all(Array.from({ length: visitors }, visit))).sort((a, b) => a - b);
+      const mb = ({ bytes }) => `${(bytes / 1e6).toFixed(1)} MB`;
+      t.diagnostic(
+        `load time ${times[visitors / 2]} ms at the median and ${times.at(-1)} ms at most; ${mb(origin)} from the origin, ${mb(node)} from the node`,
+      );
+    });
+  }
+}
