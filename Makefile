@@ -24,6 +24,7 @@ install: build
 	install bin/crowdcache '$(DESTDIR)$(PREFIX)/bin/'
 
 dist: $(SHIM) $(NPM)
+	test -f web/dist/index.js || go run -C web/build .
 	scripts/dist $(or $(VERSION),unknown) $(PLATFORMS)
 
 demo: build

@@ -28,10 +28,20 @@ const siteTemplate = `{
   "keys": [%q],
   "nodes": [%q],
   "routes": [
-    {"match": %q, "ignoreParams": ["utm_*", "fbclid", "gclid"]}
+%s
   ]
 }
 `
+
+// staticRoutes covers the files that are the same for everybody. A page or an API may
+// differ for a visitor who is logged in without saying so, and is the owner's to add.
+func staticRoutes(origin string) string {
+	var routes []string
+	for extension := range strings.FieldsSeq("js mjs css wasm png jpg jpeg gif webp avif svg woff2 mp3 mp4 webm") {
+		routes = append(routes, fmt.Sprintf(`    {"match": %q}`, origin+"/*."+extension))
+	}
+	return strings.Join(routes, ",\n")
+}
 
 const instructions = `Wrote %[1]s (keep it secret), %[2]s and %[3]s.
 
@@ -47,8 +57,9 @@ const instructions = `Wrote %[1]s (keep it secret), %[2]s and %[3]s.
 
 4. When a visitor agrees to share, call crowdcache.consent(true).
 
-What the origin gives a lifetime (Cache-Control: max-age) is now shared. For the
-rest, and for other origins, edit the routes in %[2]s.
+Scripts, styles, images, fonts and media are now shared, if they have a lifetime or
+a Last-Modified. For pages, APIs and other origins, add routes to %[2]s,
+but only for what is the same for a visitor who is logged in.
 `
 
 // AfterApply checks the two URLs.
@@ -86,7 +97,7 @@ func (i *initCmd) Run(c console) error {
 		mode    os.FileMode
 	}{
 		{filepath.Join(i.Dir, "site.key"), keyText, 0o600},
-		{filepath.Join(i.Dir, "crowdcache.json"), fmt.Appendf(nil, siteTemplate, host, crowdcache.PublicKey(key), node, origin+"/*"), 0o644},
+		{filepath.Join(i.Dir, "crowdcache.json"), fmt.Appendf(nil, siteTemplate, host, crowdcache.PublicKey(key), node, staticRoutes(origin)), 0o644},
 		{filepath.Join(i.Dir, "crowdcache-sw.js"), fmt.Appendf(nil, "importScripts(%q);\n", node+"/crowdcache-sw.js"), 0o644},
 	}
 	for _, f := range files {

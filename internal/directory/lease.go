@@ -72,7 +72,7 @@ func (t *Table) rule(from wire.PeerID, want *wire.Want, first bool) (*wire.Reply
 	case held && l.holder == from:
 		reply.Ruling, reply.Waiting = wire.Granted, l.waiting
 		t.extend(want.Key, l)
-	case listed:
+	case listed && t.send(listing, want):
 		reply.Ruling, reply.Listing = wire.Listed, listing
 	case held && l.holder == "":
 		reply.Ruling = wire.Passed
@@ -88,6 +88,17 @@ func (t *Table) rule(from wire.PeerID, want *wire.Want, first bool) (*wire.Reply
 		t.extend(want.Key, &lease{holder: from, since: time.Now(), unsigned: want.Unsigned, news: &news{done: make(chan struct{})}})
 	}
 	return reply, lease{}
+}
+
+// send counts a waiter against a listing, and reports whether it still stands a chance.
+// The rest would only be refused, and walk and queue again.
+func (t *Table) send(l wire.Listing, want *wire.Want) bool {
+	e := t.shelf(l.FMD.Signed()).get(want.Key)
+	if want.Serves == 0 || e == nil {
+		return true
+	}
+	e.sent++
+	return e.sent <= want.Serves
 }
 
 // Leased reports whether a peer has a key's lease.

@@ -66,6 +66,7 @@ func (t *Table) Put(l wire.Listing) bool {
 	}
 	for _, holder := range l.Holders {
 		e.add(holder, t.self)
+		e.sent = 0
 	}
 	s.put(e)
 	t.wake(l.FMD.Key)
@@ -144,6 +145,7 @@ func (t *Table) shelf(signed bool) *shelf {
 type entry struct {
 	wire.Listing // its Holders are unused
 	holders      []holder
+	sent         int // waiters, of those who said how many its holder serves
 	size         int
 	until        time.Time // its expiry by the monotonic clock, which nobody can set back
 }

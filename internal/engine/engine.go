@@ -83,7 +83,7 @@ func (e *Engine) Do(ctx context.Context, req *policy.Request) (Answer, error) {
 	q, reason := policy.Match(e.Site(), req)
 	if reason != "" {
 		// A browser sends the request itself, and does not say how it went.
-		if req.Browser != nil && policy.Changes(e.Site(), req) {
+		if req.Browser != nil && (reason == policy.Reload || policy.Changes(e.Site(), req)) {
 			e.Invalidate(req.URL)
 		}
 		return pass(reason), nil

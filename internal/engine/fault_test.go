@@ -87,6 +87,7 @@ func TestAStoreLargerThanItsDiskStillEvicts(t *testing.T) {
 			w.body = swarmtest.Random(len(w.body))
 			req := &policy.Request{Method: "GET", URL: fmt.Sprint(testURL, i)}
 			p.do(req)
+			synctest.Wait()
 			w.expect(p.do(req), policy.FromLocal, "")
 		}
 	})

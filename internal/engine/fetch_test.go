@@ -289,3 +289,13 @@ func TestTheCallersOwnRequestFollowsAStrippedOneThatFails(t *testing.T) {
 		}
 	})
 }
+
+func TestABurstOnARouteThatDoesNotReshareTakesTurns(t *testing.T) {
+	inWorld(t, members+`, "reshare": false, "serves": 4`, 100<<10, func(_ *testing.T, w *world) {
+		w.delay = 10 * time.Millisecond
+		w.checkAll(w.together(w.crowd(100)...), w.site.LeaseWait)
+		if n := len(w.fetches); n < 20 || n > 25 {
+			w.t.Errorf("100 readers at 4 serves took %d fetches", n)
+		}
+	})
+}

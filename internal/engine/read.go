@@ -19,6 +19,9 @@ const maxListings = 6
 // fromSwarm answers from other peers. If it cannot, r may have the key's lease.
 func (e *Engine) fromSwarm(ctx context.Context, r *request) (Answer, bool) {
 	want := &wire.Want{Key: r.Key, Unsigned: r.Route.Members || r.Pinned(200)}
+	if r.Route.Members && !r.Route.Reshare {
+		want.Serves = r.Route.Serves
+	}
 	for range maxListings {
 		if r.alone || ctx.Err() != nil || !time.Now().Before(r.limit) {
 			break

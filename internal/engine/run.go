@@ -63,7 +63,11 @@ func (r *run) collect() {
 	silence := time.NewTimer(patience)
 	defer silence.Stop()
 
-	r.ask(ctx, preferredFirst)
+	first := preferredFirst
+	if r.d.query.Waited > patience && !r.d.answered.Load() {
+		first = lastResort // The wait for a browser's engine has left no time for a channel.
+	}
+	r.ask(ctx, first)
 	if r.d.query.Browser != nil {
 		// A first data channel takes some six round trips to bring a byte.
 		silence.Reset(patience * 8 / 5)

@@ -143,6 +143,7 @@ func (d *decoder) route(v value) *Route {
 		},
 		"maxAge":  func(v value) { r.MaxAge, r.Heuristic = time.Duration(d.int(v, 0, maxAge, 60))*time.Second, false },
 		"serves":  func(v value) { r.Serves = d.int(v, 1, maxServes, 20) },
+		"bypass":  func(v value) { r.Bypass = d.bool(v) },
 		"reshare": func(v value) { r.Reshare = d.bool(v) },
 		"trust":   func(v value) { r.Members = d.string(v, "signed", oneOf("signed", "members")) == "members" },
 	}, [2]string{"match", `"` + exampleMatch + `"`})

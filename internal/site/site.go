@@ -40,6 +40,7 @@ type Route struct {
 	Serves       int
 	Reshare      bool
 	Members      bool // any peer's word will do
+	Bypass       bool // what it matches counts as matching no route
 
 	pattern pattern
 }
@@ -52,6 +53,9 @@ func (s *Site) Route(url string) *Route {
 	}
 	for _, r := range s.Routes {
 		if r.pattern.matches(target) {
+			if r.Bypass {
+				break
+			}
 			return r
 		}
 	}
@@ -62,7 +66,7 @@ func (s *Site) Route(url string) *Route {
 // not just a star that fits it.
 func (s *Site) NamesHost(url string) bool {
 	host := split(url).host
-	return slices.ContainsFunc(s.Routes, func(r *Route) bool { return !r.pattern.subdomains && r.pattern.host == host })
+	return slices.ContainsFunc(s.Routes, func(r *Route) bool { return !r.Bypass && !r.pattern.subdomains && r.pattern.host == host })
 }
 
 // Ignores reports whether the route leaves the named parameter out of the key.

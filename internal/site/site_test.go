@@ -203,3 +203,10 @@ func FuzzJSONAgreesWithTheStandardLibrary(f *testing.F) {
 		}
 	})
 }
+
+func TestABypassRouteHidesLaterOnes(t *testing.T) {
+	s, err := Parse("f", []byte(`{"site": "a", "routes": [{"match": "https://a.example/me/*", "bypass": true}, {"match": "https://a.example/*"}]}`), nil)
+	if err != nil || s.Route("https://a.example/me/inbox") != nil || s.Route("https://a.example/news") != s.Routes[1] {
+		t.Error("the routes are wrong:", err)
+	}
+}

@@ -84,10 +84,13 @@ type Want struct {
 	// milliseconds, and Tried lists the holders that failed it.
 	TriedMade int64
 	Tried     []PeerID
+	// Serves, unless zero, is all that a holder of this key will ever give. An arbiter
+	// sends no more of its waiters than that to one.
+	Serves int
 }
 
 func (w *Want) Fields() []codec.Field {
-	return []codec.Field{codec.Digest(&w.Key), codec.Bool(&w.Unsigned), codec.Int(&w.TriedMade), codec.Strings(&w.Tried)}
+	return []codec.Field{codec.Digest(&w.Key), codec.Bool(&w.Unsigned), codec.Int(&w.TriedMade), codec.Strings(&w.Tried), codec.Int(&w.Serves)}
 }
 
 // Narrow returns the listing less the holders that the reader has tried, and

@@ -56,6 +56,7 @@ func samples() []wire.Message {
 		&wire.ReplyLease{Waiting: 7},
 		&wire.ReplyFMD{Leased: true},
 		&wire.Welcome{Neighbour: "id"},
+		&wire.RequestFMD{Want: wire.Want{Serves: 10}},
 	}
 }
 

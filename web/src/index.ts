@@ -6,7 +6,7 @@ import { Bus } from "./shared/bus.ts";
 import { deleteDatabase } from "./shared/db.ts";
 import { concerns, describe } from "./shared/describe.ts";
 import { busName, type Notice, type Outcome, type Scope, type Source, type Stats } from "./shared/protocol.ts";
-import { reportWrite, respond } from "./shared/respond.ts";
+import { respond, write, writes } from "./shared/respond.ts";
 
 export type { Options, Outcome, Source, Stats };
 
@@ -40,6 +40,19 @@ export interface Crowdcache extends EventTarget {
     options?: boolean | AddEventListenerOptions,
   ): void;
   addEventListener(...args: Parameters<EventTarget["addEventListener"]>): void;
+  removeEventListener<K extends keyof Events>(
+    type: K,
+    listener: (event: CustomEvent<Events[K]>) => void,
+    options?: boolean | EventListenerOptions,
+  ): void;
+  removeEventListener(...args: Parameters<EventTarget["removeEventListener"]>): void;
+}
+
+declare global {
+  interface Window {
+    /** Set by the script tag. */
+    crowdcache?: Crowdcache;
+  }
 }
 
 /** Starts the shim for this page. Call it once. */
@@ -57,7 +70,7 @@ interface Running {
   volunteer(): void;
 }
 
-class Shim extends EventTarget implements Omit<Crowdcache, "addEventListener"> {
+class Shim extends EventTarget implements Omit<Crowdcache, "addEventListener" | "removeEventListener"> {
   // The page may go on to replace window.fetch with this.fetch.
   readonly #fetch = self.fetch.bind(self);
   readonly #warned = new Set<string>();
@@ -100,7 +113,8 @@ class Shim extends EventTarget implements Omit<Crowdcache, "addEventListener"> {
     const running = await within(1000, this.#running);
     if (!running || request.signal.aborted) return this.#fetch(request);
     const { scope, bus } = running;
-    if (!concerns(scope, request)) return this.#fetch(request).finally(() => reportWrite(bus, scope, request));
+    if (!concerns(scope, request))
+      return writes(scope, request) ? write(bus, scope, request, this.#fetch) : this.#fetch(request);
     running.volunteer();
     const asked = await describe(request, async () => document.cookie);
     asked.controlled = Boolean(navigator.serviceWorker?.controller);
@@ -143,8 +157,8 @@ class Shim extends EventTarget implements Omit<Crowdcache, "addEventListener"> {
       await deleteDatabase();
       throw new Error('the site file has "shim": false');
     }
-    const { site, prefixes, postPrefixes, waitMs } = config;
-    const scope: Scope = { site, prefixes, postPrefixes, waitMs };
+    const { site, routes, waitMs } = config;
+    const scope: Scope = { site, routes, waitMs };
     // Without locks, as on plain http, tabs cannot agree on a host: each has its own.
     const bus = new Bus(navigator.locks ? busName(config.site) : randomId());
     bus.listen((notice) => this.#hear(notice));

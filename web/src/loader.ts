@@ -1,14 +1,8 @@
 /** The entry point of a node's /crowdcache.js: starts the shim from its script tag. */
 
-import { type Crowdcache, start } from "./index.ts";
+import { start } from "./index.ts";
 
 export { start };
-
-declare global {
-  interface Window {
-    crowdcache?: Crowdcache;
-  }
-}
 
 const number = (text: string | undefined): number | undefined => (text ? Number(text) : undefined);
 

@@ -3,11 +3,12 @@
  * may be stopped at any time, so it only forwards requests to a tab's engine.
  */
 
+import { within } from "./shared/async.ts";
 import { Bus } from "./shared/bus.ts";
 import { withSettings } from "./shared/db.ts";
 import { concerns, describe } from "./shared/describe.ts";
 import { busName, type Scope, scopeChannel } from "./shared/protocol.ts";
-import { reportWrite, respond } from "./shared/respond.ts";
+import { reportWrite, respond, write, writes } from "./shared/respond.ts";
 
 declare const self: ServiceWorkerGlobalScope;
 
@@ -29,16 +30,35 @@ function adopt(scope: Scope | null | undefined): void {
 const loaded = withSettings<Scope>((table) => table.get("scope")).then(
   (scope) => current === undefined && adopt(scope),
 );
-new BroadcastChannel(scopeChannel).onmessage = (event: MessageEvent<Scope | null>) => adopt(event.data);
+/** Resolves when the latest page's loader has spoken. A page without the tag has none. */
+let loader = Promise.resolve(true);
+let heardLoader = (_: true): void => {};
+new BroadcastChannel(scopeChannel).onmessage = (event: MessageEvent<Scope | null>) => {
+  adopt(event.data);
+  heardLoader(true);
+};
 
 self.addEventListener("fetch", (event) => {
   if (event.request.mode === "navigate") {
     waitingSince = undefined;
     current?.bus.retry();
+    loader = new Promise((resolve) => {
+      heardLoader = resolve;
+    });
   }
-  if (current && concerns(current.scope, event.request)) event.respondWith(forward(event));
-  else if (current) event.waitUntil(reportWrite(current.bus, current.scope, event.request));
+  if (!current) return;
+  const { request } = event;
+  const { scope, bus } = current;
+  if (concerns(scope, request)) return event.respondWith(forward(event));
+  if (!writes(scope, request)) return;
+  // A form or an upload is left to the browser, which would otherwise show no progress.
+  // Then the engine can only be told at its start.
+  const brief = /^$|json|urlencoded/.test(request.headers.get("content-type") ?? "");
+  if (brief && request.mode !== "navigate") event.respondWith(write(bus, scope, request, send));
+  else event.waitUntil(reportWrite(bus, scope, request));
 });
+
+const send = (request: Request): Promise<Response> => fetch(request);
 
 // A worker that has just woken cannot yet tell its requests from the site's. So it
 // then takes only those that the importing script's own listeners have left.
@@ -61,10 +81,7 @@ async function forward(event: FetchEvent): Promise<Response> {
   const { request } = event;
   if (!current) return fetch(request);
   const { scope, bus } = current;
-  if (!concerns(scope, request)) {
-    event.waitUntil(reportWrite(bus, scope, request));
-    return fetch(request);
-  }
+  if (!concerns(scope, request)) return writes(scope, request) ? write(bus, scope, request, send) : fetch(request);
   const asked = await describe(request, () => cookiesFor(request.url));
 
   const { held = [] } = await navigator.locks.query();
@@ -72,7 +89,12 @@ async function forward(event: FetchEvent): Promise<Response> {
     waitingSince = undefined; // A tab is the host.
   else if (deferrable.has(request.destination)) waitingSince ??= performance.now();
   else return fetch(request);
-  const engineMs = Math.max(scope.waitMs - (waitingSince === undefined ? 0 : performance.now() - waitingSince), 0);
+  const left = (ms: number): number =>
+    Math.max(ms - (waitingSince === undefined ? 0 : performance.now() - waitingSince), 0);
+  const start = performance.now();
+  if (waitingSince !== undefined && !(await within(left(scope.waitMs / 3), loader))) return fetch(request);
+  const engineMs = left(scope.waitMs);
+  asked.waitedMs = performance.now() - start;
 
   let done = (): void => {};
   event.waitUntil(
@@ -80,7 +102,7 @@ async function forward(event: FetchEvent): Promise<Response> {
       done = resolve;
     }),
   );
-  return respond({ bus, request, asked, engineMs, waitMs: scope.waitMs, fetch: (own) => fetch(own), done });
+  return respond({ bus, request, asked, engineMs, waitMs: scope.waitMs, fetch: send, done });
 }
 
 /** A worker is shown no Cookie header, but most browsers let it look. */

@@ -1,19 +1,26 @@
+import assert from "node:assert/strict";
 import { setTimeout as sleep } from "node:timers/promises";
-import { expectRead, listed, read, send, test } from "./rig.js";
+import { eventually, expectRead, listed, read, send, test } from "./rig.js";
 
 for (const plain of [false, true]) {
   test(`a visitor sees its own write, made by ${plain ? "plain fetch" : "crowdcache.fetch"}`, async (rig) => {
     await rig.site({ sw: plain });
-    let text = "old";
+    let [text, finish] = ["old"];
     rig.origin.files["/c/a"] = (request, response) => {
       if (request.method === "GET") return send(request, response, text);
-      text = "new";
-      setTimeout(() => response.writeHead(204).end(), 200);
+      finish = () => {
+        text = "new";
+        response.writeHead(204).end();
+      };
     };
     await rig.holder("/c/a");
     const writer = await rig.visit();
     await expectRead(writer, "/c/a", "old", /^hit/, { plain });
-    await read(writer, "/c/a", { method: "PUT", body: "new", plain });
+    const written = read(writer, "/c/a", { method: "PUT", headers: { "content-type": "application/json" }, plain });
+    await eventually("the write has begun", () => finish);
+    await expectRead(writer, "/c/a", "old", undefined, { plain });
+    finish();
+    await written;
     await expectRead(writer, "/c/a", "new", /detail=invalidated/, { plain });
   });
 }
@@ -36,4 +43,30 @@ test("a stale copy stands in for a failing origin only where it may", async (rig
   await sleep(5000);
   await expectRead(page, "/c/may", "copy", /^hit; detail=local; ttl=-/);
   await expectRead(page, "/c/may-not", "down", /^fwd=/);
+});
+
+test("after a reload the older copy does not come back", async (rig) => {
+  await rig.site();
+  rig.origin.files["/c/a"] = "old";
+  const page = await rig.holder("/c/a");
+  rig.origin.files["/c/a"] = "new";
+  await expectRead(page, "/c/a", "new", undefined, { cache: "reload" });
+  await expectRead(page, "/c/a", "new");
+});
+
+test("a route may cover the site file, and another may bypass the worker", async (rig) => {
+  await rig.site({ sw: true });
+  rig.file.routes = [{ match: `${rig.origin.url}/me/*`, bypass: true }, { match: `${rig.origin.url}/*` }];
+  const svg = '<svg xmlns="http://www.w3.org/2000/svg"/>';
+  Object.assign(rig.origin.files, {
+    "/me/a": "mine",
+    "/c/a.svg": (request, response) => send(request, response, svg, { "content-type": "image/svg+xml" }),
+    "/later": (_, response) =>
+      response.writeHead(200, { "content-type": "text/html" }).end(`${rig.page}<img src="/c/a.svg">`),
+  });
+  const page = await rig.holder("/c/a.svg");
+  assert.equal((await read(page, "/me/a", { plain: true })).cache, undefined);
+  const image = page.waitForResponse("**/c/a.svg");
+  await page.goto(`${rig.origin.url}/later`);
+  assert.match((await image).headers()["cache-status"], /hit/);
 });

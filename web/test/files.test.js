@@ -41,7 +41,7 @@ test("the shim is small, precompressed, and cached for ever under a versioned UR
 
 test("what init writes and prints is a working site", async (rig) => {
   const body = randomBytes(100_000);
-  rig.origin = await rig.server({ "/a": body });
+  rig.origin = await rig.server({ "/a.png": body });
   const printed = execFileSync(binary, ["init", rig.origin.url], { cwd: rig.folder }).toString();
   const typed = (type, text) => (request, response) =>
     send(request, response, text, { "content-type": type, "cache-control": "no-cache" });
@@ -55,6 +55,6 @@ test("what init writes and prints is a working site", async (rig) => {
   const node = rig.spawn(binary, [...command, "--listen", "/ip4/127.0.0.1/tcp/0"], { cwd: rig.folder });
   await eventually("the node serves", () => node.output.includes("serving"));
 
-  await rig.holder("/a");
-  await expectRead(await rig.visit(), "/a", body, /detail=peer/, { plain: true });
+  await rig.holder("/a.png");
+  await expectRead(await rig.visit(), "/a.png", body, /detail=peer/, { plain: true });
 });

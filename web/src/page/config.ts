@@ -1,4 +1,4 @@
-import type { Bytes, Scope } from "../shared/protocol.ts";
+import type { Bytes, Scope, Sieve } from "../shared/protocol.ts";
 
 export interface Options {
   /** The site file's URL, or its content. */
@@ -35,6 +35,7 @@ interface SiteFile {
 interface Route {
   match?: unknown;
   methods?: unknown;
+  bypass?: unknown;
 }
 
 export async function loadConfig({ site, node }: Options, fetch: typeof self.fetch): Promise<Config> {
@@ -44,7 +45,8 @@ export async function loadConfig({ site, node }: Options, fetch: typeof self.fet
   if (inline) {
     siteFile = new TextEncoder().encode(typeof site === "string" ? site : JSON.stringify(site));
   } else {
-    const response = await fetch(originUrl);
+    // This tells the service worker not to wait for an engine, which needs this very file.
+    const response = await fetch(originUrl, { keepalive: true });
     if (!response.ok) throw new Error(`the site file ${originUrl} gives the status ${response.status}`);
     siteFile = new Uint8Array(await response.arrayBuffer());
   }
@@ -55,8 +57,7 @@ export async function loadConfig({ site, node }: Options, fetch: typeof self.fet
   return {
     site: String(file.site),
     enabled: file.shim !== false,
-    prefixes: routes.map(prefixOf),
-    postPrefixes: routes.filter((route) => list(route.methods).includes("POST")).map(prefixOf),
+    routes: routes.flatMap(sieveOf),
     waitMs: typeof file.waitMs === "number" ? file.waitMs : 1000,
     // Visitors spread over the listed nodes, though one node serves them all the loader.
     nodes: [...new Set([...listed, node ?? ""].map((url) => url.replace(/\/+$/, "")))].filter(Boolean),
@@ -85,12 +86,15 @@ function shuffled<T>(items: T[]): T[] {
   return [...items.slice(first), ...items.slice(0, first)];
 }
 
-/** Returns the text before a pattern's first star, spelt as the browser spells URLs. */
-function prefixOf({ match }: Route): string {
-  const [literal = ""] = String(match).split(/[*?]/);
+function sieveOf({ match, methods, bypass }: Route): Sieve[] {
+  const pattern = String(match);
+  const [first = "", ...rest] = (pattern.split("?")[0] ?? "").split("*");
+  const sieve = { post: list(methods).includes("POST"), bypass: bypass === true };
+  // Only a plain prefix is exact enough to keep a request from the engine.
+  if (sieve.bypass && pattern !== `${first}*`) return [];
   try {
-    return new URL(literal).href;
+    return [{ literals: [new URL(first).href, ...rest], ...sieve }];
   } catch {
-    return literal.toLowerCase(); // The host has the star.
+    return [{ literals: [first.toLowerCase()], ...sieve }]; // The host has the star.
   }
 }

@@ -1,4 +1,4 @@
-import type { Asked, Bytes, Scope } from "./protocol.ts";
+import type { Asked, Bytes, Scope, Sieve } from "./protocol.ts";
 
 /** More than the engine takes into a key, so that it can tell what is too long. */
 const bodyLimit = 128 << 10;
@@ -17,8 +17,18 @@ export function concerns(scope: Scope, request: Request): boolean {
     // A media element refuses a file of which only some ranges were opaque.
     if (request.mode === "no-cors" && request.headers.has("range")) return false;
   }
-  const prefixes = { GET: scope.prefixes, HEAD: scope.prefixes, POST: scope.postPrefixes }[request.method] ?? [];
-  return prefixes.some((prefix) => request.url.startsWith(prefix));
+  const post = request.method === "POST";
+  return (post || request.method === "GET" || request.method === "HEAD") && mayMatch(scope, request.url, post);
+}
+
+/** Reports whether a route that shares, and with `post` takes a POST, may match a URL. */
+export function mayMatch(scope: Scope, url: string, post = false): boolean {
+  const fits = ({ literals: [first = "", ...rest] }: Sieve): boolean => {
+    let at = url.startsWith(first) ? first.length : -1;
+    for (const literal of rest) if (at >= 0) at = url.indexOf(literal, at);
+    return at >= 0;
+  };
+  return scope.routes.find((route) => (route.bypass || route.post || !post) && fits(route))?.bypass === false;
 }
 
 /** Describes a request as the origin would see it. `cookies` is undefined if unknown. */

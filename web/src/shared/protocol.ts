@@ -58,13 +58,18 @@ export interface Head {
   headers: Pairs;
 }
 
+/** A route, roughly: it lets through every URL that the route matches, and may let others. */
+export interface Sieve {
+  /** The URL starts with the first of these, and has the rest in this order. */
+  literals: string[];
+  post: boolean;
+  bypass: boolean;
+}
+
 /** What the service worker must know before there is an engine. */
 export interface Scope {
   site: string;
-  /** A URL that starts with none of these matches no route. */
-  prefixes: string[];
-  /** The same for a POST. */
-  postPrefixes: string[];
+  routes: Sieve[];
   waitMs: number;
 }
 

@@ -1,5 +1,6 @@
+import { within } from "./async.ts";
 import type { Bus } from "./bus.ts";
-import { describe } from "./describe.ts";
+import { describe, mayMatch } from "./describe.ts";
 import { Exchange, lost } from "./exchange.ts";
 import type { Asked, Bytes, Head, Scope } from "./protocol.ts";
 
@@ -48,12 +49,19 @@ export async function respond(errand: Errand): Promise<Response> {
   return request.integrity ? new Response(await response.blob(), init) : response;
 }
 
-/**
- * Tells the engine of a request that may change what its URL gives. The request itself
- * is left to the browser, so that an upload is neither held up nor copied.
- */
+/** Reports whether a request may change what a routed URL gives. */
+export function writes(scope: Scope, { method, url }: Request): boolean {
+  return !["GET", "HEAD", "OPTIONS"].includes(method) && mayMatch(scope, url);
+}
+
+/** Sends a write, and tells the engine of it before the caller can read again. */
+export function write(bus: Bus, scope: Scope, request: Request, send: Errand["fetch"]): Promise<Response> {
+  // An engine that is not there yet hears of it later, but still ahead of that read.
+  return send(request).finally(() => within(100, reportWrite(bus, scope, request)));
+}
+
+/** Tells the engine of a write. */
 export async function reportWrite(bus: Bus, scope: Scope, { method, url }: Request): Promise<void> {
-  if (["GET", "HEAD", "OPTIONS"].includes(method) || !scope.prefixes.some((prefix) => url.startsWith(prefix))) return;
   const asked = await describe(new Request(url, { method }), async () => undefined);
   const engine = await bus.engine(scope.waitMs);
   if (!engine) return;
@@ -71,7 +79,7 @@ async function ask({ bus, request, asked, waitMs }: Errand, engineMs: number, af
   );
   const engine = await Promise.race([bus.engine(engineMs), aborted]);
   if (engine) {
-    const waitedMs = afresh ? 0 : Math.min(performance.now() - start, waitMs);
+    const waitedMs = afresh ? 0 : Math.min(asked.waitedMs + performance.now() - start, waitMs);
     const exchange = new Exchange(bus, engine, { ...asked, waitedMs }, request.signal);
     const answer = await exchange.answer(waitMs - waitedMs);
     if (answer?.head) return { cacheStatus: answer.cacheStatus, head: answer.head, body: exchange };
