@@ -16,16 +16,19 @@ import (
 const nginxConfig = `daemon off; user root; worker_processes auto; pid nginx.pid; error_log error.log;
 events {}
 http {
-	access_log off; sendfile on; tcp_nopush on; keepalive_requests 1000000;
+	access_log off; output_buffers 1 128k; keepalive_requests 1000000;
 	proxy_cache_path cache keys_zone=cache:1m;
 	client_body_temp_path tmp; proxy_temp_path tmp; fastcgi_temp_path tmp; uwsgi_temp_path tmp; scgi_temp_path tmp;
 	server {
 		listen %s;
-		location / { proxy_pass %s; proxy_cache cache; add_header Cache-Status $upstream_cache_status; }
+		proxy_cache cache; add_header Cache-Status $upstream_cache_status;
+		location /copy/ { proxy_pass %[2]s/; }
+		location /sendfile/ { proxy_pass %[2]s/; sendfile on; }
 	}
 }`
 
-// BenchmarkGatewayBesideNginx has wrk ask each for a 100 KB object that it holds.
+// BenchmarkGatewayBesideNginx has wrk ask each for a 100 KB object that it holds. Whether
+// sendfile helps depends on the machine, so nginx gets the better of the two.
 func BenchmarkGatewayBesideNginx(b *testing.B) {
 	const name, rounds = "102400/0", 5
 	s, dir, nginx := newSite(b), b.TempDir(), freeAddress(b)
@@ -51,8 +54,11 @@ func BenchmarkGatewayBesideNginx(b *testing.B) {
 	}
 	var ours, theirs []float64
 	for range rounds {
-		ours, theirs = append(ours, load(s.gateway, "detail=local")), append(theirs, load("http://"+nginx, "HIT"))
+		ours = append(ours, load(s.gateway, "detail=local"))
+		theirs = append(theirs, max(load("http://"+nginx+"/copy", "HIT"), load("http://"+nginx+"/sendfile", "HIT")))
 	}
-	s.Expect(b, 2)
+	if n := len(s.Seen()); n > 3 {
+		b.Fatalf("the origin saw %d requests", n)
+	}
 	compare(b, "requests/s", ours, theirs)
 }

@@ -2,6 +2,7 @@ package store
 
 import (
 	"errors"
+	"hash/maphash"
 	"slices"
 
 	"github.com/crowdcache/crowdcache/chunk"
@@ -53,12 +54,14 @@ func (h *Hold) Add(id chunk.ID, data []byte) error {
 	// must not leave a blob that nothing accounts for.
 	s.ref(ids)
 	defer s.unref(ids)
+	var sum uint64
 	err := s.write(func() error {
 		s.mu.Unlock()
 		defer s.mu.Lock()
+		sum = maphash.Bytes(s.seed, data)
 		return s.blobs.Put(chunkName(id), data)
 	})
-	c.present = c.present || err == nil
+	c.present, c.sum = c.present || err == nil, sum
 	return err
 }
 
