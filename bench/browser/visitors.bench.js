@@ -42,7 +42,7 @@ for (const weight of [500_000, 2_000_000]) {
   for (const shim of [false, true]) {
     test(`a page of ${weight} bytes, ${shim ? "with" : "without"} the shim`, async (rig, t) => {
       const [origin, node] = [await meter(rig, 10e6 / 8), await meter(rig)];
-      const file = { waitMs: 1000, leaseWaitMs: 5000, nodes: [node.url], routes: [{ match: `${origin.url}/c/*` }] };
+      const file = { waitMs: 3000, leaseWaitMs: 5000, nodes: [node.url], routes: [{ match: `${origin.url}/c/*` }] };
       await rig.site({ file });
       [origin.target, node.target] = [rig.origin.url, rig.nodes[0].web];
       const html = shim ? rig.page.replace(node.target, node.url) : '<!doctype html><link rel="icon" href="data:,">';

@@ -27,6 +27,7 @@ const siteTemplate = `{
   "site": %q,
   "keys": [%q],
   "nodes": [%q],
+  "waitMs": 3000,
   "routes": [
 %s
   ]

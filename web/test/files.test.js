@@ -48,7 +48,7 @@ test("what init writes and prints is a working site", async (rig) => {
   const written = (name) => readFileSync(join(rig.folder, name), "utf8");
   Object.assign(rig.origin.files, {
     "/": typed("text/html", printed.match(/<script.*/)[0]),
-    "/crowdcache.json": typed("application/json", written("crowdcache.json").replace("{", '{"waitMs": 12000,')),
+    "/crowdcache.json": typed("application/json", written("crowdcache.json").replace("3000,", "12000,")),
     "/crowdcache-sw.js": typed("text/javascript", written("crowdcache-sw.js")),
   });
   const command = printed.match(/crowdcache (peer .*)/)[1].split(" ");
