@@ -33,7 +33,7 @@ demo: build
 test: test-go test-browser
 
 test-go:
-	go test -race -timeout 8m ./...
+	CGO_ENABLED=1 go test -race -p 4 -vet off -timeout 8m ./...
 
 test-browser: build $(NPM)
 	web/test/run $(or $(FILES),web/test/*.test.js)

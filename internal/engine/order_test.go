@@ -18,12 +18,12 @@ import (
 
 // Once a peer has seen a response, none of these may bring an earlier one back.
 
-func (p *peer) reload() result {
+func (p *peer) reload() {
 	time.Sleep(time.Millisecond)
 	req := newRequest()
 	req.Header.Set("cache-control", "no-cache")
-	defer synctest.Wait()
-	return p.do(req)
+	p.do(req)
+	synctest.Wait()
 }
 
 func TestAWitnesssOldFMDDoesNotReplaceANewerStatusOrLifetime(t *testing.T) {
