@@ -92,8 +92,8 @@ async function forward(event: FetchEvent): Promise<Response> {
   const left = (ms: number): number =>
     Math.max(ms - (waitingSince === undefined ? 0 : performance.now() - waitingSince), 0);
   const start = performance.now();
-  if (waitingSince !== undefined && !(await within(left(scope.waitMs / 3), loader))) return fetch(request);
-  const engineMs = left(scope.waitMs);
+  const coming = waitingSince === undefined || (await within(left(scope.waitMs / 3), loader));
+  const engineMs = coming ? left(scope.waitMs) : 0;
   asked.waitedMs = performance.now() - start;
 
   let done = (): void => {};
