@@ -127,4 +127,5 @@ require (
 	gonum.org/v1/gonum v0.17.0 // indirect
 	google.golang.org/protobuf v1.36.12 // indirect
 	lukechampine.com/blake3 v1.5.1 // indirect
+	pgregory.net/rapid v1.3.0 // indirect
 )

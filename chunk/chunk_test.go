@@ -16,6 +16,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/crowdcache/crowdcache/chunk"
+	"github.com/crowdcache/crowdcache/internal/swarmtest"
 )
 
 func pattern(n int) []byte {
@@ -73,7 +74,7 @@ func TestIDAgreesWithGoCID(t *testing.T) {
 }
 
 func TestJoinUndoesSplit(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+	swarmtest.Property(t, func(t *rapid.T) {
 		length := rapid.IntRange(0, 3).Draw(t, "chunks")*chunk.Size + rapid.IntRange(-2, 2).Draw(t, "more")
 		body := pattern(max(length, 0))
 		var chunks [][]byte

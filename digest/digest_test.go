@@ -11,6 +11,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/crowdcache/crowdcache/digest"
+	"github.com/crowdcache/crowdcache/internal/swarmtest"
 )
 
 func tracking(name string) bool { return strings.HasPrefix(name, "utm_") }
@@ -117,7 +118,7 @@ func TestDistinctQueriesHaveDistinctKeys(t *testing.T) {
 	// Parts this small make bytes that slide from one part into the next likely.
 	part := rapid.StringOfN(rapid.RuneFrom([]rune{'a', 0, 1}), 0, 2, -1)
 	seen := map[digest.Key]input{}
-	rapid.Check(t, func(t *rapid.T) {
+	swarmtest.Property(t, func(t *rapid.T) {
 		for range 100 {
 			in := input{part.Draw(t, "site"), digest.Query{
 				Method: part.Draw(t, "method"),

@@ -20,9 +20,9 @@ const (
 	MaxHeader = 32 << 10
 )
 
-// clockSkew is how far ahead of the reader's clock an FMD may have been made.
+// MaxSkew is how far ahead of the reader's clock an FMD may have been made.
 // Without a bound, one dated next year would outrank every honest successor.
-const clockSkew = time.Minute
+const MaxSkew = time.Minute
 
 // signingContext keeps a signature on an FMD from passing for one on anything
 // else that a site key signs.
@@ -54,7 +54,7 @@ type FMD struct {
 
 // Fresh reports whether the response may be served at the given time.
 func (f *FMD) Fresh(now time.Time) bool {
-	return now.Before(f.Expires) && !f.Made.After(now.Add(clockSkew))
+	return now.Before(f.Expires) && !f.Made.After(now.Add(MaxSkew))
 }
 
 // Signed reports whether f carries a signature, valid or not.

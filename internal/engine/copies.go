@@ -62,11 +62,11 @@ func (e *Engine) lookUp(r *request) (store.Record, policy.Use) {
 		return rec, policy.Validate
 	}
 	use, miss := e.use(r, rec)
-	if use != policy.Serve && e.vouched(r.Query, rec) && e.cfg.Store.Has(rec.FMD.Body.IDs...) {
-		r.stale, r.standsIn = rec, miss != policy.Invalidated && r.StandsIn(rec.FMD, e.now(rec))
+	if use == policy.Serve {
+		return rec, use
 	}
-	if use != policy.Serve {
-		r.miss = miss
+	if r.miss = miss; e.vouched(r.Query, rec) && e.cfg.Store.Has(rec.FMD.Body.IDs...) {
+		r.stale, r.standsIn = rec, miss != policy.Invalidated && r.StandsIn(rec.FMD, e.now(rec))
 	}
 	return rec, use
 }
@@ -116,7 +116,7 @@ func (e *Engine) asked(rec store.Record) time.Time {
 // note returns a record that has no body, and is never fresh.
 func (e *Engine) note(key digest.Key, at time.Time) store.Record {
 	rec := e.record(&fmd.FMD{Key: key, Status: 204, Made: at.Add(-2 * time.Millisecond), Expires: at.Add(-time.Millisecond)})
-	rec.Asked = at.UnixMicro()
+	rec.Note, rec.Asked = true, at.UnixMicro()
 	return rec
 }
 
@@ -155,7 +155,7 @@ func (e *Engine) changed(q *policy.Query) time.Time {
 		note, ok = e.cfg.Store.Get(key)
 	}
 	// A note from the future is of a clock that was wrong, and so are the copies before it.
-	if !ok || e.asked(note).After(e.cfg.Now().Add(time.Minute)) {
+	if !ok || e.asked(note).After(e.cfg.Now().Add(fmd.MaxSkew)) {
 		return time.Time{}
 	}
 	return e.asked(note)
@@ -164,7 +164,7 @@ func (e *Engine) changed(q *policy.Query) time.Time {
 // refresh replaces a stale copy in the background, unless that is under way.
 func (e *Engine) refresh(ctx context.Context, q *policy.Query) {
 	r := e.newRequest(q)
-	r.originWait = max(minOriginPatience, 2*r.site.LeaseWait)
+	r.originWait = r.unattendedWait()
 	if reason, _ := e.unshareable.Get(r.Key); reason == policy.OriginError {
 		return
 	}

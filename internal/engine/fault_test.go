@@ -221,3 +221,21 @@ func TestAWitnessMayReachPrivateAddressesOnlyByName(t *testing.T) {
 		w.expectFetches(3)
 	})
 }
+
+func TestNoResponseWaitsForPublishing(t *testing.T) {
+	inWorld(t, members, 3*chunk.Size, func(t *testing.T, w *world) {
+		w.listing = 30 * time.Second
+		timed := func(p *peer, source policy.Source) {
+			t.Helper()
+			start := time.Now()
+			if r := p.get(); r.Source != source || time.Since(start) > 0 {
+				t.Errorf("%+v took %v", r.Outcome, time.Since(start))
+			}
+		}
+		publisher := w.peer()
+		timed(publisher, policy.FromOrigin)
+		timed(publisher, policy.FromLocal)
+		time.Sleep(w.listing + time.Second)
+		timed(w.peer(), policy.FromNode)
+	})
+}

@@ -19,8 +19,6 @@ const (
 	// passByError is the same after a server error. A site that stumbles in a
 	// flash crowd needs its cache back as soon as it gives one good answer.
 	passByError = time.Second
-	// minOriginPatience is the least that a fetch with no caller waits for the origin.
-	minOriginPatience = 20 * time.Second
 )
 
 var errOrigin = errors.New("the origin answered with an error")

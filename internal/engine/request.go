@@ -78,3 +78,6 @@ func (r *request) awaitFetch() { r.limit = r.start.Add(margin(max(r.site.Wait, r
 
 // deadline is when the next step that waits on no fetch must be over.
 func (r *request) deadline() time.Time { return earlier(r.limit, time.Now().Add(r.site.Wait)) }
+
+// unattendedWait is how long a fetch that has no caller waits for the origin.
+func (r *request) unattendedWait() time.Duration { return max(20*time.Second, 2*r.site.LeaseWait) }

@@ -1,8 +1,6 @@
 package engine
 
 import (
-	"time"
-
 	"github.com/crowdcache/crowdcache/fmd"
 	"github.com/crowdcache/crowdcache/internal/policy"
 	"github.com/crowdcache/crowdcache/internal/store"
@@ -56,7 +54,7 @@ func (e *Engine) accepts(r *request, l wire.Listing) bool {
 // of another one.
 func (e *Engine) outdates(known store.Record, f *fmd.FMD) bool {
 	made := known.FMD.Made.Add(-e.setBack(known))
-	return made.After(f.Made) && made.Before(e.cfg.Now().Add(time.Minute)) && (known.FMD.Status != f.Status || !known.FMD.Body.Equal(f.Body))
+	return made.After(f.Made) && made.Before(e.cfg.Now().Add(fmd.MaxSkew)) && (known.FMD.Status != f.Status || !known.FMD.Body.Equal(f.Body))
 }
 
 // supersedes reports whether a sound FMD from another peer replaces a record.

@@ -58,7 +58,7 @@ func (e *Engine) fetchOnce(ctx context.Context, r *request, admit func(url strin
 	if leads {
 		// No caller is there to give up on an origin that hangs, and until somebody
 		// does, the key cannot be shared.
-		patience := max(minOriginPatience, 2*e.Site().LeaseWait)
+		patience := r.unattendedWait()
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithCancel(ctx)
 		defer cancel()

@@ -46,6 +46,7 @@ type world struct {
 	delay   time.Duration
 	respond func(context.Context, policy.Fetch) (*engine.Response, error)
 	hung    bool                            // the directory never answers
+	listing time.Duration                   // how long the directory takes to list anything
 	forge   func(wire.Listing) wire.Listing // what the directory does to its answers
 	witness *peer
 
@@ -242,8 +243,8 @@ func (l link) Lease(ctx context.Context, _ wire.Contact, m *wire.Lease) (*wire.R
 	return reply, ctx.Err()
 }
 
-func (l link) Publish(_ context.Context, listing wire.Listing) {
-	if listing.FMD != nil && !l.dead.Load() {
+func (l link) Publish(ctx context.Context, listing wire.Listing) {
+	if task.Sleep(ctx, l.w.listing); listing.FMD != nil && !l.dead.Load() {
 		listing.Holders = []wire.Contact{{ID: l.id}}
 		l.w.table.Put(listing)
 	}

@@ -28,9 +28,11 @@ type Record struct {
 	// Asked is when the origin was asked for it, in Unix microseconds, or zero if
 	// another peer asked.
 	Asked int64
-	// Varies, in a record with no body, names the request fields by which the key's
-	// variants are kept.
+	// Varies, in a note, names the request fields by which the key's variants are kept.
 	Varies []string
+	// Note marks a record that is no copy. It says that the key has variants, or that
+	// its URL changed at the time in Asked.
+	Note bool
 
 	// Stored is when the record was made, by the monotonic clock, and StoredAt by the
 	// clock that FMDs go by. Together they show a jump of that. Neither is saved.
@@ -41,7 +43,7 @@ type Record struct {
 func (r *Record) Fields() []codec.Field {
 	return []codec.Field{
 		codec.FMD(&r.FMD), codec.Bool(&r.Own), codec.Header(&r.Header), codec.Int(&r.Serves),
-		codec.Int(&r.Asked), codec.Strings(&r.Varies),
+		codec.Int(&r.Asked), codec.Strings(&r.Varies), codec.Bool(&r.Note),
 	}
 }
 

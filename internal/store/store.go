@@ -45,6 +45,7 @@ type Store struct {
 	mu      sync.Mutex
 	used    int64
 	records *simplelru.LRU[digest.Key, entry]
+	notes   map[digest.Key]struct{}
 	chunks  map[chunk.ID]*slot
 	// hot has chunks that were checked lately, in a ring.
 	hot     []*slot
@@ -77,7 +78,7 @@ func Open(blobs Blobs, capacity int64) (*Store, error) {
 	if err != nil {
 		return nil, errs.Wrap("store", err)
 	}
-	s := &Store{blobs: blobs, capacity: capacity, seed: maphash.MakeSeed(), chunks: map[chunk.ID]*slot{}}
+	s := &Store{blobs: blobs, capacity: capacity, seed: maphash.MakeSeed(), notes: map[digest.Key]struct{}{}, chunks: map[chunk.ID]*slot{}}
 	s.records, _ = simplelru.NewLRU(maxRecords, s.evicted) // fails on a size of zero only
 
 	var entries []*entry
@@ -95,7 +96,7 @@ func Open(blobs Blobs, capacity int64) (*Store, error) {
 	for _, e := range entries {
 		s.used += e.cost
 		s.ref(e.FMD.Body.IDs)
-		s.records.Add(e.FMD.Key, *e)
+		s.index(e.FMD.Key, *e)
 	}
 	for name, size := range sizes {
 		id, ok := parseName(name, chunkPrefix)
@@ -113,11 +114,11 @@ func Open(blobs Blobs, capacity int64) (*Store, error) {
 // the others out.
 func (s *Store) MaxLength() int64 { return min(s.capacity/2, fmd.MaxLength) }
 
-// Usage returns the number of records, and the bytes in use.
-func (s *Store) Usage() (records int, bytes int64) {
+// Usage returns the number of copies, and the bytes in use.
+func (s *Store) Usage() (copies int, bytes int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.records.Len(), s.used
+	return s.records.Len() - len(s.notes), s.used
 }
 
 // Get returns the record for a key, and counts it as used.
@@ -174,8 +175,15 @@ func (s *Store) Update(key digest.Key, change func(*Record) bool) error {
 	if old, kept := s.records.Peek(key); kept {
 		s.unref(old.FMD.Body.IDs)
 	}
-	s.records.Add(key, e)
+	s.index(key, e)
 	return nil
+}
+
+func (s *Store) index(key digest.Key, e entry) {
+	if delete(s.notes, key); e.Note {
+		s.notes[key] = struct{}{}
+	}
+	s.records.Add(key, e)
 }
 
 // Delete removes the record for a key.
@@ -263,6 +271,7 @@ func (s *Store) reserve(n int64) error {
 }
 
 func (s *Store) evicted(key digest.Key, e entry) {
+	delete(s.notes, key)
 	s.discard(recordName(key))
 	s.used -= e.cost
 	s.unref(e.FMD.Body.IDs)

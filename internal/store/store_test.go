@@ -168,7 +168,7 @@ func TestDamageIsNeverReturned(t *testing.T) {
 
 func TestAccountsBalanceUnderConcurrentUse(t *testing.T) {
 	contract(t, func(t *testing.T, blobs store.Blobs, s *store.Store) {
-		rapid.Check(t, func(t *rapid.T) {
+		swarmtest.Property(t, func(t *rapid.T) {
 			var wg sync.WaitGroup
 			for range 4 {
 				key, letters := rapid.ByteMax(4).Draw(t, "key"), rapid.StringMatching("[a-h]{0,3}").Draw(t, "letters")
@@ -185,5 +185,24 @@ func TestAccountsBalanceUnderConcurrentUse(t *testing.T) {
 				t.Fatal(err)
 			}
 		})
+	})
+}
+
+func TestANoteIsNotCountedAsACopy(t *testing.T) {
+	contract(t, func(t *testing.T, blobs store.Blobs, s *store.Store) {
+		for _, step := range []struct {
+			key    byte
+			note   bool
+			copies int
+		}{{1, true, 0}, {2, false, 1}, {1, false, 2}, {2, true, 1}} {
+			rec := object(step.key, "")
+			rec.Note = step.note
+			swarmtest.Must(t, s.Update(rec.FMD.Key, func(old *store.Record) bool { *old = rec; return true }))
+			for _, s := range []*store.Store{s, open(t, blobs, capacity)} {
+				if copies, _ := s.Usage(); copies != step.copies {
+					t.Errorf("after %+v there are %d", step, copies)
+				}
+			}
+		}
 	})
 }
