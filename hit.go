@@ -4,15 +4,16 @@ import (
 	"io"
 	"net/http"
 	"net/url"
-	"slices"
 	"strings"
 	"sync"
 
+	"github.com/crowdcache/crowdcache/internal/engine"
+	"github.com/crowdcache/crowdcache/internal/gather"
 	"github.com/crowdcache/crowdcache/internal/nethttp"
 )
 
 // serveHit answers a plain request from the peer's own copy, if it can. That is most
-// of a gateway's work, and the proxy would double its cost.
+// of a gateway's work, and needs none of the proxy's copying of requests.
 func (p *Peer) serveHit(w http.ResponseWriter, r *http.Request, origin *url.URL, buffers *bufferPool) bool {
 	connection := r.Header["Connection"]
 	if r.Method != http.MethodGet || r.ContentLength != 0 || r.Header[IntegrityHeader] != nil ||
@@ -28,11 +29,12 @@ func (p *Peer) serveHit(w http.ResponseWriter, r *http.Request, origin *url.URL,
 	resp, header := answer.Response, w.Header()
 	defer resp.Body.Close()
 	p.metrics.countRequest(req.URL, answer.Outcome)
-	for name, values := range resp.Header {
-		header[http.CanonicalHeaderKey(name)] = slices.Clone(values)
-	}
+	nethttp.Copy(header, resp.Header)
 	header["Cache-Status"] = append(header["Cache-Status"], answer.CacheStatus())
 	w.WriteHeader(resp.Status)
+	if body, ok := resp.Body.(*engine.InHand); ok && gather.Write(w, r, body.Parts) {
+		return true
+	}
 
 	buffer := buffers.Get()
 	defer buffers.Put(buffer)

@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+
+	"github.com/crowdcache/crowdcache/internal/gather"
 )
 
 // shutdownGrace is how long responses in progress get to finish.
@@ -41,7 +43,7 @@ func (e *endpoint) serve(ctx context.Context, log *slog.Logger) error {
 	ctx, stop := context.WithCancel(ctx)
 	group.Go(func() error {
 		defer stop()
-		if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
+		if err := gather.Serve(server, listener); !errors.Is(err, http.ErrServerClosed) {
 			return fmt.Errorf("--%s: %w", e.flag, err)
 		}
 		return nil

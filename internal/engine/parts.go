@@ -99,6 +99,24 @@ type Response struct {
 	Body   io.ReadCloser
 }
 
+// InHand is the body of a short hit, which is all in memory.
+type InHand struct {
+	Parts [][]byte // that are yet to be read; they must not be changed
+}
+
+func (b *InHand) Read(p []byte) (int, error) {
+	if len(b.Parts) == 0 {
+		return 0, io.EOF
+	}
+	n := copy(p, b.Parts[0])
+	if b.Parts[0] = b.Parts[0][n:]; len(b.Parts[0]) == 0 {
+		b.Parts = b.Parts[1:]
+	}
+	return n, nil
+}
+
+func (*InHand) Close() error { return nil }
+
 // An Answer is the engine's word on a request.
 type Answer struct {
 	policy.Outcome

@@ -112,17 +112,19 @@ func (e *Engine) read(ctx context.Context, r *request, rec store.Record, l *wire
 
 // short returns a view of a stored body, which it takes in hand all at once, or nil if
 // a chunk proves damaged. Most hits are these, and they need nothing of a download.
-func (e *Engine) short(f *fmd.FMD, view policy.View) io.ReadCloser {
-	first := int(view.From / chunk.Size)
-	var chunks [headChunks + 1][]byte
-	for i := first; i < chunk.Count(view.To); i++ {
+func (e *Engine) short(f *fmd.FMD, view policy.View) *InHand {
+	body := &InHand{Parts: make([][]byte, 0, chunk.Count(view.To-view.From)+1)}
+	for at := view.From; at < view.To; at += chunk.Size - at%chunk.Size {
+		i := int(at / chunk.Size)
 		data, err := e.cfg.Store.Chunk(f.Body.IDs[i])
-		if chunks[i-first] = data; err != nil || len(data) != f.Body.Len(i) {
+		if err != nil || len(data) != f.Body.Len(i) {
 			return nil
 		}
+		data = data[at%chunk.Size:]
+		body.Parts = append(body.Parts, data[:min(int64(len(data)), view.To-at)])
 	}
 	e.cfg.Count(policy.FromLocal, view.To-view.From)
-	return io.NopCloser(chunk.Join(view.From, view.To, func(i int) ([]byte, error) { return chunks[i-first], nil }))
+	return body
 }
 
 // header returns the fields that a record is good for.

@@ -8,6 +8,7 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -29,10 +30,17 @@ func Lower(h http.Header) policy.Header {
 // Canonical copies a header into net/http's form.
 func Canonical(h policy.Header) http.Header {
 	out := make(http.Header, len(h)+1)
-	for name, values := range h {
-		out[http.CanonicalHeaderKey(name)] = append([]string(nil), values...)
-	}
+	Copy(out, h)
 	return out
+}
+
+// Copy sets each of a header's fields in one of net/http's.
+func Copy(to http.Header, from policy.Header) {
+	all := make([]string, 0, len(from)) // Most fields have one value, and share this.
+	for name, values := range from {
+		all = append(all, values...)
+		to[http.CanonicalHeaderKey(name)] = slices.Clip(all[len(all)-len(values):])
+	}
 }
 
 // Request describes r, whose URL is the given one. If the engine reads the body,

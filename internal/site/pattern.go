@@ -62,6 +62,9 @@ func (p pattern) matches(url parts) bool {
 // climbs reports whether some origin might find a ".." segment in path.
 // "/public/../admin" looks as if it were under "/public/*", and is not.
 func climbs(path string) bool {
+	if !strings.Contains(path, "..") && !strings.Contains(path, "%") {
+		return false
+	}
 	path = strings.ToLower(path)
 	for _, r := range [][2]string{{"%25", "%"}, {"%2e", "."}, {"%2f", "/"}, {"%5c", "/"}, {`\`, "/"}, {"%3b", ";"}} {
 		path = strings.ReplaceAll(path, r[0], r[1])
