@@ -132,6 +132,7 @@ func TestWhatIsReused(t *testing.T) {
 		control + "max-age=0, s-maxage=3600", control + "s-maxage=3600|Cache-Control: max-age=0",
 		control + `x="max-age=0, no-store", max-age=3600`, control + "max-age=3600, must-revalidate, must-understand",
 		control + `max-age=3600, no-cache="X-A"`, fresh + "|Expires: 0", fresh + "|Pragma: no-cache",
+		fresh + ", x=private", fresh + ", x_private, no-store2",
 		fresh + "|Age: 100", fresh + "|Age: 0, 7200", fresh + "|Age: -7200", fresh + "|Age: 7200.0", fresh + "|Age: 7200;a=b",
 		fresh + "|Date: nonsense", fresh + "|Date: " + date(time.Hour), fresh + "|Content-Encoding: unasked",
 		"200|Expires: " + date(time.Hour), "200|Expires: " + strings.ToLower(date(time.Hour)), "200|Expires: Sun, 21 Nov 2286 04:46:39 GMT",
@@ -155,6 +156,7 @@ func TestWhatIsReused(t *testing.T) {
 		"200|Expires: " + date(time.Hour) + "|Age: 3700", "200|Expires: " + date(time.Hour) + "|Expires: " + date(2*time.Hour),
 		"200|Expires: Thu, 18 Aug 2050 02:01:18 UTC", "200|Expires: Thu, 18 Aug 50 02:01:18 GMT", "200|Expires: Thu, 18  Aug 2050 02:01:18 GMT",
 		"200|Expires: Thu, 18 Aug 2050 2:01:18 GMT", "200|Expires: Thu, 18-Aug-2050 02:01:18 GMT", "200|Expires: Friday, 31-Dec-99 23:59:59 GMT",
+		"200|Expires: Xyz, 18 Aug 2050 02:01:18 GMT", "200|Expires: 0,Thu, 18 Aug 2050 02:01:18 GMT", "429|Cache-Control: max-age=3600",
 		"201" + old, "403" + old, "503" + old, "599" + old, "299|Cache-Control: max-age=3600, must-understand",
 		fresh + cdn + "max-age=0", fresh + cdn + "no-cache", fresh + cdn + "no-store", fresh + cdn + "private", fresh + cdn + `max-age="3600"`,
 		"200|Expires: " + date(time.Hour) + cdn + "none", control + "private" + cdn + "max-age=3600", "200|Age: 7200" + cdn + "max-age=3600",
@@ -171,6 +173,7 @@ func TestStoredFields(t *testing.T) {
 			{origin: fresh + "|X-A: 1|X-A: 2|Content-Range: odd|Clear-Site-Data: x|Age: 100|Date: " + sent},
 			{want: "200 step0|X-A: 1, 2|Content-Range: odd|Clear-Site-Data: x|Age: 1*|Date: " + sent, later: true},
 		},
+		"a digest of the whole": {{origin: fresh + "|Content-Digest: x"}, {ask: "Range: bytes=0-1", want: "206 st|Content-Digest: -"}},
 		"hop by hop": {
 			{
 				ask: "Connection: X-B|X-B: 1|X-C: 1|Proxy-Authorization: x", saw: "X-B: -|X-C: 1|Proxy-Authorization: -",
@@ -192,6 +195,7 @@ func TestRequestDirectives(t *testing.T) {
 		"min-fresh":      {aged, {ask: ask + "min-fresh=600", want: "200 step0"}, {ask: ask + "min-fresh=3000", origin: fresh, want: "200 step2"}},
 		"no-store":       {{ask: ask + "no-store", origin: fresh}, {origin: fresh, want: "200 step1"}},
 		"only-if-cached": {{ask: ask + "only-if-cached", want: "504"}, {origin: fresh}, {ask: ask + "only-if-cached", want: "200 step1"}},
+		"not to be had":  {{ask: ask + "only-if-cached|Authorization: a", want: "504"}},
 		"Pragma":         {{origin: fresh}, {ask: "Pragma: no-cache|Cache-Control: x", want: "200 step0"}, {ask: "Pragma: no-cache", origin: fresh}},
 		"Max-Forwards":   {{ask: "OPTIONS|Max-Forwards: 0", want: "501"}, {ask: "OPTIONS|Max-Forwards: 5", origin: "200", saw: "Max-Forwards: 4"}},
 		"Authorization":  {{ask: "Authorization: a", origin: fresh + ", public"}, {origin: fresh, want: "200 step1"}},
@@ -245,8 +249,17 @@ func TestValidation(t *testing.T) {
 			{ask: `Range: bytes=0-1|If-Range: W/"a"`, want: "200 step0"},
 			{ask: "HEAD", want: "200|Content-Length: 5"},
 		},
-		"by Date":        {{origin: fresh}, {ask: "If-Modified-Since: " + date(time.Minute), want: "304"}},
-		"a partial body": {{ask: "Range: bytes=0-4", origin: "206|Cache-Control: max-age=3600|Content-Range: bytes 0-4/9"}, {origin: fresh, want: "200 step1"}},
+		"a 304 with a new tag": {
+			{origin: brief + "|Last-Modified: " + modified},
+			{later: true, origin: `304|Cache-Control: max-age=3600|ETag: "b"`, want: "304"},
+			{origin: fresh, want: "200 step2"},
+		},
+		"a HEAD of the same":   {{origin: fresh + tag}, {ask: "HEAD|Cache-Control: no-cache", origin: fresh + tag}, {want: "200 step0"}},
+		"a HEAD of another":    {{origin: fresh + tag}, {ask: "HEAD|Cache-Control: no-cache", origin: fresh + `|ETag: "b"`}, {origin: fresh, want: "200 step2"}},
+		"a range that is gone": {{origin: fresh}, {ask: "Range: bytes=0-1|Cache-Control: no-cache", origin: "404"}, {origin: fresh, want: "200 step2"}},
+		"not by a miss's Date": {{ask: "If-Modified-Since: " + date(time.Minute), origin: fresh, want: "200 step0"}},
+		"by Date":              {{origin: fresh}, {ask: "If-Modified-Since: " + date(time.Minute), want: "304"}},
+		"a partial body":       {{ask: "Range: bytes=0-4", origin: "206|Cache-Control: max-age=3600|Content-Range: bytes 0-4/9"}, {origin: fresh, want: "200 step1"}},
 	})
 }
 
@@ -284,6 +297,7 @@ func TestVariants(t *testing.T) {
 			{want: "200 step2"},
 			{ask: "X-A: 1|Accept-Language: EN,de", want: "200 step3"},
 		},
+		"spaced":    {{ask: "Accept: a/b, c/d", origin: fresh + "|Vary: Accept"}, {ask: "Accept: a/b,c/d", want: "200 step0"}},
 		"validated": {{ask: "X-A: 1", origin: brief + tag + "|Vary: X-A"}, {later: true, ask: "X-A: 1", origin: "304", saw: `X-A: 1|If-None-Match: "a"`, want: "200 step0"}},
 		"on more":   {{ask: "X-A: 1", origin: varies}, {ask: "X-A: 2", origin: fresh + "|Vary: X-A, X-B"}, {ask: "X-A: 1|X-B: 1", origin: fresh, want: "200 step2"}},
 		"no longer": {{ask: "X-A: 1", origin: varies}, {ask: "X-A: 2", origin: fresh}, {ask: "X-A: 3", want: "200 step1"}},
@@ -297,6 +311,7 @@ func TestInvalidation(t *testing.T) {
 		"a safe method":  {{origin: fresh}, {ask: "OPTIONS", origin: "200"}, {want: "200 step0"}},
 		"Location":       {{origin: fresh}, {ask: "POST b", origin: "303|Location: ./"}, again},
 		"its content":    {{ask: "GET a?q", origin: fresh}, {ask: "PUT b", origin: "200|Content-Location: a?q"}, {ask: "GET a?q", origin: fresh}},
+		"its spelling":   {{ask: "GET ~a%2f", origin: fresh}, {ask: "PUT %7E%61%2F", origin: "204"}, {ask: "GET ~a%2f", origin: fresh}},
 		"another host":   {{origin: fresh}, {ask: "POST b", origin: "201|Location: https://HOST/"}, {want: "200 step0"}},
 		"every variant":  {{ask: "X-A: 1", origin: fresh + "|Vary: X-A"}, {ask: "DELETE", origin: "204"}, {origin: fresh + "|Vary: X-A"}, {ask: "X-A: 1", origin: fresh}},
 		"no stale stand": {{origin: fresh + ", stale-if-error=9999"}, {ask: "PUT", origin: "204"}, {origin: "503", want: "503"}},

@@ -69,6 +69,8 @@ func (t transport) RoundTrip(original *http.Request) (*http.Response, error) {
 		}
 		if resp.StatusCode < 400 && policy.Changes(t.peer.node.Engine().Site(), req) {
 			t.invalidate(own, req.URL, resp.Header)
+		} else if answer.Reason == policy.Reload && req.Body == nil {
+			t.peer.node.Engine().Compare(req, resp.StatusCode, nethttp.Lower(resp.Header))
 		}
 		if resp.Request = original; req.Pinned(resp.StatusCode) {
 			resp.Body = nethttp.Body{Reader: req.Pin.Check(resp.Body), Closer: resp.Body}

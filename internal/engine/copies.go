@@ -138,6 +138,17 @@ func (e *Engine) Invalidate(url string) {
 	}
 }
 
+// Compare is told the origin's answer to a request that was passed on although a copy
+// may be here. It invalidates a copy that the answer outdates.
+func (e *Engine) Compare(req *policy.Request, status int, header policy.Header) {
+	if q, _ := policy.Match(e.Site(), req); q != nil {
+		r := e.newRequest(q)
+		if e.lookUp(r); r.stale.FMD != nil && policy.Outdates(status, header, r.stale.FMD) {
+			e.Invalidate(req.URL)
+		}
+	}
+}
+
 // noteChange keeps its note twice: the store outlasts a restart, and memory an eviction.
 func (e *Engine) noteChange(q *policy.Query, at time.Time) {
 	if at.After(e.changed(q)) {

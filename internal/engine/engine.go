@@ -86,11 +86,14 @@ func (e *Engine) Do(ctx context.Context, req *policy.Request) (Answer, error) {
 		if req.Browser != nil && (reason == policy.Reload || policy.Changes(e.Site(), req)) {
 			e.Invalidate(req.URL)
 		}
+		if req.Browser == nil && reason != policy.NoRoute && !policy.Unsafe(req.Method) && req.OnlyIfCached() {
+			return notCached(), nil
+		}
 		return pass(reason), nil
 	}
 	answer, err := e.answer(ctx, e.newRequest(q))
 	if answer.Response == nil && q.OnlyIfCached() {
-		return Answer{policy.Forwarded(policy.NotCached), &Response{504, policy.Header{"content-length": {"0"}}, noBody()}}, nil
+		return notCached(), nil
 	}
 	return answer, err
 }

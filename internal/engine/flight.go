@@ -73,7 +73,7 @@ func (e *Engine) board(ctx context.Context, r *request) (shared *Response, again
 			if use, _ := e.use(r, f.draft); use != policy.Serve {
 				return nil, false
 			}
-			if r.Pin == nil && r.Selects(header) && !r.NotModified(200, header, e.cfg.Now()) && f.body.enter() {
+			if r.Pin == nil && r.Selects(header) && !r.Confirms(200, header, e.cfg.Now()) && f.body.enter() {
 				body := newTap(ctx, f.body)
 				body.own, body.header = &r.Fetch, header
 				return &Response{200, maps.Clone(header), body}, false

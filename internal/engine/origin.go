@@ -60,7 +60,7 @@ func (e *Engine) fromOrigin(ctx context.Context, r *request) (Answer, error) {
 	case r.Reduced && !r.Selects(resp.Header):
 		_ = resp.Body.Close()
 		return pass(policy.Vary), nil
-	case r.NotModified(resp.Status, resp.Header, e.cfg.Now()):
+	case r.Confirms(resp.Status, resp.Header, e.cfg.Now()):
 		_ = resp.Body.Close()
 		view := policy.NotModified(resp.Header)
 		resp = &Response{view.Status, view.Header, noBody()}
@@ -99,7 +99,9 @@ func (e *Engine) fetch(ctx context.Context, r *request) (got fetched, err error)
 		return got, err
 	}
 	resp, header, body := got.Response, got.Header, got.Body
-	resp.Header = policy.EndToEnd(header)
+	if resp.Header = policy.EndToEnd(header); r.Browser == nil { // A page may just not be shown the Date.
+		policy.Dated(resp.Header, e.cfg.Now())
+	}
 	resp.Body = readCloser{body, closer(func() {
 		detach()
 		_ = body.Close()

@@ -127,6 +127,10 @@ type Answer struct {
 
 func pass(reason policy.Reason) Answer { return Answer{Outcome: policy.Forwarded(reason)} }
 
+func notCached() Answer {
+	return Answer{policy.Forwarded(policy.NotCached), &Response{504, policy.Header{"content-length": {"0"}}, noBody()}}
+}
+
 type readCloser struct {
 	io.Reader
 	io.Closer

@@ -45,12 +45,15 @@ func (h Header) directives(name string) directives {
 	return d
 }
 
-// words returns the runs of letters and hyphens that are not between two quotes.
+// words returns what stands outside quotes, however it is separated, less any argument.
 func words(text string) (found []string) {
 	parts := strings.Split(strings.ReplaceAll(text, `\"`, ""), `"`)
 	for i, part := range parts {
 		if i%2 == 0 || i == len(parts)-1 {
-			found = append(found, strings.FieldsFunc(part, func(r rune) bool { return (r < 'a' || r > 'z') && r != '-' })...)
+			for _, word := range strings.FieldsFunc(part, func(r rune) bool { return strings.ContainsRune(" \t,;:'", r) }) {
+				word, _, _ = strings.Cut(word, "=")
+				found = append(found, word)
+			}
 		}
 	}
 	return found

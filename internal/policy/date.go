@@ -14,7 +14,7 @@ const dateFormat = "Mon, 02 Jan 2006 15:04:05 GMT"
 // to a browser's download.
 func (h Header) date(name string, now time.Time) (time.Time, bool) {
 	weekday, text, _ := strings.Cut(strings.ToUpper(trim(h.Get(name))), " ")
-	if len(h[name]) != 1 || len(weekday) < 3 {
+	if len(h[name]) != 1 || !isWeekday(strings.TrimSuffix(weekday, ",")) {
 		return time.Time{}, false
 	}
 	for _, layout := range []string{"dd nnn yyyy hh:mm:ss GMT", "dd-nnn-yy hh:mm:ss GMT", "nnn dd hh:mm:ss yyyy", "nnn  d hh:mm:ss yyyy"} {
@@ -31,6 +31,15 @@ func (h Header) date(name string, now time.Time) (time.Time, bool) {
 		}
 	}
 	return time.Time{}, false
+}
+
+func isWeekday(text string) bool {
+	for day := range strings.FieldsSeq("MONDAY TUESDAY WEDNESDAY THURSDAY FRIDAY SATURDAY SUNDAY") {
+		if text == day || text == day[:3] {
+			return true
+		}
+	}
+	return false
 }
 
 // readDate returns the number under each of a layout's lower-case letters. Under "nnn"

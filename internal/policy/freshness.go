@@ -52,7 +52,7 @@ func (q *Query) lifetime(status int, h Header, now time.Time) (time.Duration, Re
 	switch {
 	case q.Route.Heuristic && known && (byDefault || control.has("public")):
 		return min(max(date.Sub(modified)/10, 0), maxHeuristic).Truncate(time.Millisecond), ""
-	case status >= 500 || status == 429:
+	case status >= 500:
 		return 0, OriginError
 	case !byDefault:
 		return 0, Status
@@ -123,4 +123,6 @@ func reloads(d directives) bool {
 }
 
 // OnlyIfCached reports whether the caller would rather have a 504 than the origin asked.
-func (q *Query) OnlyIfCached() bool { return q.control.has("only-if-cached") }
+func (r *Request) OnlyIfCached() bool {
+	return r.Header.directives("cache-control").has("only-if-cached")
+}

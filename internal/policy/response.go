@@ -71,6 +71,8 @@ func unstorable(status int, h Header) Reason {
 		return NoStore
 	case h.Has("set-cookie"):
 		return SetCookie
+	case status == 429: // RFC 6585, section 4
+		return OriginError
 	case status < 200 || status > 599 || status == 206 || status == 304 || status == 401 || status == 407,
 		slices.Contains([]int{428, 431, 511}, status), // RFC 6585
 		says("must-understand") && !understood(status):
@@ -108,6 +110,13 @@ func EndToEnd(h Header) Header {
 	return h.Filter(func(name string) bool {
 		return !site.HopByHop(name) && !slices.Contains(listed, name) && name != SignatureHeader
 	})
+}
+
+// Dated gives a response that has no Date the time when it came (RFC 9110, section 6.6.1).
+func Dated(h Header, now time.Time) {
+	if !h.Has("date") {
+		h.Set("date", now.UTC().Format(dateFormat))
+	}
 }
 
 // Stored returns the end-to-end fields that a peer keeps with a copy that it fetched

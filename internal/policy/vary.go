@@ -31,7 +31,11 @@ func (q *Query) Variant(names []string) digest.Key {
 		if selecting[name] = nil; lines != nil {
 			selecting.Set(name, strings.Join(lines, ", "))
 		}
-		if lines != nil && (name == "accept-language" || name == "accept-charset") {
+		switch {
+		case lines == nil:
+		case name == "accept":
+			selecting.Set(name, strings.Join(q.Fetch.Header.list(name), ","))
+		case name == "accept-language", name == "accept-charset":
 			selecting.Set(name, strings.ReplaceAll(strings.Join(q.Fetch.Header.names(name), ","), " ", ""))
 		}
 	}

@@ -70,6 +70,12 @@ func (q *Query) NotModified(status int, response Header, now time.Time) bool {
 	return known && !modified.After(since)
 }
 
+// Confirms is NotModified for a response that is not a copy. Its Date says nothing of
+// when it last changed.
+func (q *Query) Confirms(status int, response Header, now time.Time) bool {
+	return q.NotModified(status, response.Filter(func(name string) bool { return name != "date" }), now)
+}
+
 // NotModified returns the 304 that stands for a response with the given header.
 func NotModified(h Header) View {
 	return View{Status: 304, Header: h.Filter(func(name string) bool {
@@ -123,6 +129,8 @@ func (v *View) narrow(field string) {
 		return
 	}
 	v.Status = 206
+	delete(v.Header, "content-digest") // These are of the whole.
+	delete(v.Header, "content-md5")
 	v.Header.Set("content-range", "bytes "+strconv.FormatInt(v.From, 10)+"-"+strconv.FormatInt(v.To-1, 10)+total)
 }
 
