@@ -30,7 +30,7 @@ http {
 // BenchmarkGatewayBesideNginx has wrk ask each for a 100 KB object that it holds. Whether
 // sendfile helps depends on the machine, so nginx gets the better of the two.
 func BenchmarkGatewayBesideNginx(b *testing.B) {
-	const name, rounds = "102400/0", 5
+	const name, rounds = "102400/0", 15
 	s, dir, nginx := newSite(b), b.TempDir(), freeAddress(b)
 	swarmtest.Must(b, os.WriteFile(filepath.Join(dir, "conf"), fmt.Appendf(nil, nginxConfig, nginx, s.URL), 0o600))
 	start(b, nil, "nginx", "-p", dir, "-c", "conf", "-e", "error.log")
@@ -43,7 +43,7 @@ func BenchmarkGatewayBesideNginx(b *testing.B) {
 	load := func(server, hit string) float64 {
 		url := server + "/" + name
 		get(b, nil, url, body)
-		out, err := exec.Command("wrk", "-t1", "-c32", "-d3s", url).Output()
+		out, err := exec.Command("wrk", "-t1", "-c32", "-d1s", url).Output()
 		found := regexp.MustCompile(`Requests/sec:\s+(\S+)`).FindSubmatch(out)
 		if err != nil || found == nil || regexp.MustCompile(`Non-2xx|Socket errors`).Match(out) {
 			b.Fatalf("wrk: %v\n%s", err, out)
@@ -52,10 +52,15 @@ func BenchmarkGatewayBesideNginx(b *testing.B) {
 		rate, _ := strconv.ParseFloat(string(found[1]), 64)
 		return rate
 	}
-	var ours, theirs []float64
+	var ours, copying, sending []float64
 	for range rounds {
+		copying = append(copying, load("http://"+nginx+"/copy", "HIT"))
 		ours = append(ours, load(s.gateway, "detail=local"))
-		theirs = append(theirs, max(load("http://"+nginx+"/copy", "HIT"), load("http://"+nginx+"/sendfile", "HIT")))
+		sending = append(sending, load("http://"+nginx+"/sendfile", "HIT"))
+	}
+	theirs := copying
+	if median(sending) > median(copying) {
+		theirs = sending
 	}
 	if n := len(s.Seen()); n > 3 {
 		b.Fatalf("the origin saw %d requests", n)

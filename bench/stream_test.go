@@ -35,7 +35,7 @@ func serveLibp2p() {
 // stream goes from memory to memory. The holder has its copy on disk, and the reader either
 // keeps one there too, or has a store too small for it.
 func BenchmarkThroughputBesideLibp2p(b *testing.B) {
-	const rounds = 5
+	const rounds = 9
 	s, body := newSite(b), object(largeName)
 	get(b, nil, s.gateway+"/"+largeName, body)
 	server, err := peer.AddrInfoFromString(await(b, start(b, []string{roleVariable + "=libp2p"}, os.Args[0]), "at "))

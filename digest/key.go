@@ -9,7 +9,6 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"encoding/hex"
-	"maps"
 	"slices"
 	"strings"
 )
@@ -44,7 +43,12 @@ func (q Query) Key(site string) Key {
 	text(q.Method)
 	text(q.URL)
 	count(len(q.Header))
-	for _, name := range slices.SortedStableFunc(maps.Keys(q.Header), strings.Compare) {
+	names := make([]string, 0, 4)
+	for name := range q.Header {
+		names = append(names, name)
+	}
+	slices.SortStableFunc(names, strings.Compare)
+	for _, name := range names {
 		text(name)
 		count(len(q.Header[name]))
 		for _, value := range q.Header[name] {

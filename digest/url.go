@@ -79,6 +79,9 @@ func validHost(host string) bool {
 // lowerASCII leaves other scripts alone: strings.ToLower would turn the Kelvin
 // sign into "k", and so merge two hosts.
 func lowerASCII(s string) string {
+	if !strings.ContainsFunc(s, func(r rune) bool { return 'A' <= r && r <= 'Z' }) {
+		return s
+	}
 	b := []byte(s)
 	for i, c := range b {
 		if 'A' <= c && c <= 'Z' {

@@ -2,7 +2,9 @@ package node
 
 import (
 	"context"
+	"time"
 
+	"github.com/crowdcache/crowdcache/internal/task"
 	"github.com/crowdcache/crowdcache/internal/wire"
 )
 
@@ -53,9 +55,9 @@ func (n *Node) passingOn(ctx context.Context, request wire.Message, reply func(w
 // would hold the chunk for longer than a reader waits.
 func (n *Node) pass(ctx context.Context, c *wire.ReplyChunk, reply func(wire.Message) error) error {
 	if ctx.Value(withinNode{}) == nil {
-		ctx, cancel := context.WithTimeout(ctx, n.site().Wait)
-		defer cancel()
-		if n.upload.WaitN(ctx, len(c.Data)) != nil {
+		turn := n.upload.ReserveN(time.Now(), len(c.Data))
+		if wait := turn.Delay(); wait > n.site().Wait || !task.Sleep(ctx, wait) {
+			turn.Cancel()
 			return &wire.Refusal{Code: wire.Busy}
 		}
 		n.uploaded.Add(int64(len(c.Data)))

@@ -8,6 +8,7 @@ import (
 	"net/url"
 	"os"
 	"os/signal"
+	"runtime"
 	"slices"
 	"strings"
 	"syscall"
@@ -68,6 +69,10 @@ func (p *peerCmd) AfterApply() (err error) {
 }
 
 func (p *peerCmd) Run(ctx context.Context, c console) (err error) {
+	// A peer's live heap is a few MB, and its garbage is chunks, so the collector would
+	// run many times a second. These pages are never touched, and only move its goal.
+	defer runtime.KeepAlive(make([]byte, 16<<20))
+
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
 	defer signal.Stop(hangups)

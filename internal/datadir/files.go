@@ -2,9 +2,11 @@ package datadir
 
 import (
 	"errors"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"syscall"
 )
 
 // files is [store.Blobs] in a folder, a file for each.
@@ -18,7 +20,35 @@ func (f files) path(name string) string {
 
 func (f files) Get(name string) ([]byte, error) { return os.ReadFile(f.path(name)) }
 
+// Fill takes fewer system calls than Get. O_NONBLOCK means nothing to a file,
+// but spares package os setting it and taking it back.
+func (f files) Fill(name string, buffer []byte) ([]byte, error) {
+	file, err := os.OpenFile(f.path(name), os.O_RDONLY|syscall.O_NONBLOCK, 0)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	n, err := file.ReadAt(buffer, 0)
+	if errors.Is(err, io.EOF) {
+		err = nil
+	}
+	return buffer[:n], err
+}
+
+// Put writes a new blob in place, and so spares most blobs a rename.
 func (f files) Put(name string, data []byte) error {
+	file, err := os.OpenFile(f.path(name), os.O_WRONLY|os.O_CREATE|os.O_EXCL|syscall.O_NONBLOCK, 0o600)
+	if err != nil {
+		return f.replace(name, data)
+	}
+	_, err = file.Write(data)
+	if err = errors.Join(err, file.Close()); err != nil {
+		return errors.Join(err, os.Remove(file.Name()))
+	}
+	return nil
+}
+
+func (f files) replace(name string, data []byte) error {
 	tmp, err := os.CreateTemp(f.tmp(), "")
 	if err != nil {
 		return err

@@ -42,6 +42,8 @@ type Engine struct {
 	commissioned *lru.Table[digest.Key, struct{}]
 	// changes has notes of the URLs that were written to.
 	changes *lru.Table[digest.Key, store.Record]
+	// signatures has the digests of FMDs that verified, signature and all.
+	signatures *lru.Table[digest.Key, struct{}]
 	// slow has the holders that others lately had to stand in for.
 	slow *lru.Table[wire.PeerID, struct{}]
 
@@ -60,6 +62,7 @@ func New(cfg Config) *Engine {
 		commissioned: lru.New[digest.Key, struct{}](tableSize),
 		publishing:   make(chan struct{}, maxPublishing),
 		refreshing:   make(chan struct{}, maxRefreshing),
+		signatures:   lru.New[digest.Key, struct{}](tableSize),
 		slow:         lru.New[wire.PeerID, struct{}](tableSize),
 		changes:      lru.New[digest.Key, store.Record](tableSize),
 		tickets:      lru.New[ticket, int](tableSize),

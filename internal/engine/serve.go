@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/crowdcache/crowdcache/chunk"
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/fmd"
 	"github.com/crowdcache/crowdcache/internal/store"
@@ -37,8 +38,8 @@ func (e *Engine) offered(rec store.Record) bool {
 	return rec.Serves > 0 && e.cfg.Uploads() && e.fresh(rec) && (!f.Signed() || e.Site().HasKey(f.Signer))
 }
 
-// Serve answers another peer's request for chunks, by calling send with each. Its
-// error is send's, or a [wire.Refusal].
+// Serve answers another peer's request for chunks, by calling send with each, which
+// must not keep it. Its error is send's, or a [wire.Refusal].
 func (e *Engine) Serve(reader wire.PeerID, m *wire.RequestChunk, send func(data []byte) error) error {
 	if len(m.IDs) == 0 || len(m.IDs) > wire.MaxRun {
 		return &wire.Refusal{Code: wire.Invalid}
@@ -52,8 +53,12 @@ func (e *Engine) Serve(reader wire.PeerID, m *wire.RequestChunk, send func(data 
 		!e.cfg.Store.Has(m.IDs...) || !e.admit(reader, rec, len(m.IDs)) {
 		return &wire.Refusal{Code: wire.Unknown}
 	}
+	var buffer []byte
+	if rec.FMD.Body.Length > wire.MaxHandover {
+		buffer = make([]byte, chunk.Size)
+	}
 	for _, id := range m.IDs {
-		data, err := e.cfg.Store.Chunk(id)
+		data, err := e.cfg.Store.Skim(id, buffer)
 		if err != nil {
 			e.cfg.Warn(err)
 			return &wire.Refusal{Code: wire.Failed}

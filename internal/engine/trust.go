@@ -1,6 +1,9 @@
 package engine
 
 import (
+	"crypto/sha256"
+	"time"
+
 	"github.com/crowdcache/crowdcache/fmd"
 	"github.com/crowdcache/crowdcache/internal/policy"
 	"github.com/crowdcache/crowdcache/internal/store"
@@ -10,7 +13,22 @@ import (
 // Sound reports whether an FMD from another peer is fresh, and either unsigned or
 // signed by the site. Every FMD passes here before it is stored or used.
 func (e *Engine) Sound(f *fmd.FMD) bool {
-	return f != nil && f.Fresh(e.cfg.Now()) && (!f.Signed() || f.Verify(e.Site().Keys) == nil)
+	return f != nil && f.Fresh(e.cfg.Now()) && (!f.Signed() || e.Site().HasKey(f.Signer) && e.verified(f))
+}
+
+// verified checks an FMD's signature, once: in a crowd the same one comes with every
+// hand-over, and for every browser.
+func (e *Engine) verified(f *fmd.FMD) bool {
+	encoded, err := f.MarshalBinary()
+	sum := sha256.Sum256(encoded)
+	if err == nil && e.signatures.Has(sum) {
+		return true
+	}
+	if err != nil || f.Verify(e.Site().Keys) != nil {
+		return false
+	}
+	e.signatures.Put(sum, struct{}{}, time.Hour)
+	return true
 }
 
 // fresh reports whether a record is fresh by its own time and by other peers'.

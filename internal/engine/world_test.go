@@ -271,8 +271,8 @@ func (l link) Chunks(ctx context.Context, holder wire.Contact, m *wire.RequestCh
 	l.w.mu.Unlock()
 	index := m.First
 	return h.Serve(l.id, m, func(data []byte) (err error) {
-		if h.tamper != nil {
-			if data, err = h.tamper(ctx, index, slices.Clone(data)); err != nil {
+		if data = slices.Clone(data); h.tamper != nil {
+			if data, err = h.tamper(ctx, index, data); err != nil {
 				return err
 			}
 		}

@@ -20,6 +20,8 @@ import (
 	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
 	"github.com/libp2p/go-libp2p/p2p/net/connmgr"
 	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/relay"
+	"github.com/libp2p/go-libp2p/p2p/security/noise"
+	tls "github.com/libp2p/go-libp2p/p2p/security/tls"
 	quic "github.com/libp2p/go-libp2p/p2p/transport/quic"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	"github.com/libp2p/go-libp2p/x/rate"
@@ -70,6 +72,7 @@ func NewHost(identity ed25519.PrivateKey, listen []string, swarmKey []byte) (*Ho
 	options := []libp2p.Option{
 		libp2p.Identity(key), libp2p.UserAgent("crowdcache"), libp2p.NoListenAddrs,
 		libp2p.ConnectionManager(connections), libp2p.ResourceManager(resources),
+		libp2p.Security(tls.ID, newBatchingTLS), libp2p.Security(noise.ID, noise.New),
 		libp2p.EnableRelay(), libp2p.DisableMetrics(),
 		// With SO_REUSEPORT two peers could take one port and never be told.
 		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()),

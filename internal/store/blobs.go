@@ -10,13 +10,20 @@ import (
 type Blobs interface {
 	// Get returns bytes that the caller must not change.
 	Get(name string) ([]byte, error)
-	// Put replaces a blob in one step: a process that dies meanwhile leaves the
-	// old blob or the new. The caller must not change data afterwards.
+	// Put replaces a blob in one step: a process that dies meanwhile leaves the old
+	// blob or the new, or if there was none, perhaps a part of the new. The caller
+	// must not change data afterwards.
 	Put(name string, data []byte) error
 	// Delete succeeds if there is no such blob.
 	Delete(name string) error
 	// List returns every blob's size, by name.
 	List() (map[string]int64, error)
+}
+
+// A filler is [Blobs] that can read into its caller's buffer.
+type filler interface {
+	// Fill returns the start of a blob, as much as buffer holds.
+	Fill(name string, buffer []byte) ([]byte, error)
 }
 
 // Memory is [Blobs] that last as long as the process. Its zero value is empty.

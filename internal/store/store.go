@@ -200,53 +200,6 @@ func (s *Store) Has(ids ...chunk.ID) bool {
 	return !slices.ContainsFunc(ids, func(id chunk.ID) bool { return s.chunks[id] == nil || !s.chunks[id].present })
 }
 
-// Chunk returns a chunk's verified bytes, which the caller must not change. A
-// chunk that proves damaged is forgotten.
-func (s *Store) Chunk(id chunk.ID) ([]byte, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	c := s.chunks[id]
-	switch {
-	case c == nil || !c.present:
-		return nil, ErrMissing
-	case c.data != nil:
-		c.used = true
-		return c.data, nil
-	}
-	known := c.sum
-	s.mu.Unlock()
-	data, err := s.blobs.Get(chunkName(id))
-	sum := maphash.Bytes(s.seed, data)
-	if err == nil && (known == 0 || sum != known) {
-		err = id.Verify(data)
-	}
-	s.mu.Lock()
-	if err != nil {
-		c.present = false
-		return nil, errs.Wrap("store: reading a chunk", err)
-	}
-	c.sum = sum
-	s.warm(c, data)
-	return data, nil
-}
-
-// warm keeps a chunk's checked bytes in memory, in place of one that has not been used
-// since the last time round.
-func (s *Store) warm(c *slot, data []byte) {
-	if c.data != nil || c.refs == 0 {
-		return
-	}
-	if c.data = data; len(s.hot) <= int(min(maxHot, s.capacity/8/chunk.Size)) {
-		s.hot = append(s.hot, c)
-		return
-	}
-	for ; s.hot[s.nextHot].used; s.nextHot = (s.nextHot + 1) % len(s.hot) {
-		s.hot[s.nextHot].used = false
-	}
-	s.hot[s.nextHot].data, s.hot[s.nextHot] = nil, c
-	s.nextHot = (s.nextHot + 1) % len(s.hot)
-}
-
 // write calls put, and evicts for it if the disk is full before the store is.
 func (s *Store) write(put func() error) error {
 	err := put()

@@ -3,11 +3,13 @@
 package wire
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"io"
 	"sync"
 
+	"github.com/crowdcache/crowdcache/chunk"
 	"github.com/crowdcache/crowdcache/internal/codec"
 )
 
@@ -70,6 +72,10 @@ func Write(w io.Writer, m Message) error {
 	return err
 }
 
+// wholeChunk is how the [ReplyChunk] of a whole chunk starts. The chunk is read apart from
+// it: that fills five pages of memory exactly, and with these bytes it would take six.
+const wholeChunk = string(rune(kindReplyChunk)) + "\x0a\x80\xc0\x02"
+
 // Read receives one message. It returns [io.EOF] only between messages.
 func Read(r io.Reader) (Message, error) {
 	var prefix [4]byte
@@ -79,6 +85,20 @@ func Read(r io.Reader) (Message, error) {
 	length := binary.BigEndian.Uint32(prefix[:])
 	if length > MaxFrame {
 		return nil, ErrTooLong
+	}
+	if int(length) == len(wholeChunk)+chunk.Size {
+		head, err := readFrame(r, len(wholeChunk))
+		if err != nil {
+			return nil, err
+		}
+		if string(head) == wholeChunk {
+			data, err := readFrame(r, chunk.Size)
+			if err != nil {
+				return nil, err
+			}
+			return &ReplyChunk{Data: data}, nil
+		}
+		r = io.MultiReader(bytes.NewReader(head), r)
 	}
 	frame, err := readFrame(r, int(length))
 	if err != nil {

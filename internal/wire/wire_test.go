@@ -163,3 +163,21 @@ func FuzzRead(f *testing.F) {
 		}
 	})
 }
+
+func TestAFrameAsLongAsAChunksIsReadAsWhatItIs(t *testing.T) {
+	data := swarmtest.Random(chunk.Size)
+	for _, sent := range []wire.Message{&wire.ReplyChunk{Data: data}, &wire.Signal{Payload: string(data)}} {
+		var frame bytes.Buffer
+		swarmtest.Must(t, wire.Write(&frame, sent))
+		if _, err := wire.Read(bytes.NewReader(frame.Bytes()[:100])); !errors.Is(err, io.ErrUnexpectedEOF) {
+			t.Errorf("%T cut short: %v", sent, err)
+		}
+		got, err := wire.Read(&frame)
+		if err != nil || !reflect.DeepEqual(got, sent) {
+			t.Errorf("%T was read as %T, %v", sent, got, err)
+		}
+		if reply, ok := got.(*wire.ReplyChunk); ok && cap(reply.Data) != chunk.Size {
+			t.Errorf("the chunk has %d bytes behind it", cap(reply.Data))
+		}
+	}
+}
