@@ -1,5 +1,5 @@
-// 50 first visits, one a second, to a page whose origin has 10 Mbit/s. Each visitor stays
-// 4 s after its page has loaded.
+// 50 first visits to a page whose origin has 10 Mbit/s. They come 3 s apart, as two cores
+// cannot start browsers faster, and each stays 5 s after its page has loaded.
 
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
@@ -8,7 +8,7 @@ import { connect, createServer } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import { sha256, test } from "../../web/test/rig.js";
 
-const [visitors, intervalMs, stayMs, pictures] = [50, 1000, 4000, 10];
+const [visitors, intervalMs, stayMs, pictures] = [50, 3000, 5000, 10];
 
 /** Starts a TCP proxy that counts what comes back, and shares a rate among all its connections. */
 async function meter(rig, bytesPerSecond = Infinity) {
@@ -38,7 +38,7 @@ async function meter(rig, bytesPerSecond = Infinity) {
   return Object.assign(link, { url: `http://${rig.host}:${server.address().port}` });
 }
 
-for (const weight of [500_000, 2_000_000]) {
+for (const weight of [500_000, 4_000_000]) {
   for (const shim of [false, true]) {
     test(`a page of ${weight} bytes, ${shim ? "with" : "without"} the shim`, async (rig, t) => {
       const [origin, node] = [await meter(rig, 10e6 / 8), await meter(rig)];

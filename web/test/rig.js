@@ -31,7 +31,7 @@ export async function eventually(what, check) {
 
 /** Declares a test that gets a Rig. */
 export function test(name, run) {
-  nodeTest(name, { timeout: 180_000 }, async (t) => {
+  nodeTest(name, { timeout: 300_000 }, async (t) => {
     const rig = new Rig(t);
     t.after(() => rig.close());
     await run(rig, t);
