@@ -44,7 +44,8 @@ func (p *Peer) serveDashboard(w http.ResponseWriter, r *http.Request) {
 	s := p.Status()
 	state := dashboard.State{Site: s.Site, ID: s.ID, BehindNAT: s.BehindNAT, Facts: [][2]string{
 		{"nodes", strconv.Itoa(s.RoutingTable)}, {"witnesses", strconv.Itoa(s.Witnesses)}, {"browsers", strconv.Itoa(s.Browsers)},
-		{"objects", strconv.Itoa(s.Objects)}, {"stored", humanize.Bytes(uint64(s.StoreBytes))}, {"uploaded", humanize.Bytes(uint64(s.UploadedBytes))},
+		{"group", strconv.Itoa(s.Group)}, {"objects", strconv.Itoa(s.Objects)}, {"replicas", strconv.Itoa(s.Replicas)},
+		{"stored", humanize.Bytes(uint64(s.StoreBytes))}, {"uploaded", humanize.Bytes(uint64(s.UploadedBytes))},
 	}}
 	for _, c := range p.host.Network().Conns() {
 		if id := c.RemotePeer(); !slices.ContainsFunc(state.Peers, func(p dashboard.Peer) bool { return p.ID == id.String() }) {

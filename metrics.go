@@ -32,6 +32,9 @@ func newMetrics(p *Peer) *metrics {
 	gauge("crowdcache_browsers", "Browsers attached.", func(s Status) float64 { return float64(s.Browsers) })
 	gauge("crowdcache_store_objects", "Copies in the store, whole or partial.", func(s Status) float64 { return float64(s.Objects) })
 	gauge("crowdcache_store_bytes", "Space that the store takes.", func(s Status) float64 { return float64(s.StoreBytes) })
+	gauge("crowdcache_zone_neighbours", "Nodes whose zones border this one's.", func(s Status) float64 { return float64(s.Neighbours) })
+	gauge("crowdcache_replicas", "Copies held only for others' demand.", func(s Status) float64 { return float64(s.Replicas) })
+	gauge("crowdcache_group_nodes", "Nodes whose holdings are followed.", func(s Status) float64 { return float64(s.Group) })
 	with.NewCounterFunc(prometheus.CounterOpts{
 		Name: "crowdcache_uploaded_bytes_total", Help: "Chunk bytes sent to other peers.",
 	}, func() float64 { return float64(p.node.Stats().Uploaded) })

@@ -24,6 +24,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/crowdcache/crowdcache/internal/coord"
 	"github.com/crowdcache/crowdcache/internal/datadir"
 	"github.com/crowdcache/crowdcache/internal/nethttp"
 	"github.com/crowdcache/crowdcache/internal/p2p"
@@ -204,15 +205,32 @@ type Status struct {
 	StoreBytes int64 `json:"storeBytes"`
 	// UploadedBytes counts the chunks sent to other peers since the start.
 	UploadedBytes int64 `json:"uploadedBytes"`
+
+	// Coordinates are the peer's place on the network, in milliseconds of round trip,
+	// or empty until it has heard from a landmark.
+	Coordinates []float64 `json:"coordinates"`
+	// OwnsZone is set if it has a zone, which Neighbours border. Otherwise its one
+	// neighbour, if any, is the owner of the zone that it lies in.
+	OwnsZone   bool `json:"ownsZone"`
+	Neighbours int  `json:"neighbours"`
+	// Replicas counts the copies that it holds only for others' demand.
+	Replicas int `json:"replicas"`
+	// Group counts the nodes whose holdings it follows.
+	Group int `json:"group"`
 }
 
 // Status returns the peer's present state.
 func (p *Peer) Status() Status {
 	stats := p.node.Stats()
 	objects, bytes := p.store.Usage()
+	coordinates := []float64{}
+	if at, centre := stats.At, coord.Centre(); at.Known() {
+		coordinates = []float64{float64(at.X-centre.X) / 1000, float64(at.Y-centre.Y) / 1000}
+	}
 	return Status{
 		ID: p.host.ID().String(), Site: p.cfg.Site.parsed.Name, Addrs: p2p.Addrs(*host.InfoFromHost(p.host)),
 		BehindNAT: p.host.BehindNAT(), RoutingTable: stats.RoutingTable, Witnesses: stats.Witnesses, Browsers: stats.Browsers,
 		Objects: objects, StoreBytes: bytes, UploadedBytes: stats.Uploaded,
+		Coordinates: coordinates, OwnsZone: stats.Zones.Owns, Neighbours: len(stats.Zones.Neighbours), Replicas: p.store.Replicas(), Group: len(stats.Group),
 	}
 }

@@ -79,10 +79,10 @@ func (s swarm) Announce(ctx context.Context, l wire.Listing) { s.announce(ctx, l
 // announce lists this peer as a holder. With handOver set, nodes that lack the FMD
 // are given it.
 func (s swarm) announce(ctx context.Context, l wire.Listing, handOver bool) {
-	if !s.listens {
+	key := l.FMD.Key
+	if (keeper{s.Node}).Changed(key); !s.listens || s.cfg.Search != nil { // Its last chunk has come.
 		return
 	}
-	key := l.FMD.Key
 	t, found := s.trails.Get(holding{s.as.ID, key})
 	if !found && s.listed.Has(holding{s.as.ID, key}) {
 		// It is announcing again, and goes no further in than a reader would.
@@ -113,7 +113,7 @@ func (s swarm) announce(ctx context.Context, l wire.Listing, handOver bool) {
 	}
 
 	m := withdrawal(l.FMD)
-	m.Gone, m.Addrs = false, s.contact().Addrs
+	m.Gone, m.Addrs, m.At = false, s.contact().Addrs, s.at()
 	s.listAt(key, targets, func(to wire.Contact) error {
 		var err error = &wire.Refusal{Code: wire.Unknown}
 		if t.passed == nil || to.ID != t.passed.ID {
@@ -159,7 +159,7 @@ func (n *Node) each(nodes []wire.Contact, send func(wire.Contact) error) {
 	for _, to := range nodes {
 		wg.Go(func() {
 			if err := send(to); err != nil {
-				n.cfg.Log.Debug("a node did not take a hand-over or announcement", "error", err)
+				n.cfg.Log.Debug("a node did not take what it was told", "error", err)
 			}
 		})
 	}

@@ -142,7 +142,7 @@ func (s *session) locate(ctx context.Context, m *wire.RequestChunk, reply func(w
 	if err != nil {
 		return &wire.Refusal{Code: wire.Unknown}
 	}
-	return s.pass(ctx, &wire.ReplyChunk{Data: data}, reply)
+	return s.pass(ctx, &wire.ReplyChunk{Data: data}, false, reply)
 }
 
 // relay passes the browser's request to another peer, and the replies back.

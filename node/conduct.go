@@ -23,7 +23,7 @@ const (
 )
 
 const (
-	// writeRate bounds the announcements and hand-overs taken from one node each second.
+	// writeRate bounds the announcements, hand-overs and other news taken from one node each second.
 	writeRate = 500
 	// defaultWitnessRate bounds a witness's fetches from one origin each second. One node
 	// may cause half of them, and one browser an eighth.
@@ -65,7 +65,7 @@ func (n *Node) admits(from wire.PeerID, m wire.Message) bool {
 		return false
 	}
 	switch unwrapped(m).(type) {
-	case *wire.Announce, *wire.HandoverFMD, *wire.HandoverChunk:
+	case *wire.Announce, *wire.HandoverFMD, *wire.HandoverChunk, *wire.Zone, *wire.Demand, *wire.Follow, *wire.Holdings:
 		return n.writes.allow(string(from), writeRate)
 	}
 	return true

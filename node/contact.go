@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"slices"
 
 	kbucket "github.com/libp2p/go-libp2p-kbucket"
@@ -53,13 +54,15 @@ func addrInfo(c wire.Contact) (peer.AddrInfo, error) {
 }
 
 func (n *Node) contact() wire.Contact {
-	return contact(peer.AddrInfo{ID: n.self, Addrs: n.cfg.Host.Addrs()})
+	c := contact(peer.AddrInfo{ID: n.self, Addrs: n.cfg.Host.Addrs()})
+	c.At = n.at()
+	return c
 }
 
 // asHolder returns l with this peer as its holder, unless nobody could reach it.
 func (s swarm) asHolder(l wire.Listing) wire.Listing {
 	if l.Holders = nil; s.listens && l.FMD != nil {
-		l.Holders = []wire.Contact{{ID: s.as.ID, Addrs: s.contact().Addrs, Browser: s.as.Browser}}
+		l.Holders = []wire.Contact{{ID: s.as.ID, Addrs: s.contact().Addrs, Browser: s.as.Browser, At: s.at()}}
 	}
 	return l
 }
@@ -75,3 +78,40 @@ func (n *Node) nearer(target []byte, except wire.PeerID) (contacts []wire.Contac
 }
 
 func peerID(c wire.Contact) peer.ID { return peer.ID(c.Node()) }
+
+func isNode(c wire.Contact) bool {
+	_, err := peer.IDFromBytes([]byte(c.ID))
+	return err == nil && !c.Browser && len(c.ID) <= maxID
+}
+
+// maxID is the length of the longest peer ID, which has its key inside.
+const maxID = 44
+
+// nodesOf returns those of another peer's contacts that are nodes, fit to be kept.
+func nodesOf(contacts []wire.Contact) (nodes []wire.Contact) {
+	for _, c := range contacts {
+		if isNode(c) {
+			nodes = append(nodes, bounded(c))
+		}
+	}
+	return nodes
+}
+
+// distinct returns each peer once, where it first stands, with all its addresses.
+func distinct(contacts []wire.Contact) (peers []wire.Contact) {
+	for _, c := range contacts {
+		if i := slices.IndexFunc(peers, is(c.ID)); i < 0 {
+			peers = append(peers, c)
+		} else if !slices.Equal(peers[i].Addrs, c.Addrs) {
+			peers[i].Addrs = slices.Concat(peers[i].Addrs, c.Addrs)
+		}
+	}
+	return peers
+}
+
+func is(id wire.PeerID) func(wire.Contact) bool {
+	return func(c wire.Contact) bool { return c.ID == id }
+}
+
+func sameID(a, b wire.Contact) bool { return a.ID == b.ID }
+func byID(a, b wire.Contact) int    { return cmp.Compare(a.ID, b.ID) }

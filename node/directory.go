@@ -25,12 +25,27 @@ func (s swarm) Find(ctx context.Context, want *wire.Want, accept func(wire.Listi
 	take := func(a answer) bool {
 		// A node that ignores what the reader has tried must not end its walk.
 		narrowed, news := want.Narrow(a.Listing)
+		if news {
+			narrowed.Holders = s.nearby(want, narrowed)
+		}
 		if news && accept(narrowed) {
+			s.countDemand(want, narrowed.Holders)
 			return true
 		}
 		s.judge(a, want)
 		return false
 	}
+	if want.Route != 0 {
+		s.grouping.lookedUp(want.Key)
+	}
+	if slices.ContainsFunc(s.atHand(want), take) {
+		return nil, nil
+	}
+	if s.cfg.Search != nil {
+		s.cfg.Search(ctx, want, func(l wire.Listing) bool { return take(answer{s.own().as, &wire.ReplyFMD{Listing: l}}) })
+		return nil, nil
+	}
+
 	enough := func(a answer) bool {
 		switch l := a.Listing; {
 		case l.FMD == nil:
@@ -57,6 +72,12 @@ func (s swarm) Find(ctx context.Context, want *wire.Want, accept func(wire.Listi
 	}
 
 	m := &wire.RequestFMD{Want: *want}
+	m.Want.Route, m.Want.Direct = 0, false // These are for the reader's own node.
+	if a, ok := s.askReplica(ctx, m); ok && take(a) {
+		s.trails.Put(holding{s.as.ID, want.Key}, trail{source: a.from}, trailLifetime)
+		return nil, nil
+	}
+
 	arbiters, err := walk[answer]{
 		target: want.Key.Multihash(), breadth: &breadth, width: walkWidth, patience: s.site().Patience(),
 		visit: func(ctx context.Context, to wire.Contact) (answer, []wire.Contact, error) {
@@ -100,6 +121,9 @@ func (s swarm) tell(ctx context.Context, to wire.Contact, m wire.Message) error 
 
 // nearest returns the nodes nearest to a target. This node may be one of them.
 func (n *Node) nearest(ctx context.Context, target []byte) []wire.Contact {
+	if n.cfg.Search != nil {
+		return nil
+	}
 	// No caller waits for this walk, so it can afford to wait for slow nodes.
 	nearest, _ := walk[struct{}]{
 		target: target, breadth: new(replicas), width: walkWidth, patience: n.site().Wait,

@@ -56,7 +56,7 @@ func (n *Node) handle(ctx context.Context, from wire.Contact, m wire.Message, re
 	case *wire.RequestChunk:
 		return n.serveChunks(ctx, from, m, reply)
 	case *wire.Announce:
-		if from.Addrs = m.Addrs; !n.table.Announce(bounded(from), m) {
+		if from.Addrs, from.At = m.Addrs, m.At; !n.table.Announce(bounded(from), m) {
 			return &wire.Refusal{Code: wire.Unknown}
 		}
 		return reply(&wire.Ack{})
@@ -72,6 +72,21 @@ func (n *Node) handle(ctx context.Context, from wire.Contact, m wire.Message, re
 		return reply(&wire.WebNodes{Own: n.cfg.Web.URL, Others: n.webNodes.urls(true), Nearer: n.nearer(n.webKey(), from.Node())})
 	case *wire.Relay:
 		return n.relayed(ctx, from.ID, m, reply)
+	}
+	if from.Browser {
+		return &wire.Refusal{Code: wire.Unsupported}
+	}
+	switch m := m.(type) {
+	case *wire.Ping:
+		return reply(n.answerPing())
+	case *wire.Zone:
+		return reply(n.answerZone(from, m))
+	case *wire.Demand:
+		return n.answerDemand(from, m, reply)
+	case *wire.Follow:
+		return acknowledge(reply, n.answerFollow(from, m))
+	case *wire.Holdings:
+		return n.answerHoldings(from, m, reply)
 	}
 	return &wire.Refusal{Code: wire.Unsupported}
 }
@@ -118,7 +133,7 @@ func (n *Node) list(from wire.Contact, l wire.Listing) error {
 	holders := l.Holders
 	l.Holders = nil
 	if i := slices.IndexFunc(holders, func(c wire.Contact) bool { return c.ID == from.ID }); i >= 0 {
-		from.Addrs = holders[i].Addrs
+		from.Addrs, from.At = holders[i].Addrs, holders[i].At
 		l.Holders = []wire.Contact{bounded(from)}
 	}
 	if !n.table.Put(l) {
@@ -173,9 +188,15 @@ func (n *Node) ownListing(reader wire.PeerID, want *wire.Want) (wire.Listing, bo
 }
 
 func (n *Node) serveChunks(ctx context.Context, reader wire.Contact, m *wire.RequestChunk, reply func(wire.Message) error) error {
-	err := n.engine.Serve(reader.ID, m, func(data []byte) error { return n.pass(ctx, &wire.ReplyChunk{Data: data}, reply) })
+	err := n.engine.Serve(reader.ID, m, func(data []byte) error {
+		return n.pass(ctx, &wire.ReplyChunk{Data: data}, m.Replica && !reader.Browser, reply)
+	})
 	if refusal, ok := errors.AsType[*wire.Refusal](err); ok && len(m.IDs) == 1 {
 		refusal.Nearer = n.nearer(m.IDs[0].CID(), reader.Node())
+	}
+	// This node's own browsers were counted when they looked the key up.
+	if err == nil && m.First == 0 && reader.Node() != wire.PeerID(n.self) {
+		n.replicating.Served(time.Now(), m.Key)
 	}
 	return err
 }

@@ -138,6 +138,7 @@ func (n *Node) stayListed(ctx context.Context) {
 			if n.cfg.Web.Serves {
 				n.findWebNodes(ctx)
 			}
+			n.placing.Wake() // The landmarks may have changed.
 			n.engine.Reannounce(ctx)
 		}
 		if !task.Sleep(ctx, checkEvery) {

@@ -1,6 +1,6 @@
 // Package node puts the engine on a libp2p swarm. A node routes with kad-dht,
 // keeps the directory for the keys near it, serves chunks, acts for attached browsers,
-// and with a site key is a witness.
+// takes replicas, shares with its group, and with a site key is a witness.
 //
 // Its configuration takes internal types, so it cannot be used from outside this
 // module. Programs use [github.com/crowdcache/crowdcache.Peer].
@@ -26,10 +26,10 @@ import (
 	"github.com/libp2p/go-libp2p/core/peerstore"
 	"golang.org/x/time/rate"
 
-	"github.com/crowdcache/crowdcache/chunk"
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/fmd"
 	"github.com/crowdcache/crowdcache/internal/box"
+	"github.com/crowdcache/crowdcache/internal/demand"
 	"github.com/crowdcache/crowdcache/internal/directory"
 	"github.com/crowdcache/crowdcache/internal/engine"
 	"github.com/crowdcache/crowdcache/internal/lru"
@@ -39,6 +39,7 @@ import (
 	"github.com/crowdcache/crowdcache/internal/task"
 	"github.com/crowdcache/crowdcache/internal/trace"
 	"github.com/crowdcache/crowdcache/internal/wire"
+	"github.com/crowdcache/crowdcache/internal/zone"
 )
 
 // Config describes a node.
@@ -75,6 +76,9 @@ type Config struct {
 	// Table, for an emulator, goes into the routing table undialled, and takes the
 	// place of kad-dht's periodic refresh.
 	Table []peer.AddrInfo
+	// Search, for an emulator, takes the place of the DHT: the node walks nowhere, and
+	// publishes nothing but to its followers.
+	Search func(ctx context.Context, want *wire.Want, accept func(wire.Listing) bool)
 }
 
 // Web describes a node's endpoint for browsers.
@@ -100,6 +104,11 @@ type Node struct {
 	witnesses witnessList
 	boxKey    *ecdh.PrivateKey
 
+	placing     placing
+	replicating replicating
+	grouping    grouping
+	originTime  timedOrigin
+
 	sessions     sync.Map // of *session, by wire.PeerID
 	browsers     atomic.Int64
 	latestHolder atomic.Pointer[session]
@@ -120,6 +129,7 @@ type Node struct {
 
 	witnessing chan struct{}
 	upload     *rate.Limiter
+	feeding    *rate.Limiter // new replicas
 	uploaded   atomic.Int64
 	messages   atomic.Int64
 }
@@ -141,7 +151,8 @@ func New(cfg Config) (*Node, error) {
 		warned:     lru.New[string, struct{}](64),
 		webNews:    rate.NewLimiter(rate.Every(time.Minute), 8),
 		witnessing: make(chan struct{}, maxWitnessing),
-		upload:     rate.NewLimiter(rate.Limit(cfg.UploadLimit), int(max(min(cfg.UploadLimit/4, 1<<30), chunk.Size))),
+		upload:     newUploadLimiter(cfg.UploadLimit),
+		feeding:    newUploadLimiter(cfg.UploadLimit / 2),
 	}
 	var err error
 	if cfg.Key != nil {
@@ -152,18 +163,21 @@ func New(cfg Config) (*Node, error) {
 	if err := n.startDHT(); err != nil {
 		return nil, fmt.Errorf("starting the DHT: %w", err)
 	}
-	origin := cfg.Origin
-	if trace.On(cfg.Log) {
-		origin = tracedOrigin{n}
+	if n.originTime.Origin = cfg.Origin; trace.On(cfg.Log) {
+		n.originTime.Origin = tracedOrigin{n}
 	}
+	n.startPlacing()
+	n.startGrouping()
+	n.replicating = replicating{n.tasks.Chore(n.replicate), demand.New(tracked{n})}
 	n.bootstrap.Store(&cfg.Bootstrap)
 	n.engine = engine.New(engine.Config{
-		Site: cfg.Site, Store: cfg.Store, Origin: origin, Directory: n.own(), Holders: n.own(),
+		Site: cfg.Site, Store: cfg.Store, Origin: &n.originTime, Directory: n.own(), Holders: n.own(),
 		Now: time.Now, Warn: func(err error) { n.warn(err.Error()) },
-		Count: cfg.Count, Uploads: func() bool { return true },
+		Count: cfg.Count, Uploads: func() bool { return true }, Borrows: n.borrows,
 		Key: cfg.Key, SiteRun: cfg.Key != nil || cfg.Web.Serves,
 	})
 
+	cfg.Store.SetKeeper(keeper{n})
 	n.notifiee = &network.NotifyBundle{ConnectedF: func(_ network.Network, c network.Conn) { n.heardFrom(c.RemotePeer()) }}
 	cfg.Host.Network().Notify(n.notifiee)
 	n.renewProof()
@@ -235,6 +249,8 @@ func (n *Node) Role(id peer.ID) string {
 		return "shunned"
 	case slices.ContainsFunc(n.witnesses.all(), func(p wire.Proof) bool { return peerID(p.Witness) == id }):
 		return "witness"
+	case n.grouping.Position(wire.PeerID(id)) != nil:
+		return "group"
 	case n.dht.RoutingTable().Find(id) != "":
 		return "node"
 	}
@@ -247,11 +263,17 @@ type Stats struct {
 	Witnesses    int
 	Browsers     int
 	Uploaded     int64 // bytes of chunks
+	Zones        zone.View
+	At           wire.Point
+	Group        []wire.Contact
 }
 
 // Stats returns the node's present state.
 func (n *Node) Stats() Stats {
-	return Stats{n.dht.RoutingTable().Size(), len(n.witnesses.all()), int(n.browsers.Load()), n.uploaded.Load()}
+	return Stats{
+		RoutingTable: n.dht.RoutingTable().Size(), Witnesses: len(n.witnesses.all()), Browsers: int(n.browsers.Load()), Uploaded: n.uploaded.Load(),
+		Zones: n.placing.zones.View(), At: n.at(), Group: n.grouping.Members(),
+	}
 }
 
 // Messages counts the requests received from other peers, the DHT's included and

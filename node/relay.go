@@ -2,9 +2,7 @@ package node
 
 import (
 	"context"
-	"time"
 
-	"github.com/crowdcache/crowdcache/internal/task"
 	"github.com/crowdcache/crowdcache/internal/wire"
 )
 
@@ -42,7 +40,7 @@ func (n *Node) relayed(ctx context.Context, sender wire.PeerID, m *wire.Relay, r
 func (n *Node) passingOn(ctx context.Context, request wire.Message, reply func(wire.Message) error) (wire.Receiver, error) {
 	switch request := request.(type) {
 	case *wire.RequestChunk:
-		return wire.Each(min(len(request.IDs), wire.MaxRun), func(c *wire.ReplyChunk) error { return n.pass(ctx, c, reply) }), nil
+		return wire.Each(min(len(request.IDs), wire.MaxRun), func(c *wire.ReplyChunk) error { return n.pass(ctx, c, false, reply) }), nil
 	case *wire.Signal:
 		if len(request.Payload) <= wire.MaxSignal {
 			return wire.Each(1, func(ack *wire.Ack) error { return reply(ack) }), nil
@@ -50,21 +48,3 @@ func (n *Node) passingOn(ctx context.Context, request wire.Message, reply func(w
 	}
 	return nil, &wire.Refusal{Code: wire.Invalid}
 }
-
-// pass sends a chunk within the upload limit. It refuses at once if the limit
-// would hold the chunk for longer than a reader waits.
-func (n *Node) pass(ctx context.Context, c *wire.ReplyChunk, reply func(wire.Message) error) error {
-	if ctx.Value(withinNode{}) == nil {
-		turn := n.upload.ReserveN(time.Now(), len(c.Data))
-		if wait := turn.Delay(); wait > n.site().Wait || !task.Sleep(ctx, wait) {
-			turn.Cancel()
-			return &wire.Refusal{Code: wire.Busy}
-		}
-		n.uploaded.Add(int64(len(c.Data)))
-	}
-	return reply(c)
-}
-
-// withinNode marks the context of a request that a node makes of itself, whose
-// replies are not an upload.
-type withinNode struct{}

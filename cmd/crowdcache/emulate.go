@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"runtime/debug"
+	"strings"
 	"text/tabwriter"
 	"time"
 
@@ -21,13 +22,15 @@ const maxJoining = 500
 
 // A pointer flag is nil where the scenario's own value is to hold.
 type emulateCmd struct {
-	Scenario string         `default:"paper" enum:"paper,burst,browsers,mashup,churn,hostile" placeholder:"NAME" help:"paper (the default), burst, browsers, mashup, churn or hostile."`
-	Peers    *int           `placeholder:"N" help:"How many peers, each of which makes one request (default 10000; 1000 in burst)."`
-	Rate     *float64       `placeholder:"N" help:"Requests a second, or 0 for all at once (default 200; 0 in burst)."`
+	Scenario string         `default:"paper" enum:"paper,burst,browsers,mashup,churn,hostile,regional,groups" placeholder:"NAME" help:"paper (the default), burst, browsers, mashup, churn, hostile, regional or groups."`
+	Peers    *int           `placeholder:"N" help:"How many peers, each of which makes one request (default 10000; 1000 in burst; 5 in groups)."`
+	Rate     *float64       `placeholder:"N" help:"Requests a second, or 0 for all at once (default 200; 0 in burst). In regional, a crowd's (240); in groups, each node's (4)."`
 	Size     *size          `placeholder:"SIZE" help:"The object's size (default 100KiB), or in mashup the median (20KiB)."`
-	Serves   int            `default:"20" placeholder:"N" help:"The route's serve count (default 20)."`
+	Serves   *int           `placeholder:"N" help:"The route's serve count (default 20)."`
 	Reshare  bool           `default:"true" help:"Readers become holders. --reshare=false is the paper's mode."`
-	Trust    string         `default:"signed" enum:"signed,members" placeholder:"MODE" help:"signed (the default), with one witness, or members."`
+	Trust    *string        `enum:"signed,members" placeholder:"MODE" help:"signed (the default), with one witness, or members."`
+	Beta     int            `default:"4" placeholder:"N" help:"The site's beta, for node groups (default 4)."`
+	Eviction string         `default:"lru" enum:"lru,lfu" placeholder:"KIND" help:"The site's eviction: lru (the default) or lfu."`
 	Sign     bool           `help:"The built-in origin signs, with the Sign middleware."`
 	RTT      *time.Duration `name:"rtt" placeholder:"TIME" help:"The round trip between any two machines, such as 50ms (default 0; 50ms in browsers)."`
 	Loss     float64        `placeholder:"SHARE" help:"The share of packets lost, such as 0.01."`
@@ -49,7 +52,9 @@ func override[T any](field, flag *T) {
 // AfterApply checks the flags.
 func (e *emulateCmd) AfterApply() error {
 	cfg := emulator.Defaults(e.Scenario)
-	cfg.Serves, cfg.Reshare, cfg.Trust, cfg.Sign, cfg.Loss, cfg.Seed, cfg.URL = e.Serves, e.Reshare, e.Trust, e.Sign, e.Loss, e.Seed, e.URL
+	cfg.Reshare, cfg.Sign, cfg.Loss, cfg.Seed, cfg.URL, cfg.Beta, cfg.Eviction = e.Reshare, e.Sign, e.Loss, e.Seed, e.URL, e.Beta, e.Eviction
+	override(&cfg.Serves, e.Serves)
+	override(&cfg.Trust, e.Trust)
 	override(&cfg.Peers, e.Peers)
 	override(&cfg.Rate, e.Rate)
 	override(&cfg.RTT, e.RTT)
@@ -113,9 +118,9 @@ func (e *emulateCmd) print(out io.Writer, result *emulator.Result) error {
 	for _, note := range result.Notes() {
 		fmt.Fprintln(table, note)
 	}
-	fmt.Fprint(table, "\n\tcrowdcache\tno cache\n")
+	fmt.Fprintln(table)
 	for _, row := range result.Summary() {
-		fmt.Fprintf(table, "%s\t%s\t%s\n", row.Name, row.Value, row.Baseline)
+		fmt.Fprintln(table, strings.Join(row, "\t"))
 	}
 	return table.Flush()
 }

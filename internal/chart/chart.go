@@ -27,6 +27,7 @@ type Chart[Point any] struct {
 	Title, Unit, XUnit string
 	Lines              []Line[Point]
 	Mirrored           bool   // x runs from right to left
+	Log                bool   // y rises in powers of ten, from 1
 	XTicks, YTicks     []Tick // set by Plot
 }
 
@@ -63,7 +64,11 @@ func (c *Chart[Point]) Plot(points []Point, x func(Point) float64) {
 		}
 		return plotLeft + share*plotWidth
 	})
-	down, yTicks := axis(highest, func(share float64) float64 { return plotTop + (1-share)*plotHeight })
+	yAxis := axis
+	if c.Log {
+		yAxis = logAxis
+	}
+	down, yTicks := yAxis(highest, func(share float64) float64 { return plotTop + (1-share)*plotHeight })
 	c.XTicks, c.YTicks = xTicks, yTicks
 	for i, l := range c.Lines {
 		var pairs []string
@@ -94,6 +99,16 @@ func axis(most float64, place func(share float64) float64) (scale func(float64) 
 	for i := range int(steps) + 1 {
 		v := float64(i) * step
 		ticks = append(ticks, Tick{scale(v), strconv.FormatFloat(v, 'g', 6, 64)})
+	}
+	return scale, ticks
+}
+
+// logAxis returns a scale from one to a power of ten at or above most, and its ticks.
+func logAxis(most float64, place func(share float64) float64) (scale func(float64) float64, ticks []Tick) {
+	powers := max(math.Ceil(math.Log10(most)), 1)
+	scale = func(v float64) float64 { return math.Round(10*place(math.Log10(max(v, 1))/powers)) / 10 }
+	for i := range int(powers) + 1 {
+		ticks = append(ticks, Tick{scale(math.Pow10(i)), strconv.FormatFloat(math.Pow10(i), 'f', 0, 64)})
 	}
 	return scale, ticks
 }

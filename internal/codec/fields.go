@@ -9,9 +9,9 @@ import (
 	"github.com/crowdcache/crowdcache/fmd"
 )
 
-// maxItems bounds a repeated field, whose empty items take two bytes to send
+// MaxItems bounds a repeated field, whose empty items take two bytes to send
 // and far more to hold.
-const maxItems = 1024
+const MaxItems = 1024
 
 // Int is a number that is never negative.
 func Int[T ~int | ~int64](p *T) Field { return integer[T]{p} }
@@ -75,7 +75,7 @@ func (f texts[T]) write(b []byte, number uint64) []byte {
 
 func (f texts[T]) read(v value) bool {
 	*f.p = append(*f.p, T(v.bytes))
-	return v.kind == typeBytes && len(*f.p) <= maxItems
+	return v.kind == typeBytes && len(*f.p) <= MaxItems
 }
 
 // Digest is exactly 32 bytes.
@@ -108,7 +108,7 @@ func (f digests[T]) write(b []byte, number uint64) []byte {
 
 func (f digests[T]) read(v value) bool {
 	*f.p = append(*f.p, T{})
-	return len(*f.p) <= maxItems && digest[T]{&(*f.p)[len(*f.p)-1]}.read(v)
+	return len(*f.p) <= MaxItems && digest[T]{&(*f.p)[len(*f.p)-1]}.read(v)
 }
 
 // Nested is a struct within a struct.
@@ -141,7 +141,7 @@ func (f structs[T, P]) write(b []byte, number uint64) []byte {
 
 func (f structs[T, P]) read(v value) bool {
 	*f.p = append(*f.p, *new(T))
-	return len(*f.p) <= maxItems && nested{P(&(*f.p)[len(*f.p)-1])}.read(v)
+	return len(*f.p) <= MaxItems && nested{P(&(*f.p)[len(*f.p)-1])}.read(v)
 }
 
 // FMD is an FMD in its own encoding. One that has no encoding is left out.
@@ -181,7 +181,7 @@ func (f header[T]) read(v value) bool {
 		*f.p = T{}
 	}
 	(*f.p)[field.name] = field.values
-	return ok && len(*f.p) <= maxItems
+	return ok && len(*f.p) <= MaxItems
 }
 
 type headerField struct {

@@ -35,9 +35,7 @@ func (r *run) newMonitor() *monitor {
 }
 
 func (m *monitor) read() reading {
-	memory := []metrics.Sample{{Name: "/memory/classes/total:bytes"}, {Name: "/memory/classes/heap/released:bytes"}}
-	metrics.Read(memory)
-	m.peak = max(m.peak, memory[0].Value.Uint64()-memory[1].Value.Uint64())
+	m.peak = max(m.peak, heldMemory())
 	r := m.run
 	return reading{time.Since(r.start), r.origin.requests.Load(), r.origin.bytes.Load(), r.signals.Load(), r.received()}
 }
@@ -84,6 +82,13 @@ func (r reading) messagesSince(earlier reading) (total, most int64) {
 		most = max(most, n-earlier.received[i])
 	}
 	return total, most
+}
+
+// heldMemory returns the bytes that the runtime has from the system.
+func heldMemory() uint64 {
+	memory := []metrics.Sample{{Name: "/memory/classes/total:bytes"}, {Name: "/memory/classes/heap/released:bytes"}}
+	metrics.Read(memory)
+	return memory[0].Value.Uint64() - memory[1].Value.Uint64()
 }
 
 // liveMemory returns the bytes of heap and stacks that a collection leaves.

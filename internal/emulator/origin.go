@@ -100,7 +100,7 @@ func (o *origin) close() {
 
 // RoundTrip charges the origin one round trip, as over a warm connection.
 func (o *origin) RoundTrip(r *http.Request) (*http.Response, error) {
-	task.Sleep(r.Context(), o.cfg.RTT)
+	task.Sleep(r.Context(), o.cfg.originRTT())
 	resp, err := o.transport.RoundTrip(r)
 	if err != nil || o.cfg.URL == "" {
 		return resp, err

@@ -17,6 +17,13 @@ func (r *Result) WriteReport(w io.Writer) error {
 	if err != nil {
 		return err
 	}
+	if r.Variants != nil {
+		return page.Execute(w, map[string]any{"Result": r, "Charts": r.variantCharts()})
+	}
+	return page.Execute(w, map[string]any{"Result": r, "Charts": r.charts()})
+}
+
+func (r *Result) charts() []*chart.Chart[Point] {
 	latency := func(pick func(*Quantiles) float64) func(Point) float64 {
 		return func(p Point) float64 {
 			if p.LatencyMs == nil {
@@ -54,5 +61,42 @@ func (r *Result) WriteReport(w io.Writer) error {
 		c.XUnit = "seconds"
 		c.Plot(points, func(p Point) float64 { return p.Second })
 	}
-	return page.Execute(w, map[string]any{"Result": r, "Charts": charts})
+	return charts
+}
+
+// variantCharts has a line for each variant, whose points have the same indexes.
+func (r *Result) variantCharts() (charts []*chart.Chart[int]) {
+	xUnit, perSecond := "seconds", 1.0
+	if r.Grid != nil {
+		xUnit, perSecond = "cycles", 1/cycle.Seconds()
+	}
+	indexes := make([]int, len(r.Timeline))
+	for i := range indexes {
+		indexes[i] = i
+	}
+	plot := func(title, unit string, log bool, value func(Point) float64) {
+		c, names := &chart.Chart[int]{Title: title, Unit: unit, XUnit: xUnit, Log: log}, r.Config.variants()
+		classes := append([]string{"baseline", "worst", "second"}[:len(names)-1], "main")
+		for i, name := range names {
+			timeline := r.Variants[name].Timeline
+			c.Lines = append(c.Lines, chart.Line[int]{Name: name, Class: classes[i], Value: func(i int) float64 {
+				if i >= len(timeline) || timeline[i].LatencyMs == nil {
+					return math.NaN()
+				}
+				return value(timeline[i])
+			}})
+		}
+		c.Plot(indexes, func(i int) float64 { return r.Timeline[i].Second * perSecond })
+		charts = append(charts, c)
+	}
+	if r.Grid != nil {
+		plot("Mean wait", "cycles", true, func(p Point) float64 { return p.LatencyMs.Mean / r.Grid.CycleMs })
+		plot("Replicas", "nodes", false, func(p Point) float64 { return float64(p.Replicas) })
+		return charts
+	}
+	plot("Origin requests", "a second", false, func(p Point) float64 { return p.OriginRequests })
+	plot("Origin bandwidth", "Mbit/s", false, func(p Point) float64 { return p.OriginBytes * 8 / 1e6 })
+	plot("Mean transfer time", "ms to the last byte", false, func(p Point) float64 { return p.LatencyMs.Mean })
+	plot("Load per peer", "messages received a second", false, func(p Point) float64 { return p.MeanLoad })
+	return charts
 }

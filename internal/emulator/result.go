@@ -1,12 +1,9 @@
 package emulator
 
 import (
-	"fmt"
 	"math"
 	"slices"
 	"time"
-
-	"github.com/dustin/go-humanize"
 
 	"github.com/crowdcache/crowdcache/internal/liar"
 	"github.com/crowdcache/crowdcache/internal/policy"
@@ -44,7 +41,13 @@ type Result struct {
 	PeakMemoryMB       float64 `json:"peakMemoryMB"`
 	LiveMemoryMB       float64 `json:"liveMemoryMB"`
 
+	LoadSpread float64     `json:"loadSpread,omitempty"`
+	Grid       *GridResult `json:"grid,omitempty"`
+
 	Timeline []Point `json:"timeline"`
+	// Variants has each design's result, if the scenario compares some. The other fields
+	// are then the product's, but for Failed and WrongBodies, which count them all.
+	Variants map[string]*Result `json:"variants,omitempty"`
 }
 
 // Bytes counts what callers read, by where it came from. Peer is straight from a
@@ -61,9 +64,10 @@ func (b Bytes) Total() int64 { return b.Local + b.Peer + b.Node + b.Origin }
 
 // Quantiles summarises times, in milliseconds.
 type Quantiles struct {
-	P50 float64 `json:"p50"`
-	P99 float64 `json:"p99"`
-	Max float64 `json:"max"`
+	Mean float64 `json:"mean"`
+	P50  float64 `json:"p50"`
+	P99  float64 `json:"p99"`
+	Max  float64 `json:"max"`
 }
 
 // A Point covers the interval that ends at Second. Its counts are per second.
@@ -79,6 +83,7 @@ type Point struct {
 	// MeanLoad and HottestLoad are messages received by a node.
 	MeanLoad    float64 `json:"meanLoad"`
 	HottestLoad float64 `json:"hottestLoad"`
+	Replicas    int     `json:"replicas,omitempty"`
 }
 
 // maxLag is how late one request in a hundred may start for the rate to count as held.
@@ -92,11 +97,15 @@ func quantiles(times []time.Duration) Quantiles {
 	}
 	slices.Sort(times)
 	at := func(share float64) float64 { return milliseconds(times[int(math.Ceil(share*float64(len(times))))-1]) }
-	return Quantiles{at(0.5), at(0.99), at(1)}
+	var mean float64
+	for _, t := range times {
+		mean += float64(t) / float64(len(times))
+	}
+	return Quantiles{milliseconds(time.Duration(mean)), at(0.5), at(0.99), at(1)}
 }
 
 func (r *run) result(m *monitor, direct, setup time.Duration) *Result {
-	outcomes := slices.DeleteFunc(r.outcomes, func(o outcome) bool { return o.vanished })
+	outcomes := slices.DeleteFunc(slices.Clone(r.outcomes), func(o outcome) bool { return o.vanished })
 	requests := float64(max(len(outcomes), 1))
 	messages, hottest := m.last.messagesSince(m.first)
 	res := &Result{
@@ -110,6 +119,9 @@ func (r *run) result(m *monitor, direct, setup time.Duration) *Result {
 	}
 	if r.cfg.URL == "" { // Otherwise the lifetimes are not known.
 		res.LeastOriginRequests = r.plan.leastFetches()
+	}
+	if r.cfg.Scenario == "groups" {
+		res.LoadSpread = r.loadSpread()
 	}
 	res.Offload = 1 - float64(res.OriginRequests)/requests
 
@@ -150,54 +162,4 @@ func (r *run) result(m *monitor, direct, setup time.Duration) *Result {
 	res.StartLagMs, res.LatencyMs, res.MissLatencyMs = quantiles(lags), quantiles(latencies), quantiles(misses)
 	res.RateHeld = res.StartLagMs.P99 <= milliseconds(maxLag)
 	return res
-}
-
-// A Row is one line of a summary, with what it would be with no cache, if known.
-type Row struct{ Name, Value, Baseline string }
-
-// Summary returns the figures for people.
-func (r *Result) Summary() []Row {
-	total := max(r.Bytes.Total(), 1)
-	share := func(n int64) float64 { return 100 * float64(n) / float64(total) }
-	count := func(n int) string { return humanize.Comma(int64(n)) }
-	rows := []Row{
-		{"requests", fmt.Sprintf("%s in %.1f s", count(r.Requests), r.Seconds), ""},
-		{"failed, wrong bodies", fmt.Sprintf("%d, %d", r.Failed, r.WrongBodies), ""},
-		{"origin requests", fmt.Sprintf("%s (%.2f%% offload)", humanize.Comma(r.OriginRequests), 100*r.Offload), count(r.Requests)},
-		{"origin bytes", humanize.Bytes(uint64(r.OriginBytes)), humanize.Bytes(uint64(r.Bytes.Total()))},
-		{"latency p50, p99", fmt.Sprintf("%.1f ms, %.1f ms", r.LatencyMs.P50, r.LatencyMs.P99), fmt.Sprintf("%.1f ms, if idle", r.DirectLatencyMs)},
-		{"messages a request", fmt.Sprintf("%.1f", r.MessagesPerRequest), ""},
-		{"at the hottest node", fmt.Sprintf("%.3f", r.HottestNodeShare), ""},
-		{"peak memory", fmt.Sprintf("%.0f MB", r.PeakMemoryMB), ""},
-	}
-	if r.LeastOriginRequests > 1 {
-		rows = append(rows, Row{"least origin requests possible", count(r.LeastOriginRequests), ""})
-	}
-	if r.Config.Scenario == "browsers" {
-		rows = append(rows,
-			Row{"bytes from browsers, nodes", fmt.Sprintf("%.1f%%, %.1f%%", share(r.Bytes.Peer), share(r.Bytes.Node)), ""},
-			Row{"most served by a browser", fmt.Sprintf("%.1f copies", r.MostBrowserServes), ""})
-	}
-	return rows
-}
-
-// Notes returns what a reader of the figures must know.
-func (r *Result) Notes() []string {
-	c := r.Config
-	notes := []string{fmt.Sprintf("%s: %s peers (%s nodes), %g ms RTT, trust %s, serves %d, reshare %t, seed %d.",
-		c.Scenario, humanize.Comma(int64(c.Peers)), humanize.Comma(int64(c.Nodes())), r.RTTMs, c.Trust, c.Serves, c.Reshare, c.Seed)}
-	if c.Prefill {
-		notes = append(notes, "Routing tables were pre-filled; --prefill=false has every node join for real.")
-	} else {
-		notes = append(notes, "Every node joined for real.")
-	}
-	if !r.RateHeld {
-		notes = append(notes, fmt.Sprintf("This machine did not hold the rate: one request in a hundred started over %.0f ms late. The latencies include that.", r.StartLagMs.P99))
-	}
-	for _, reason := range []policy.Reason{policy.Private, policy.NoStore, policy.SetCookie, policy.NoLifetime, policy.Vary, policy.Encoded, policy.Stream} {
-		if r.Misses[string(reason)] > 0 {
-			notes = append(notes, fmt.Sprintf("The origin's response cannot be shared (%s).", reason))
-		}
-	}
-	return notes
 }

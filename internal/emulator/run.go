@@ -52,6 +52,14 @@ func Run(ctx context.Context, cfg Config, progress Progress) (*Result, error) {
 	if err := cfg.Check(); err != nil {
 		return nil, err
 	}
+	if cfg.variants() != nil {
+		return compare(ctx, cfg, progress)
+	}
+	return runPeers(ctx, cfg, progress)
+}
+
+// runPeers runs a scenario, or one variant of it, on real peers.
+func runPeers(ctx context.Context, cfg Config, progress Progress) (*Result, error) {
 	began, random := time.Now(), rand.New(rand.NewPCG(cfg.Seed, 0))
 	r := &run{swarm: &swarm{cfg: cfg, net: &memnet.Network{RTT: cfg.RTT, Loss: cfg.Loss}}, plan: newPlan(cfg, random)}
 	var err error
@@ -92,9 +100,10 @@ func (r *run) makeSite() (ed25519.PrivateKey, error) {
 	if r.cfg.URL == "" {
 		match = strings.TrimSuffix(match, "0") + "*"
 	}
-	file := fmt.Appendf(nil, `{"site": "emulated", "keys": [%q], "waitMs": %d, "leaseWaitMs": %d,
+	file := fmt.Appendf(nil, `{"site": "emulated", "keys": [%q], "waitMs": %d, "leaseWaitMs": %d, "placement": {%s},
 		"routes": [{"match": %q, "maxAge": 3600, "serves": %d, "reshare": %t, "trust": %q}]}`,
-		site.FormatKey(public), r.cfg.Wait.Milliseconds(), 5*r.cfg.Wait.Milliseconds(), match, r.cfg.Serves, r.cfg.Reshare, r.cfg.Trust)
+		site.FormatKey(public), r.cfg.Wait.Milliseconds(), 5*r.cfg.Wait.Milliseconds(), r.cfg.placement(),
+		match, r.cfg.Serves, r.cfg.Reshare, r.cfg.Trust)
 	if r.site, err = site.Parse("the run's site file", file, nil); err != nil || r.cfg.URL != "" {
 		return key, err
 	}

@@ -10,6 +10,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/crowdcache/crowdcache/internal/liar"
@@ -30,6 +31,12 @@ type Config struct {
 	Wait time.Duration `json:"-"`
 	// Sign has the origin sign, where otherwise a witness does.
 	Sign bool `json:"sign"`
+
+	// Beta and Eviction are the site's, for node groups.
+	Beta     int    `json:"beta"`
+	Eviction string `json:"eviction"`
+	// Variant is which of a scenario's designs is running.
+	Variant string `json:"variant,omitempty"`
 
 	RTT         time.Duration `json:"-"`
 	Loss        float64       `json:"loss"`
@@ -68,9 +75,17 @@ const (
 	minLifetime, maxLifetime = 5, 60 // seconds
 )
 
+// Scenarios returns the names of the scenarios.
+func Scenarios() []string {
+	return []string{"paper", "burst", "browsers", "mashup", "churn", "hostile", "regional", "groups"}
+}
+
 // Defaults returns a scenario's own configuration.
 func Defaults(scenario string) Config {
-	c := Config{Scenario: scenario, Peers: 10_000, Rate: 200, Size: 100 << 10, Seed: 1, Serves: 20, Reshare: true, Trust: "signed", Wait: time.Second}
+	c := Config{
+		Scenario: scenario, Peers: 10_000, Rate: 200, Size: 100 << 10, Seed: 1,
+		Serves: 20, Reshare: true, Trust: "signed", Wait: time.Second, Beta: 4, Eviction: "lru",
+	}
 	switch scenario {
 	case "burst":
 		c.Peers, c.Rate, c.OriginDelay = 1000, 0, 500*time.Millisecond
@@ -78,6 +93,10 @@ func Defaults(scenario string) Config {
 		c.RTT = 50 * time.Millisecond
 	case "mashup":
 		c.Size = 20 << 10
+	case "regional":
+		c.Rate = 240
+	case "groups":
+		c.Peers, c.Rate, c.Size, c.RTT, c.Trust, c.Serves = 5, 4, 500_000, 60*time.Millisecond, "members", 1_000_000
 	}
 	return c
 }
@@ -94,8 +113,8 @@ func (c Config) Nodes() int {
 func (c Config) Check() error {
 	const mostMemory = 16 << 30
 	switch {
-	case !slices.Contains([]string{"paper", "burst", "browsers", "mashup", "churn", "hostile"}, c.Scenario):
-		return fmt.Errorf("--scenario: there is no %q; use paper, burst, browsers, mashup, churn or hostile", c.Scenario)
+	case !slices.Contains(Scenarios(), c.Scenario):
+		return fmt.Errorf("--scenario: there is no %q; use one of %s", c.Scenario, strings.Join(Scenarios(), ", "))
 	case c.Peers < 2 || c.Peers > 100_000:
 		return errors.New("--peers: write a number from 2 to 100000")
 	case c.Rate < 0 || math.IsNaN(c.Rate) || math.IsInf(c.Rate, 0) || c.Rate > 0 && float64(c.Peers)/c.Rate > 86_400:
@@ -110,8 +129,14 @@ func (c Config) Check() error {
 		return errors.New("--rtt: write a time of up to 10s, such as 50ms")
 	case !(c.Loss >= 0 && c.Loss < 1):
 		return errors.New("--loss: write a share below 1, such as 0.01")
-	case c.URL != "" && (c.Sign || c.Scenario == "mashup"):
-		return errors.New("--url is one object at an origin that does not have this run's key; drop it, or --sign and the mashup scenario")
+	case c.Beta < 0 || c.Beta > 1_000_000:
+		return errors.New("--beta: write a number from 0 to 1000000")
+	case c.URL != "" && (c.Sign || c.Scenario == "mashup" || c.variants() != nil):
+		return errors.New("--url is one object at an origin that does not have this run's key; drop it, or --sign and the mashup, regional and groups scenarios")
+	case c.Scenario == "regional":
+		return c.checkRegional()
+	case c.Scenario == "groups":
+		return c.checkGroups()
 	}
 	return nil
 }
@@ -142,6 +167,9 @@ type plan struct {
 }
 
 func newPlan(c Config, random *rand.Rand) plan {
+	if c.Scenario == "groups" {
+		return groupsPlan(c, random)
+	}
 	p := plan{objects: []object{{c.Size, time.Hour}}}
 	pick := func() int { return 0 }
 	if c.Scenario == "mashup" {
@@ -183,17 +211,23 @@ func (c Config) due(request int) time.Duration {
 // catalogue returns objects whose sizes spread evenly on a log scale, over 16 times
 // the median either way, and a chooser among them by Zipf's law with exponent 1.
 func catalogue(median int, random *rand.Rand) (objects []object, pick func() int) {
-	var cumulative []float64
-	total := 0.0
-	for rank := range mashupObjects {
+	for range mashupObjects {
 		objects = append(objects, object{
 			size:     min(max(int(float64(median)*math.Pow(16, 2*random.Float64()-1)), 1), storeSize/2),
 			lifetime: time.Duration(minLifetime+random.IntN(maxLifetime-minLifetime+1)) * time.Second,
 		})
-		total += 1 / float64(rank+1)
-		cumulative = append(cumulative, total)
 	}
-	return objects, func() int {
+	return objects, zipf(mashupObjects, 1, random)
+}
+
+// zipf returns a chooser among n ranks. That of math/rand takes no exponent below 1.
+func zipf(n int, exponent float64, random *rand.Rand) func() int {
+	cumulative, total := make([]float64, n), 0.0
+	for rank := range cumulative {
+		total += math.Pow(float64(rank+1), -exponent)
+		cumulative[rank] = total
+	}
+	return func() int {
 		i, _ := slices.BinarySearch(cumulative, random.Float64()*total)
 		return i
 	}

@@ -80,6 +80,9 @@ func (s *swarm) start(ctx context.Context, key ed25519.PrivateKey, lies map[int]
 		if hosts[i], err = s.net.NewHost(peer.ID(id), nodeUplink); err != nil {
 			return err
 		}
+		if s.cfg.Scenario == "groups" {
+			hosts[i].At = s.cfg.scatter(random)
+		}
 	}
 	tables := map[*memnet.Host][]peer.AddrInfo{}
 	if s.cfg.Prefill {
@@ -91,6 +94,9 @@ func (s *swarm) start(ctx context.Context, key ed25519.PrivateKey, lies map[int]
 		if lie, lies := lies[i]; lies {
 			s.liars = append(s.liars, &liar.Host{Host: h, Lie: lie, SiteKey: s.site.Keys[0]})
 			cfg.Host = s.liars[len(s.liars)-1]
+		}
+		if s.cfg.Scenario == "groups" {
+			cfg.Search = s.cfg.search(h, hosts)
 		}
 		if i == 0 && s.cfg.Trust == "signed" {
 			cfg.Key = key
@@ -120,7 +126,7 @@ func (s *swarm) start(ctx context.Context, key ed25519.PrivateKey, lies map[int]
 }
 
 func (s *swarm) add(h *memnet.Host, cfg node.Config) error {
-	cfg.Store, _ = store.Open(new(store.Memory), storeSize) // Memory does not fail.
+	cfg.Store, _ = store.Open(new(store.Memory), s.cfg.storeSize()) // Memory does not fail.
 	cfg.Site, cfg.Origin, cfg.Count = s.site, nethttp.Origin{RoundTripper: s.origin}, s.count
 	cfg.Log, cfg.UploadLimit, cfg.Web.Serves = slog.New(slog.DiscardHandler), uploadLimit, s.cfg.Scenario == "browsers"
 	n, err := node.New(cfg)

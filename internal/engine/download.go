@@ -40,6 +40,7 @@ type download struct {
 	inline  []byte
 	holders holderSet
 	hold    *store.Hold
+	replica bool
 	keeps   bool // whether the body fits the store
 
 	ctx      context.Context
@@ -94,8 +95,13 @@ func (d *download) seek(first, end int) { d.next, d.end, d.window = first, end, 
 func (d *download) open(from, to int64, deadline time.Time) error {
 	d.from, d.to = from, to
 	d.seek(int(from/chunk.Size), chunk.Count(to))
-	for d.next < d.end && len(d.head) < headChunks {
+	for before := d.e.arrivals.Load(); d.next < d.end && len(d.head) < headChunks; {
 		piece, err := d.pull(deadline)
+		// If chunks are pouring in for other requests, it is this peer's own link that is
+		// full, and starting again at the origin would only add to that.
+		if errors.Is(err, errLate) && len(d.head) > 0 && d.e.arrivals.Load()-before >= 2*headChunks {
+			break
+		}
 		if err != nil {
 			return err
 		}

@@ -48,6 +48,8 @@ type Engine struct {
 	slow *lru.Table[wire.PeerID, struct{}]
 
 	publishing, refreshing chan struct{}
+	// arrivals counts the chunks that holders have delivered.
+	arrivals atomic.Int64
 
 	admitting sync.Mutex
 	tickets   *lru.Table[ticket, int]

@@ -31,6 +31,8 @@ type Config struct {
 	Count func(policy.Source, int64)
 	// Uploads reports whether this peer may give anything to others just now.
 	Uploads func() bool
+	// Borrows, if not nil, reports whether a body from the swarm is to be read and not kept.
+	Borrows func(*fmd.FMD) bool
 
 	// Key, one of the site's, makes this peer a witness.
 	Key ed25519.PrivateKey

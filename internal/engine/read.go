@@ -18,7 +18,7 @@ const maxListings = 6
 
 // fromSwarm answers from other peers. If it cannot, r may have the key's lease.
 func (e *Engine) fromSwarm(ctx context.Context, r *request) (Answer, bool) {
-	want := &wire.Want{Key: r.Key, Unsigned: r.Route.Members || r.Pinned(200)}
+	want := &wire.Want{Key: r.Key, Unsigned: r.Route.Members || r.Pinned(200), Route: r.Route.ID}
 	if r.Route.Members && !r.Route.Reshare {
 		want.Serves = r.Route.Serves
 	}
@@ -27,7 +27,7 @@ func (e *Engine) fromSwarm(ctx context.Context, r *request) (Answer, bool) {
 			break
 		}
 		l, arbiters := e.find(ctx, r, want)
-		if l.FMD == nil && r.Whole() {
+		if want.Route = 0; l.FMD == nil && r.Whole() { // A request is demand only once.
 			l = e.queue(ctx, r, want, arbiters)
 		}
 		if l.FMD == nil {
@@ -80,6 +80,9 @@ func (e *Engine) read(ctx context.Context, r *request, rec store.Record, l *wire
 		return Answer{}, false
 	}
 
+	if l == nil {
+		e.used(rec)
+	}
 	outcome := policy.Outcome{Source: policy.FromLocal, Stale: max(now.Sub(f.Expires), 0)}
 	if l == nil && vouched && r.Pin == nil && view.To-view.From <= headChunks*chunk.Size {
 		body := e.short(f, view)
@@ -92,6 +95,8 @@ func (e *Engine) read(ctx context.Context, r *request, rec store.Record, l *wire
 	if !vouched || r.Pinned(view.Status) {
 		err = e.checkPin(r, d, vouched)
 		deadline = time.Now().Add(r.site.Wait) // It is all in the store by now.
+	} else if l != nil && e.cfg.Borrows != nil && e.cfg.Borrows(f) {
+		d.keeps = false
 	}
 	if err == nil {
 		err = d.open(view.From, view.To, deadline)

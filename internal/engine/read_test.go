@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -301,5 +302,40 @@ func TestCallersOfOnePeerShareItsChunks(t *testing.T) {
 		if holder.served.Load() != 200 {
 			t.Errorf("the holder gave %d chunks of 200", holder.served.Load())
 		}
+	})
+}
+
+func TestAPeerWhoseOwnLinkIsFullDoesNotStartAgainAtTheOrigin(t *testing.T) {
+	const objects = 10
+	inWorld(t, members, 10*chunk.Size, func(t *testing.T, w *world) {
+		bodies := map[string][]byte{}
+		w.respond = func(_ context.Context, f policy.Fetch) (*engine.Response, error) {
+			return w.response(bytes.NewReader(bodies[f.URL])), nil
+		}
+		holder, reader := w.peer(), w.peer()
+		for i := range objects {
+			url := fmt.Sprint(testURL, i)
+			bodies[url] = swarmtest.Random(len(w.body))
+			holder.do(&policy.Request{Method: "GET", URL: url})
+		}
+		w.expectFetches(objects)
+
+		link := make(chan struct{}, 1)
+		holder.tamper = func(_ context.Context, _ int, data []byte) ([]byte, error) {
+			link <- struct{}{}
+			time.Sleep(w.site.Wait / (5 * objects))
+			<-link
+			return data, nil
+		}
+		var wg sync.WaitGroup
+		for url, body := range bodies {
+			wg.Go(func() {
+				if r := reader.do(&policy.Request{Method: "GET", URL: url}); !bytes.Equal(r.body, body) || r.waited > w.site.Wait {
+					t.Errorf("%+v after %v, %v", r.Outcome, r.waited, r.err)
+				}
+			})
+		}
+		wg.Wait()
+		w.expectFetches(objects)
 	})
 }

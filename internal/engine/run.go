@@ -172,7 +172,7 @@ func (r *run) try(ctx context.Context, source func() (next bool)) {
 }
 
 func (r *run) request(first, end int) *wire.RequestChunk {
-	return &wire.RequestChunk{Key: r.d.fmd.Key, First: first, IDs: r.d.fmd.Body.IDs[first:end]}
+	return &wire.RequestChunk{Key: r.d.fmd.Key, First: first, IDs: r.d.fmd.Body.IDs[first:end], Replica: r.d.replica}
 }
 
 func (r *run) fromHolder(ctx context.Context, holder wire.Contact, next int) {
@@ -211,6 +211,7 @@ func (r *run) deliver(ctx context.Context, a arrival) error {
 	if err := r.d.fmd.Body.Verify(a.index, a.piece.Data); err != nil {
 		return err
 	}
+	r.d.e.arrivals.Add(1)
 	r.d.keep(a.index, a.piece.Data)
 	select {
 	case r.arrived <- a:

@@ -83,6 +83,7 @@ func (e *Engine) admit(reader wire.PeerID, rec store.Record, n int) bool {
 			return false
 		}
 		left += len(f.Body.IDs)
+		e.cfg.Store.Used(f.Key)
 	}
 	e.tickets.Put(t, left-n, ticketLifetime)
 	return true

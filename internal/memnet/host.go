@@ -107,7 +107,7 @@ func (h *Host) dial(ctx context.Context, id peer.ID) (*Host, error) {
 	case !exists || !h.reaches(other.Machine):
 		task.Sleep(ctx, dialTimeout)
 		return nil, errors.Join(errDial, ctx.Err())
-	case !task.Sleep(ctx, dialTrips*h.net.RTT):
+	case !task.Sleep(ctx, dialTrips*h.RTT(other.Machine)):
 		return nil, ctx.Err()
 	}
 	h.identify(other)

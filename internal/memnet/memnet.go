@@ -5,6 +5,7 @@ package memnet
 import (
 	"encoding/binary"
 	"io"
+	"math/cmplx"
 	"math/rand/v2"
 	"net/netip"
 	"os"
@@ -23,7 +24,7 @@ const packetSize = 1400
 
 // A Network is safe for concurrent use.
 type Network struct {
-	// RTT is the round trip between any two machines.
+	// RTT is the round trip between any two machines, besides their distance.
 	RTT time.Duration
 	// Loss is the share of packets lost. Each loss delays its stream by a round trip.
 	Loss float64
@@ -38,6 +39,8 @@ type Machine struct {
 	addr      netip.Addr
 	perSecond float64      // bytes
 	side      atomic.Int64 // of a partition, or vanished
+	// At is where it lies on a plane, in nanoseconds of round trip. Set it before any use.
+	At complex128
 
 	mu   sync.Mutex
 	free time.Time // when the uplink has sent all that is queued
@@ -63,8 +66,13 @@ func (m *Machine) reaches(other *Machine) bool {
 	return side != vanished && side == other.side.Load()
 }
 
+// RTT returns the round trip to another machine.
+func (m *Machine) RTT(other *Machine) time.Duration {
+	return m.net.RTT + time.Duration(cmplx.Abs(m.At-other.At))
+}
+
 // arrival returns when bytes sent now will have reached the other end.
-func (m *Machine) arrival(size int) time.Time {
+func (m *Machine) arrival(other *Machine, size int) time.Time {
 	sent := time.Now()
 	if size > packetSize {
 		m.mu.Lock()
@@ -75,10 +83,10 @@ func (m *Machine) arrival(size int) time.Time {
 		m.free = sent
 		m.mu.Unlock()
 	}
-	delay := m.net.RTT / 2
+	delay := m.RTT(other) / 2
 	for ; m.net.Loss > 0 && size > 0; size -= packetSize {
 		if rand.Float64() < m.net.Loss {
-			delay += m.net.RTT
+			delay += m.RTT(other)
 		}
 	}
 	return sent.Add(delay)
@@ -116,7 +124,7 @@ func (l *lane) change(f func()) {
 // send takes data over, or with end set, ends the lane.
 func (l *lane) send(data []byte, end error) {
 	if l.from.reaches(l.to) {
-		s := segment{data, end, l.from.arrival(len(data))}
+		s := segment{data, end, l.from.arrival(l.to, len(data))}
 		l.change(func() { l.segments = append(l.segments, s) })
 	}
 }

@@ -41,7 +41,11 @@ func (d *decoder) is(v value, want kind, example string) bool {
 // object hands each member of v to the function under its name, and insists on
 // the required ones, which map a name to an example.
 func (d *decoder) object(v value, fields map[string]func(value), required ...[2]string) {
-	if !d.is(v, kindObject, `{"`+required[0][0]+`": `+required[0][1]+"}") {
+	example := "{}"
+	if len(required) > 0 {
+		example = `{"` + required[0][0] + `": ` + required[0][1] + "}"
+	}
+	if !d.is(v, kindObject, example) {
 		return
 	}
 	seen := map[string]int{}

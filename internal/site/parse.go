@@ -17,7 +17,8 @@ const (
 	maxMistakes  = 20
 	maxWaitMs    = 600_000
 	maxAge       = 366 * 24 * 60 * 60
-	maxServes    = 1_000_000
+	maxCount     = 1_000_000
+	maxGroup     = 32
 	exampleMatch = "https://example.com/*"
 	alphanumeric = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789"
 )
@@ -61,7 +62,15 @@ func parse(data []byte, checkBootstrap func(string) error) (*Site, []*mistake) {
 }
 
 func (d *decoder) site(v value, checkBootstrap func(string) error) *Site {
-	s := &Site{Wait: time.Second, LeaseWait: 5 * time.Second}
+	s := &Site{Wait: time.Second, LeaseWait: 5 * time.Second, Placement: Placement{Replicas: true, GroupSize: 8, Beta: 4}}
+	nodes := func(v value) []string {
+		return d.strings(v, "/dns4/n1.example.com/tcp/4001/p2p/ID", func(addr string) string {
+			if checkBootstrap == nil {
+				return ""
+			}
+			return problem(addr, checkBootstrap(addr))
+		})
+	}
 	d.object(v, map[string]func(value){
 		"$schema": func(value) {}, // for editors
 		"site":    func(v value) { s.Name = d.string(v, "news", checkName) },
@@ -76,12 +85,15 @@ func (d *decoder) site(v value, checkBootstrap func(string) error) *Site {
 				return ""
 			})
 		},
-		"bootstrap": func(v value) {
-			s.Bootstrap = d.strings(v, "/dns4/n1.example.com/tcp/4001/p2p/ID", func(addr string) string {
-				if checkBootstrap == nil {
-					return ""
-				}
-				return problem(addr, checkBootstrap(addr))
+		"bootstrap": func(v value) { s.Bootstrap = nodes(v) },
+		"placement": func(v value) {
+			p := &s.Placement
+			d.object(v, map[string]func(value){
+				"landmarks": func(v value) { p.Landmarks = nodes(v) },
+				"replicas":  func(v value) { p.Replicas = d.bool(v) },
+				"groupSize": func(v value) { p.GroupSize = d.int(v, 0, maxGroup, 8) },
+				"beta":      func(v value) { p.Beta = d.int(v, 0, maxCount, 4) },
+				"eviction":  func(v value) { p.LFU = d.string(v, "lru", oneOf("lru", "lfu")) == "lfu" },
 			})
 		},
 		"nodes": func(v value) {
@@ -111,7 +123,8 @@ func (d *decoder) site(v value, checkBootstrap func(string) error) *Site {
 }
 
 func (d *decoder) route(v value) *Route {
-	r := &Route{Methods: []string{"GET", "HEAD"}, Serves: 20, Reshare: true, Heuristic: true}
+	r := &Route{Methods: []string{"GET", "HEAD"}, Serves: 20, Reshare: true, Heuristic: true, Upper: 20}
+	var lowerAt value
 	d.object(v, map[string]func(value){
 		"match": func(v value) {
 			r.Match = d.string(v, exampleMatch, func(text string) string {
@@ -142,11 +155,18 @@ func (d *decoder) route(v value) *Route {
 			})
 		},
 		"maxAge":  func(v value) { r.MaxAge, r.Heuristic = time.Duration(d.int(v, 0, maxAge, 60))*time.Second, false },
-		"serves":  func(v value) { r.Serves = d.int(v, 1, maxServes, 20) },
+		"serves":  func(v value) { r.Serves = d.int(v, 1, maxCount, 20) },
+		"upper":   func(v value) { r.Upper = d.int(v, 0, maxCount, 20) },
+		"lower":   func(v value) { r.Lower, lowerAt = d.int(v, 1, maxCount, 2), v },
 		"bypass":  func(v value) { r.Bypass = d.bool(v) },
 		"reshare": func(v value) { r.Reshare = d.bool(v) },
 		"trust":   func(v value) { r.Members = d.string(v, "signed", oneOf("signed", "members")) == "members" },
 	}, [2]string{"match", `"` + exampleMatch + `"`})
+	if r.ID = routeID(r.Match); r.Lower == 0 {
+		r.Lower = max(r.Upper/10, 1)
+	} else if r.Upper > 0 && r.Lower > r.Upper {
+		d.fail(lowerAt, `is above "upper", `+strconv.Itoa(r.Upper)+", so a replica would be dropped as it is taken; lower it, or raise that")
+	}
 	return r
 }
 

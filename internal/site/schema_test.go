@@ -42,6 +42,7 @@ func TestTheSchemaAgreesWithTheParser(t *testing.T) {
 	if data, err := os.ReadFile("../../docs/site.schema.json"); err != nil || json.Unmarshal(data, &root) != nil {
 		t.Fatal("the schema does not read:", err)
 	}
+	root.Properties["routes"].Items.Properties["upper"].Default = maxCount // which leaves "lower" its whole range
 	expect := func(s *schema, value any, complaint string) {
 		file, _ := json.Marshal(root.example(s, value))
 		if _, err := Parse("f", file, nil); (err == nil) != (complaint == "") || err != nil && !strings.HasSuffix(err.Error(), complaint) && complaint != "any" {

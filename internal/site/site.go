@@ -7,7 +7,9 @@ package site
 
 import (
 	"crypto/ed25519"
+	"crypto/sha256"
 	"encoding/base64"
+	"encoding/binary"
 	"slices"
 	"strings"
 	"time"
@@ -24,7 +26,19 @@ type Site struct {
 	// longest while another peer is fetching the same key.
 	Wait, LeaseWait time.Duration
 
-	Routes []*Route
+	Placement Placement
+	Routes    []*Route
+}
+
+// Placement says how nodes put copies where the demand is.
+type Placement struct {
+	Landmarks []string // multiaddrs
+	Replicas  bool
+	GroupSize int
+	// Beta is how often in a minute a node with a full store reads an object from its
+	// group before it keeps a copy too.
+	Beta int
+	LFU  bool
 }
 
 // A Route says which requests are shared, and how.
@@ -41,8 +55,28 @@ type Route struct {
 	Reshare      bool
 	Members      bool // any peer's word will do
 	Bypass       bool // what it matches counts as matching no route
+	// A node takes a replica above Upper requests in a window, unless that is zero, and
+	// drops it below Lower.
+	Upper, Lower int
+	// ID stands for Match between nodes, which see keys and no URLs. It is never zero.
+	ID int
 
 	pattern pattern
+}
+
+// Replicated returns the route with an ID if it has replicas, or else nil.
+func (s *Site) Replicated(id int) *Route {
+	for _, r := range s.Routes {
+		if r.ID == id && s.Placement.Replicas && r.Upper > 0 && r.Reshare && !r.Bypass {
+			return r
+		}
+	}
+	return nil
+}
+
+func routeID(match string) int {
+	sum := sha256.Sum256([]byte(match))
+	return int(binary.BigEndian.Uint32(sum[:])>>2) + 1
 }
 
 // Route returns the first route that matches a canonical URL, or nil.

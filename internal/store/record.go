@@ -34,6 +34,10 @@ type Record struct {
 	// its URL changed at the time in Asked.
 	Note bool
 
+	// Replica marks a copy that no caller of this peer's has used. It is not saved, so
+	// after a restart the copy is like any other.
+	Replica bool
+
 	// Stored is when the record was made, by the monotonic clock, and StoredAt by the
 	// clock that FMDs go by. Together they show a jump of that. Neither is saved.
 	Stored, StoredAt time.Time

@@ -36,17 +36,18 @@ var (
 )
 
 // A Store is safe for concurrent use. When it is full it evicts the records that
-// were used least recently.
+// were used least recently, unless it has a [Keeper].
 type Store struct {
 	blobs    Blobs
 	capacity int64
 	seed     maphash.Seed
 
-	mu      sync.Mutex
-	used    int64
-	records *simplelru.LRU[digest.Key, entry]
-	notes   map[digest.Key]struct{}
-	chunks  map[chunk.ID]*slot
+	mu              sync.Mutex
+	used            int64
+	records         *simplelru.LRU[digest.Key, entry]
+	usage           // for a keeper
+	notes, replicas map[digest.Key]struct{}
+	chunks          map[chunk.ID]*slot
 	// hot has chunks that were checked lately, in a ring.
 	hot     []*slot
 	nextHot int
@@ -78,7 +79,7 @@ func Open(blobs Blobs, capacity int64) (*Store, error) {
 	if err != nil {
 		return nil, errs.Wrap("store", err)
 	}
-	s := &Store{blobs: blobs, capacity: capacity, seed: maphash.MakeSeed(), notes: map[digest.Key]struct{}{}, chunks: map[chunk.ID]*slot{}}
+	s := &Store{blobs: blobs, capacity: capacity, seed: maphash.MakeSeed(), notes: map[digest.Key]struct{}{}, replicas: map[digest.Key]struct{}{}, chunks: map[chunk.ID]*slot{}}
 	s.records, _ = simplelru.NewLRU(maxRecords, s.evicted) // fails on a size of zero only
 
 	var entries []*entry
@@ -114,11 +115,25 @@ func Open(blobs Blobs, capacity int64) (*Store, error) {
 // the others out.
 func (s *Store) MaxLength() int64 { return min(s.capacity/2, fmd.MaxLength) }
 
+// Full reports whether a body of some length could be kept only by evicting.
+func (s *Store) Full(length int64) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.used+cost(length)+block > s.capacity || s.records.Len() == maxRecords
+}
+
 // Usage returns the number of copies, and the bytes in use.
 func (s *Store) Usage() (copies int, bytes int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.records.Len() - len(s.notes), s.used
+}
+
+// Replicas returns how many of the copies are replicas.
+func (s *Store) Replicas() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return len(s.replicas)
 }
 
 // Get returns the record for a key, and counts it as used.
@@ -183,7 +198,11 @@ func (s *Store) index(key digest.Key, e entry) {
 	if delete(s.notes, key); e.Note {
 		s.notes[key] = struct{}{}
 	}
+	if delete(s.replicas, key); e.Replica {
+		s.replicas[key] = struct{}{}
+	}
 	s.records.Add(key, e)
+	s.added(key)
 }
 
 // Delete removes the record for a key.
@@ -204,7 +223,7 @@ func (s *Store) Has(ids ...chunk.ID) bool {
 func (s *Store) write(put func() error) error {
 	err := put()
 	for tries := 0; errors.Is(err, syscall.ENOSPC) && tries < 16; tries++ {
-		if _, _, ok := s.records.RemoveOldest(); !ok {
+		if !s.evict() {
 			break
 		}
 		err = put()
@@ -215,7 +234,7 @@ func (s *Store) write(put func() error) error {
 // reserve charges for n more bytes, evicting as it must.
 func (s *Store) reserve(n int64) error {
 	for s.used+n > s.capacity {
-		if _, _, ok := s.records.RemoveOldest(); !ok {
+		if !s.evict() {
 			return ErrFull
 		}
 	}
@@ -225,6 +244,8 @@ func (s *Store) reserve(n int64) error {
 
 func (s *Store) evicted(key digest.Key, e entry) {
 	delete(s.notes, key)
+	delete(s.replicas, key)
+	s.removed(key)
 	s.discard(recordName(key))
 	s.used -= e.cost
 	s.unref(e.FMD.Body.IDs)

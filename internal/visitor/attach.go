@@ -21,6 +21,8 @@ const (
 	// With no node, attempts to attach slow down to maxBackoff.
 	minBackoff, maxBackoff = 500 * time.Millisecond, 30 * time.Second
 	maxLearned             = 16
+	// maxRacing bounds the nodes that are dialled at once to find the nearest.
+	maxRacing = 8
 )
 
 var errNoNode = errors.New("no node answers, so the origin serves")
@@ -51,8 +53,9 @@ func (v *Visitor) stayAttached(ctx context.Context, configured []string) {
 	}
 }
 
-// dialAny returns the first node to accept. It starts on the next as soon as one
-// fails or is slow, so that a dead node costs no visitor a timeout.
+// dialAny returns the first node to accept. It dials those of the site file together, so
+// that is the nearest of them, or a less busy one. It starts on each of the others as soon as
+// one fails or is slow, so that a dead node costs no visitor a timeout.
 func (v *Visitor) dialAny(ctx context.Context, urls []string) (string, link.Conn) {
 	ctx, cancel := context.WithTimeout(ctx, nodeTimeout)
 	defer cancel()
@@ -61,8 +64,8 @@ func (v *Visitor) dialAny(ctx context.Context, urls []string) (string, link.Conn
 		conn link.Conn
 	}
 	results := make(chan dialled)
-	for pending := 0; pending+len(urls) > 0; {
-		if len(urls) > 0 {
+	for pending, batch := 0, min(max(len(v.site.Nodes), 1), maxRacing); pending+len(urls) > 0; batch = 1 {
+		for ; batch > 0 && len(urls) > 0; batch-- {
 			url := urls[0]
 			urls, pending = urls[1:], pending+1
 			v.tasks.Go(func(context.Context) {

@@ -16,7 +16,9 @@ var errInsecure = errors.New("a query with a cookie or a body can only be sealed
 // Find implements [engine.Directory].
 func (s swarm) Find(ctx context.Context, want *wire.Want, accept func(wire.Listing) bool) ([]wire.Contact, error) {
 	var reply *wire.ReplyFMD
-	if err := s.ask(ctx, &wire.RequestFMD{Want: *want}, wire.Into(&reply)); err != nil {
+	m := &wire.RequestFMD{Want: *want}
+	m.Want.Direct = s.platform.Direct()
+	if err := s.ask(ctx, m, wire.Into(&reply)); err != nil {
 		return nil, err
 	}
 	if l, news := want.Narrow(reply.Listing); news && accept(s.arrange(l)) {

@@ -30,6 +30,11 @@ const (
 	kindWelcome
 	kindSignal
 	kindWebNodes
+	kindPing
+	kindZone
+	kindDemand
+	kindFollow
+	kindHoldings
 )
 
 func (k kind) new() Message {
@@ -70,6 +75,16 @@ func (k kind) new() Message {
 		return new(Signal)
 	case kindWebNodes:
 		return new(WebNodes)
+	case kindPing:
+		return new(Ping)
+	case kindZone:
+		return new(Zone)
+	case kindDemand:
+		return new(Demand)
+	case kindFollow:
+		return new(Follow)
+	case kindHoldings:
+		return new(Holdings)
 	}
 	return nil
 }
@@ -153,11 +168,13 @@ type RequestChunk struct {
 	Key   digest.Key
 	First int
 	IDs   []chunk.ID
+	// Replica is set if the asker will serve the object to others, and has no caller for it.
+	Replica bool
 }
 
 func (*RequestChunk) kind() kind { return kindRequestChunk }
 func (m *RequestChunk) Fields() []codec.Field {
-	return []codec.Field{codec.Digest(&m.Key), codec.Int(&m.First), codec.Digests(&m.IDs)}
+	return []codec.Field{codec.Digest(&m.Key), codec.Int(&m.First), codec.Digests(&m.IDs), codec.Bool(&m.Replica)}
 }
 
 // ReplyChunk is sent once for each chunk of a [RequestChunk], in order.
@@ -176,13 +193,14 @@ type Announce struct {
 	Signed bool  // whether that FMD is
 	Addrs  []string
 	Gone   bool
+	At     Point
 }
 
 func (*Announce) kind() kind { return kindAnnounce }
 func (m *Announce) Fields() []codec.Field {
 	return []codec.Field{
 		codec.Digest(&m.Key), codec.Digest(&m.Digest), codec.Int(&m.Made), codec.Bool(&m.Signed),
-		codec.Strings(&m.Addrs), codec.Bool(&m.Gone),
+		codec.Strings(&m.Addrs), codec.Bool(&m.Gone), codec.Nested(&m.At),
 	}
 }
 

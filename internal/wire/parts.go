@@ -18,6 +18,8 @@ const (
 	MaxHandover = 4 << 20
 	// MaxRun is the most chunks in one request.
 	MaxRun = 16
+	// MaxItems is the most items in any list.
+	MaxItems = codec.MaxItems
 	// MaxContacts is the most holders, or nodes, in one reply.
 	MaxContacts = 8
 	// MaxAddrs is the most addresses of one contact.
@@ -40,10 +42,11 @@ type Contact struct {
 	ID      PeerID
 	Addrs   []string // binary multiaddrs, of its node if it is a browser
 	Browser bool
+	At      Point // likewise
 }
 
 func (c *Contact) Fields() []codec.Field {
-	return []codec.Field{codec.Bytes(&c.ID), codec.Strings(&c.Addrs), codec.Bool(&c.Browser)}
+	return []codec.Field{codec.Bytes(&c.ID), codec.Strings(&c.Addrs), codec.Bool(&c.Browser), codec.Nested(&c.At)}
 }
 
 // Node returns the ID of the node that is, or that speaks for, the peer.
@@ -87,10 +90,17 @@ type Want struct {
 	// Serves, unless zero, is all that a holder of this key will ever give. An arbiter
 	// sends no more of its waiters than that to one.
 	Serves int
+	// Route is the ID of the key's route, if the request counts as demand.
+	Route int
+	// Direct is set by a browser that can read from other browsers.
+	Direct bool
 }
 
 func (w *Want) Fields() []codec.Field {
-	return []codec.Field{codec.Digest(&w.Key), codec.Bool(&w.Unsigned), codec.Int(&w.TriedMade), codec.Strings(&w.Tried), codec.Int(&w.Serves)}
+	return []codec.Field{
+		codec.Digest(&w.Key), codec.Bool(&w.Unsigned), codec.Int(&w.TriedMade), codec.Strings(&w.Tried), codec.Int(&w.Serves),
+		codec.Int(&w.Route), codec.Bool(&w.Direct),
+	}
 }
 
 // Narrow returns the listing less the holders that the reader has tried, and

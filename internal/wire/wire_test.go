@@ -31,6 +31,7 @@ func samples() []wire.Message {
 	contacts := []wire.Contact{{ID: "id", Addrs: []string{"a", "b"}}}
 	listing := wire.Listing{FMD: f, Body: body, Holders: contacts}
 	want := wire.Want{Key: key, Unsigned: true, TriedMade: 1 << 40, Tried: []wire.PeerID{"id"}}
+	placed := wire.Contact{ID: "id", At: wire.Point{X: 1, Y: 1 << 24}}
 	return []wire.Message{
 		&wire.Ack{},
 		&wire.Refusal{Code: wire.Unknown, Nearer: contacts},
@@ -57,6 +58,14 @@ func samples() []wire.Message {
 		&wire.ReplyFMD{Leased: true},
 		&wire.Welcome{Neighbour: "id"},
 		&wire.RequestFMD{Want: wire.Want{Serves: 10}},
+		&wire.RequestFMD{Want: wire.Want{Route: 7, Direct: true}},
+		&wire.Announce{At: placed.At},
+		&wire.Ping{At: placed.At, OriginUs: 120_000, Group: contacts},
+		&wire.Zone{Self: placed, Owns: true, Neighbours: contacts},
+		&wire.Demand{At: placed.At, Counts: []wire.Count{{Key: key, Route: 7, N: 3, Toward: placed.At}}, Copies: []wire.Copy{{Key: key, Holder: placed}}, Whole: true},
+		&wire.Follow{Epoch: 1, Version: 2, Addrs: []string{"a"}},
+		&wire.Holdings{Epoch: 1, From: 2, To: 3, Held: []wire.Listing{{FMD: f}}, Gone: []digest.Key{key}},
+		&wire.RequestChunk{Replica: true},
 	}
 }
 

@@ -1,0 +1,79 @@
+package engine
+
+import (
+	"context"
+	"time"
+
+	"github.com/crowdcache/crowdcache/digest"
+	"github.com/crowdcache/crowdcache/internal/policy"
+	"github.com/crowdcache/crowdcache/internal/site"
+	"github.com/crowdcache/crowdcache/internal/store"
+	"github.com/crowdcache/crowdcache/internal/wire"
+)
+
+// Replicate makes this peer a holder of an object that no caller has asked for. It checks
+// all that a reader would, and never asks the origin. It returns the listing that it has
+// announced, whose FMD is nil if it failed.
+func (e *Engine) Replicate(ctx context.Context, key digest.Key, route *site.Route) wire.Listing {
+	q := &policy.Query{Request: new(policy.Request), Route: route, Key: key}
+	want := &wire.Want{Key: key, Unsigned: route.Members}
+	for range maxListings {
+		l, _ := e.find(ctx, e.newRequest(q), want)
+		// Strangers can make demand up, so no replica may take much of the store.
+		if l.FMD == nil || l.FMD.Body.Length > e.cfg.Store.MaxLength()/4 {
+			break
+		}
+		if e.collect(ctx, q, l) {
+			if f := e.Offer(key); f != nil {
+				e.announce(ctx, key, true)
+				return e.listing(f, true)
+			}
+			break
+		}
+		want.Exclude(l)
+	}
+	return wire.Listing{}
+}
+
+// collect stores all of a listing's object, and reports whether its holders delivered.
+func (e *Engine) collect(ctx context.Context, q *policy.Query, l wire.Listing) bool {
+	d := e.newDownload(ctx, q, l.FMD, &l)
+	defer d.close()
+	d.replica = true
+	for d.seek(0, len(l.FMD.Body.IDs)); d.next < d.end; {
+		if _, err := d.pull(time.Now().Add(e.Site().LeaseWait + e.Site().Wait)); err != nil {
+			return false
+		}
+	}
+	// What was here for another reason, such as a hand-over, must outlast the demand.
+	old, had := e.cfg.Store.Get(q.Key)
+	if e.adopt(l.FMD, q.Route.Serves) && (!had || old.Replica) {
+		e.markReplica(q.Key, true)
+	}
+	return true
+}
+
+func (e *Engine) markReplica(key digest.Key, replica bool) {
+	err := e.cfg.Store.Update(key, func(rec *store.Record) bool {
+		rec.Replica = replica
+		return rec.FMD != nil
+	})
+	if err != nil {
+		e.cfg.Warn(err)
+	}
+}
+
+// used notes a caller's hit. A replica is then a copy like any other.
+func (e *Engine) used(rec store.Record) {
+	if e.cfg.Store.Used(rec.FMD.Key); rec.Replica {
+		e.markReplica(rec.FMD.Key, false)
+	}
+}
+
+// Unreplicate withdraws and deletes a key's copy, if it is a replica.
+func (e *Engine) Unreplicate(ctx context.Context, key digest.Key) {
+	if rec, _ := e.cfg.Store.Get(key); rec.Replica {
+		e.cfg.Store.Delete(key)
+		e.cfg.Directory.Withdraw(ctx, rec.FMD)
+	}
+}
