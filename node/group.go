@@ -163,8 +163,8 @@ func (n *Node) updateFollowers(ctx context.Context) time.Duration {
 	var wg sync.WaitGroup
 	for _, u := range updates {
 		wg.Go(func() {
-			reply, err := inquire[*wire.Follow](ctx, n, u.To, u.Holdings)
-			ledger.Sent(u.To.ID, reply, err)
+			reply, err := inquire[*wire.Follow](ctx, n, u.Follower, u.Holdings)
+			ledger.Sent(u.Follower.ID, reply, err)
 		})
 	}
 	if wg.Wait(); idle {

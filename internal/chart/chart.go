@@ -8,6 +8,8 @@ import (
 	"math"
 	"strconv"
 	"strings"
+
+	"github.com/dustin/go-humanize"
 )
 
 //go:embed chart.html
@@ -108,7 +110,7 @@ func logAxis(most float64, place func(share float64) float64) (scale func(float6
 	powers := max(math.Ceil(math.Log10(most)), 1)
 	scale = func(v float64) float64 { return math.Round(10*place(math.Log10(max(v, 1))/powers)) / 10 }
 	for i := range int(powers) + 1 {
-		ticks = append(ticks, Tick{scale(math.Pow10(i)), strconv.FormatFloat(math.Pow10(i), 'f', 0, 64)})
+		ticks = append(ticks, Tick{scale(math.Pow10(i)), strings.ReplaceAll(humanize.SI(math.Pow10(i), ""), " ", "")})
 	}
 	return scale, ticks
 }

@@ -124,3 +124,33 @@ func TestEveryBodyIsRightAmongLiars(t *testing.T) {
 		t.Errorf("got %v", r.Summary())
 	}
 }
+
+func TestReplicasFollowARegionalCrowd(t *testing.T) {
+	cfg := emulator.Defaults("regional")
+	cfg.Peers = 900
+	r := run(t, cfg)
+	fixed, demand := r.Variants["fixed"], r.Variants["demand"]
+	if 2*demand.LatencyMs.P50 > fixed.LatencyMs.P50 || fixed.Requests != demand.Requests || r.Variants["none"].Offload != 0 {
+		t.Errorf("got %v", r.Summary())
+	}
+	for _, c := range demand.Grid.Crowds {
+		if c.RecoveryCycles == nil || *c.RecoveryCycles > 100 || c.ReplicasLast < 2*c.ReplicasBefore || 2*c.ReplicasAfter > c.ReplicasLast {
+			t.Errorf("got %v", r.Summary())
+		}
+	}
+	var page bytes.Buffer
+	swarmtest.Must(t, r.WriteReport(&page))
+	if html := page.String(); strings.Count(html, "<figure>") != len(r.Grid.Frames) || len(r.Grid.Frames) < 5 || strings.Contains(html, "NaN") {
+		t.Errorf("the report is %s", html)
+	}
+}
+
+func TestAGroupSparesMessagesAndTheOrigin(t *testing.T) {
+	cfg := small("groups", 5)
+	cfg.Rate, cfg.Size = 20, 10<<10
+	r := run(t, cfg)
+	none, icp, group := r.Variants["none"], r.Variants["icp"], r.Variants["groups-copy"]
+	if none.MessagesPerRequest > 0 || group.MessagesPerRequest > icp.MessagesPerRequest/2 || group.OriginRequests >= icp.OriginRequests {
+		t.Errorf("got %v", r.Summary())
+	}
+}

@@ -95,7 +95,7 @@ func (l *Ledger) Touch(key digest.Key) bool {
 
 // An Update is a message for a follower.
 type Update struct {
-	To wire.Contact
+	Follower wire.Contact
 	*wire.Holdings
 }
 

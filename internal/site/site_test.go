@@ -45,11 +45,11 @@ func TestParseEveryField(t *testing.T) {
 	want := &Site{
 		Name: "nouvelles-é-é-📰-📰", Keys: []ed25519.PublicKey{zeroKey},
 		Bootstrap: []string{"/dns4/n1.example.com/tcp/4001/p2p/id"}, Nodes: []string{"https://n1.example.com"},
-		Wait: 250 * time.Millisecond, LeaseWait: 2 * time.Second,
+		Wait: 250 * time.Millisecond, LeaseWait: 2 * time.Second, Placement: Placement{Replicas: true, GroupSize: 8, Beta: 4},
 		Routes: []*Route{{
 			Match: "https://api.example.com/v1/*", Methods: []string{"GET", "POST"}, Cookies: []string{"lang"},
 			Headers: []string{"accept-language"}, IgnoreParams: []string{"utm_*"}, Forward: []string{"*"},
-			MaxAge: time.Minute, Serves: 3, Members: true,
+			MaxAge: time.Minute, Serves: 3, Members: true, Upper: 20, Lower: 2, ID: routeID("https://api.example.com/v1/*"),
 		}},
 	}
 	if !reflect.DeepEqual(got, want) {
@@ -208,5 +208,23 @@ func TestABypassRouteHidesLaterOnes(t *testing.T) {
 	s, err := Parse("f", []byte(`{"site": "a", "routes": [{"match": "https://a.example/me/*", "bypass": true}, {"match": "https://a.example/*"}]}`), nil)
 	if err != nil || s.Route("https://a.example/me/inbox") != nil || s.Route("https://a.example/news") != s.Routes[1] {
 		t.Error("the routes are wrong:", err)
+	}
+}
+
+func TestPlacement(t *testing.T) {
+	s, err := Parse("f", []byte(`{"site": "a", "placement": {"groupSize": 3, "beta": 0, "eviction": "lfu", "landmarks": ["x"]}, "routes": [
+		{"match": "https://a.example/a", "upper": 500}, {"match": "https://a.example/b", "upper": 5, "lower": 5}, {"match": "https://a.example/c", "upper": 0}]}`), nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if want := (Placement{Landmarks: []string{"x"}, Replicas: true, GroupSize: 3, LFU: true}); !reflect.DeepEqual(s.Placement, want) {
+		t.Errorf("got %+v", s.Placement)
+	}
+	if a, b, c := s.Routes[0], s.Routes[1], s.Routes[2]; a.Lower != 50 || s.Replicated(a.ID) != a || s.Replicated(b.ID) != b || s.Replicated(c.ID) != nil {
+		t.Errorf("got %+v, %+v, %+v", a, b, c)
+	}
+	_, err = Parse("f", []byte(`{"site": "a", "routes": [{"match": "https://a.example/",`+"\n"+`"lower": 21}]}`), nil)
+	if err == nil || !strings.Contains(err.Error(), `line 2: routes[0].lower: is above "upper", 20`) {
+		t.Errorf("got %v", err)
 	}
 }

@@ -206,3 +206,33 @@ func TestANoteIsNotCountedAsACopy(t *testing.T) {
 		}
 	})
 }
+
+type keeper struct {
+	lfu     bool
+	spare   byte
+	changed *[]byte
+}
+
+func (k keeper) LFU() bool                 { return k.lfu }
+func (k keeper) Spare(key digest.Key) bool { return key[0] == k.spare }
+func (k keeper) Changed(key digest.Key)    { *k.changed = append(*k.changed, key[0]) }
+
+func TestAKeeperChoosesWhatGoes(t *testing.T) {
+	for want, k := range map[byte]keeper{1: {}, 2: {lfu: true}, 3: {lfu: true, spare: 3}} {
+		s := open(t, new(store.Memory), capacity)
+		k.changed = new([]byte)
+		s.SetKeeper(k)
+		for i, letters := range []string{"ab", "cd", "ef", "gh"} {
+			if full := s.Full(2 * chunk.Size); full != (i == 3) {
+				t.Errorf("with %d objects, full is %t", i, full)
+			}
+			swarmtest.Must(t, put(s, byte(i+1), letters))
+			for range []int{3, 1, 2, 0}[i] {
+				s.Used(digest.Key{byte(i + 1)})
+			}
+		}
+		if !bytes.Equal(*k.changed, []byte{1, 2, 3, want, 4}) {
+			t.Errorf("with LFU %t and %d spare, the changes were %v", k.lfu, k.spare, *k.changed)
+		}
+	}
+}

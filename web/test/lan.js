@@ -1,7 +1,7 @@
-// Networks behind NATs, each a pair of namespaces within the test's own.
+// Networks behind NATs or delays, in namespaces within the test's own.
 
 import { execFileSync } from "node:child_process";
-import { readlinkSync, writeFileSync } from "node:fs";
+import { existsSync, readlinkSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { chromium } from "playwright-core";
 import { binary, eventually } from "./rig.js";
@@ -32,6 +32,40 @@ async function namespace(rig) {
   const enter = ["nsenter", `--net=/proc/${pid}/ns/net`];
   shell("ip link set lo up", ...enter);
   return { pid, enter };
+}
+
+/**
+ * Moves a link from the outside network to the far end of a wire that delays each direction.
+ * The kernel may have no netem, so the wire is a process.
+ */
+async function delay(rig, n, ms) {
+  shell(`for tap in near${n} far${n}; do ip tuntap add $tap mode tap; ip link set $tap up; done
+    ip link add beyond${n} type bridge; ip link set beyond${n} up
+    ip link set port${n} master beyond${n}; ip link set far${n} master beyond${n}; ip link set near${n} master outside`);
+  const hub = join(rig.folder, `hub${n}`);
+  const stdio = ["pipe", "pipe", "pipe"]; // Each ends with its input.
+  rig.spawn("vde_switch", ["--hub", "--tap", `far${n}`, "--sock", hub], { stdio });
+  await eventually("the hub is there", () => existsSync(join(hub, "ctl")));
+  rig.spawn("wirefilter", ["-v", `${hub}:tap://near${n}`, "-d", String(ms)], { stdio });
+}
+
+/** Returns a machine on the outside network, at a round trip from all the others. */
+export async function farMachine(rig, rttMs) {
+  const [n, machine] = [++last, await namespace(rig)];
+  const address = `${outside}.${n}`;
+  shell(`ip link add port${n} type veth peer name eth netns ${machine.pid}; ip link set port${n} up`);
+  shell(`ip address add ${address}/24 dev eth; ip link set eth up`, ...machine.enter);
+  await delay(rig, n, rttMs / 2);
+  return { address, enter: machine.enter, context: () => contextOn(rig, machine) };
+}
+
+/** Returns a browser profile on a machine. */
+async function contextOn(rig, { pid, enter }) {
+  const executablePath = join(rig.folder, `chromium-${pid}`);
+  writeFileSync(executablePath, `#!/bin/sh\nexec ${enter.join(" ")} "$CHROMIUM" "$@"\n`, { mode: 0o755 });
+  const browser = await chromium.launch({ executablePath, args: ["--disable-gpu"] });
+  rig.defer(() => browser.close());
+  return browser.newContext();
 }
 
 /**
@@ -76,13 +110,6 @@ export async function lan(rig, { symmetric = false, open = [] } = {}) {
       return peer;
     },
 
-    /** Returns a browser profile on the machine. */
-    async context() {
-      const executablePath = join(rig.folder, `chromium-${n}`);
-      writeFileSync(executablePath, `#!/bin/sh\nexec ${machine.enter.join(" ")} "$CHROMIUM" "$@"\n`, { mode: 0o755 });
-      const browser = await chromium.launch({ executablePath, args: ["--disable-gpu"] });
-      rig.defer(() => browser.close());
-      return browser.newContext();
-    },
+    context: () => contextOn(rig, machine),
   };
 }
