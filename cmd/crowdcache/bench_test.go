@@ -8,6 +8,7 @@ import (
 	"cmp"
 	"crypto/sha256"
 	"encoding/json"
+	"fmt"
 	"io"
 	"net/http"
 	"os"
@@ -76,6 +77,32 @@ func BenchmarkEmulate(b *testing.B) {
 					b.ReportMetric(value, unit)
 				}
 			}
+		})
+	}
+}
+
+// BenchmarkPlacement makes the runs that compare designs, and reports the product's
+// figures over its baselines'.
+func BenchmarkPlacement(b *testing.B) {
+	binary := build(b)
+	for _, run := range [][2]string{{"regional", "regional"}, {"groups-5", "groups"}, {"groups-50", "groups --peers 50"}} {
+		b.Run(run[0], func(b *testing.B) {
+			for b.Loop() {
+				r := emulate(b, binary, "--scenario "+run[1])
+				for _, row := range r.Summary() {
+					fmt.Println(strings.Join(row, " | "))
+				}
+				if r.Grid != nil {
+					b.ReportMetric(r.LatencyMs.P50/r.Variants["fixed"].LatencyMs.P50, "wait/fixed")
+					continue
+				}
+				icp := r.Variants["icp"]
+				b.ReportMetric(r.MessagesPerRequest/icp.MessagesPerRequest, "messages/icp")
+				b.ReportMetric(float64(r.OriginRequests)/float64(icp.OriginRequests), "origin/icp")
+				b.ReportMetric(r.LatencyMs.Mean/icp.LatencyMs.Mean, "time/icp")
+				b.ReportMetric(r.LoadDeviation/r.Variants["groups"].LoadDeviation, "deviation/groups")
+			}
+			b.ReportMetric(0, "ns/op")
 		})
 	}
 }

@@ -24,12 +24,12 @@ const maxJoining = 500
 type emulateCmd struct {
 	Scenario string         `default:"paper" enum:"paper,burst,browsers,mashup,churn,hostile,regional,groups" placeholder:"NAME" help:"paper (the default), burst, browsers, mashup, churn, hostile, regional or groups."`
 	Peers    *int           `placeholder:"N" help:"How many peers, each of which makes one request (default 10000; 1000 in burst; 5 in groups)."`
-	Rate     *float64       `placeholder:"N" help:"Requests a second, or 0 for all at once (default 200; 0 in burst). In regional, a crowd's (240); in groups, each node's (4)."`
+	Rate     *float64       `placeholder:"N" help:"Requests a second, or 0 for all at once (default 200; 0 in burst). In regional, a crowd's (240); in groups, each node's (12, or 240 in all)."`
 	Size     *size          `placeholder:"SIZE" help:"The object's size (default 100KiB), or in mashup the median (20KiB)."`
 	Serves   *int           `placeholder:"N" help:"The route's serve count (default 20)."`
 	Reshare  bool           `default:"true" help:"Readers become holders. --reshare=false is the paper's mode."`
 	Trust    *string        `enum:"signed,members" placeholder:"MODE" help:"signed (the default), with one witness, or members."`
-	Beta     int            `default:"4" placeholder:"N" help:"The site's beta, for node groups (default 4)."`
+	Beta     *int           `placeholder:"N" help:"The site's beta, for node groups (default 4; 6 in groups)."`
 	Eviction string         `default:"lru" enum:"lru,lfu" placeholder:"KIND" help:"The site's eviction: lru (the default) or lfu."`
 	Sign     bool           `help:"The built-in origin signs, with the Sign middleware."`
 	RTT      *time.Duration `name:"rtt" placeholder:"TIME" help:"The round trip between any two machines, such as 50ms (default 0; 50ms in browsers)."`
@@ -52,10 +52,13 @@ func override[T any](field, flag *T) {
 // AfterApply checks the flags.
 func (e *emulateCmd) AfterApply() error {
 	cfg := emulator.Defaults(e.Scenario)
-	cfg.Reshare, cfg.Sign, cfg.Loss, cfg.Seed, cfg.URL, cfg.Beta, cfg.Eviction = e.Reshare, e.Sign, e.Loss, e.Seed, e.URL, e.Beta, e.Eviction
+	cfg.Reshare, cfg.Sign, cfg.Loss, cfg.Seed, cfg.URL, cfg.Eviction = e.Reshare, e.Sign, e.Loss, e.Seed, e.URL, e.Eviction
 	override(&cfg.Serves, e.Serves)
 	override(&cfg.Trust, e.Trust)
-	override(&cfg.Peers, e.Peers)
+	override(&cfg.Beta, e.Beta)
+	if e.Peers != nil {
+		cfg.SetPeers(*e.Peers)
+	}
 	override(&cfg.Rate, e.Rate)
 	override(&cfg.RTT, e.RTT)
 	cfg.Prefill = cfg.Nodes() > maxJoining

@@ -57,7 +57,8 @@ func (r *Result) comparison() Table {
 	if r.Grid == nil {
 		row("failed, wrong bodies", func(v *Result) string { return fmt.Sprintf("%d, %d", v.Failed, v.WrongBodies) })
 		number("mean transfer time", "%.1f ms", func(v *Result) float64 { return v.LatencyMs.Mean })
-		number("busiest store, over the mean", "%.2f", func(v *Result) float64 { return v.LoadSpread })
+		number("load: deviation over the mean", "%.2f", func(v *Result) float64 { return v.LoadDeviation })
+		number("load: the most over the mean", "%.2f", func(v *Result) float64 { return v.BusiestLoad })
 		return table
 	}
 	number("median wait in crowds, cycles", "%.0f", func(v *Result) float64 { return v.LatencyMs.P50 / milliseconds(cycle) })

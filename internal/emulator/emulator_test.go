@@ -147,7 +147,7 @@ func TestReplicasFollowARegionalCrowd(t *testing.T) {
 
 func TestAGroupSparesMessagesAndTheOrigin(t *testing.T) {
 	cfg := small("groups", 5)
-	cfg.Rate, cfg.Size = 20, 10<<10
+	cfg.Rate, cfg.Size, cfg.RTT = 50, 10<<10, 20*time.Millisecond
 	r := run(t, cfg)
 	none, icp, group := r.Variants["none"], r.Variants["icp"], r.Variants["groups-copy"]
 	if none.MessagesPerRequest > 0 || group.MessagesPerRequest > icp.MessagesPerRequest/2 || group.OriginRequests >= icp.OriginRequests {

@@ -23,8 +23,9 @@ import (
 // Of the groups scenario, after section 4 of the paper by Murata, Kunichika and Katto.
 const (
 	groupObjects, groupRoom, groupExponent = 40, 10, 0.6
-	requestsPerNode                        = 80
-	groupSize                              = 8 // a site's default
+	// The paper has 80, by when the stores have only just filled and copying has barely begun.
+	requestsPerNode = 240
+	groupSize       = 8 // a site's default
 )
 
 func (c Config) checkGroups() error {
@@ -128,9 +129,9 @@ func query(ctx context.Context, from, to *memnet.Host, m *wire.RequestFMD) (l wi
 	return l
 }
 
-// loadSpread returns the most that one node has sent from its store, to its own callers
-// and to others, over the mean.
-func (r *run) loadSpread() float64 {
+// loadSpread is about what each node has sent from its store, to its own callers and to
+// others. It returns the standard deviation and the most, both over the mean.
+func (r *run) loadSpread() (deviation, busiest float64) {
 	loads := make([]int64, len(r.nodes))
 	for i, o := range r.outcomes {
 		if o.Source == policy.FromLocal {
@@ -142,5 +143,9 @@ func (r *run) loadSpread() float64 {
 		loads[i] += n.Stats().Uploaded
 		total += loads[i]
 	}
-	return float64(slices.Max(loads)) * float64(len(loads)) / float64(max(total, 1))
+	mean := float64(max(total, 1)) / float64(len(loads))
+	for _, load := range loads {
+		deviation += math.Pow(float64(load)/mean-1, 2) / float64(len(loads))
+	}
+	return math.Sqrt(deviation), float64(slices.Max(loads)) / mean
 }

@@ -41,8 +41,9 @@ type Result struct {
 	PeakMemoryMB       float64 `json:"peakMemoryMB"`
 	LiveMemoryMB       float64 `json:"liveMemoryMB"`
 
-	LoadSpread float64     `json:"loadSpread,omitempty"`
-	Grid       *GridResult `json:"grid,omitempty"`
+	LoadDeviation float64     `json:"loadDeviation,omitempty"`
+	BusiestLoad   float64     `json:"busiestLoad,omitempty"`
+	Grid          *GridResult `json:"grid,omitempty"`
 
 	Timeline []Point `json:"timeline"`
 	// Variants has each design's result, if the scenario compares some. The other fields
@@ -121,7 +122,7 @@ func (r *run) result(m *monitor, direct, setup time.Duration) *Result {
 		res.LeastOriginRequests = r.plan.leastFetches()
 	}
 	if r.cfg.Scenario == "groups" {
-		res.LoadSpread = r.loadSpread()
+		res.LoadDeviation, res.BusiestLoad = r.loadSpread()
 	}
 	res.Offload = 1 - float64(res.OriginRequests)/requests
 

@@ -96,9 +96,17 @@ func Defaults(scenario string) Config {
 	case "regional":
 		c.Rate = 240
 	case "groups":
-		c.Peers, c.Rate, c.Size, c.RTT, c.Trust, c.Serves = 5, 4, 500_000, 60*time.Millisecond, "members", 1_000_000
+		c.Size, c.RTT, c.Trust, c.Serves, c.Beta = 500_000, 60*time.Millisecond, "members", 1_000_000, 6
+		c.SetPeers(5)
 	}
 	return c
+}
+
+// SetPeers sets Peers, and what follows from that by default.
+func (c *Config) SetPeers(n int) {
+	if c.Peers = n; c.Scenario == "groups" {
+		c.Rate = min(12, 240/float64(max(n, 1))) // which two cores can hash
+	}
 }
 
 // Nodes returns how many of the peers are nodes.

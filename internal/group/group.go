@@ -32,15 +32,15 @@ type Group struct {
 	mu      sync.Mutex
 	members []*member // the nearest first
 	// redirects has how often each object was lately read from a member, and not kept.
-	redirects *lru.Table[digest.Key, *int]
+	redirects *lru.Table[digest.Key, *float64]
 	earned    *lru.Table[digest.Key, struct{}]
 }
 
 type member struct {
 	Candidate
-	epoch, version int64
-	held           map[digest.Key]*fmd.FMD
-	bytes          int
+	epoch, version   int64
+	held             map[digest.Key]*fmd.FMD
+	bytes, followers int
 }
 
 // A Candidate is a node whose round trip has been measured.
@@ -51,7 +51,7 @@ type Candidate struct {
 
 // New returns a node's empty group.
 func New(self wire.PeerID) *Group {
-	return &Group{self: self, redirects: lru.New[digest.Key, *int](1 << 14), earned: lru.New[digest.Key, struct{}](1 << 14)}
+	return &Group{self: self, redirects: lru.New[digest.Key, *float64](1 << 14), earned: lru.New[digest.Key, struct{}](1 << 14)}
 }
 
 // Choose makes the group of the nearest candidates that are nearer than the origin. Those
@@ -121,7 +121,7 @@ func (g *Group) Apply(from wire.PeerID, h *wire.Holdings) {
 	case h.From == 0:
 		m.held, m.bytes = map[digest.Key]*fmd.FMD{}, 0
 	}
-	m.epoch, m.version = h.Epoch, h.To
+	m.epoch, m.version, m.followers = h.Epoch, h.To, min(h.Followers, maxFollowers)
 	for _, key := range h.Gone {
 		m.forget(key)
 	}
@@ -177,18 +177,22 @@ func (g *Group) Listings(key digest.Key) (listings []wire.Listing) {
 
 // Borrows reports whether a node with a full store is to read an object without keeping
 // it. That is so if a member has it, until this has happened beta times in a minute.
+//
+// A read weighs more if the holder has more followers than this node has members, as those
+// are likely to be reading the same. So the nodes in many groups are relieved first.
 func (g *Group) Borrows(f *fmd.FMD, beta int) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if !slices.ContainsFunc(g.members, func(m *member) bool { return m.offer(f.Key) != nil && m.held[f.Key].Body.Equal(f.Body) }) {
+	i := slices.IndexFunc(g.members, func(m *member) bool { return m.offer(f.Key) != nil && m.held[f.Key].Body.Equal(f.Body) })
+	if i < 0 {
 		return false
 	}
 	times, counted := g.redirects.Get(f.Key)
 	if !counted {
-		times = new(int)
+		times = new(float64)
 		g.redirects.Put(f.Key, times, time.Minute)
 	}
-	if *times++; *times <= beta {
+	if *times += max(float64(g.members[i].followers)/float64(len(g.members)), 1); *times <= float64(beta) {
 		return true
 	}
 	g.redirects.Delete(f.Key)

@@ -157,7 +157,7 @@ func (l *Ledger) record(c change) {
 }
 
 func (l *Ledger) since(version int64) *wire.Holdings {
-	m := &wire.Holdings{Epoch: l.epoch, From: version, To: version}
+	m := &wire.Holdings{Epoch: l.epoch, From: version, To: version, Followers: len(l.followers)}
 	for bytes := 0; m.To < int64(len(l.log)) && bytes < batchBytes && len(m.Held)+len(m.Gone) < wire.MaxItems; m.To++ {
 		switch c := l.log[m.To]; {
 		case l.latest[c.key] != int(m.To):

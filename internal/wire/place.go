@@ -115,9 +115,13 @@ type Holdings struct {
 	Epoch, From, To int64
 	Held            []Listing // with no holders
 	Gone            []digest.Key
+	// Followers is how many nodes have the sender in their group.
+	Followers int
 }
 
 func (*Holdings) kind() kind { return kindHoldings }
 func (m *Holdings) Fields() []codec.Field {
-	return []codec.Field{codec.Int(&m.Epoch), codec.Int(&m.From), codec.Int(&m.To), codec.Structs(&m.Held), codec.Digests(&m.Gone)}
+	return []codec.Field{
+		codec.Int(&m.Epoch), codec.Int(&m.From), codec.Int(&m.To), codec.Structs(&m.Held), codec.Digests(&m.Gone), codec.Int(&m.Followers),
+	}
 }

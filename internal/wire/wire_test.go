@@ -66,6 +66,7 @@ func samples() []wire.Message {
 		&wire.Follow{Epoch: 1, Version: 2, Addrs: []string{"a"}},
 		&wire.Holdings{Epoch: 1, From: 2, To: 3, Held: []wire.Listing{{FMD: f}}, Gone: []digest.Key{key}},
 		&wire.RequestChunk{Replica: true},
+		&wire.Holdings{Followers: 8},
 	}
 }
 

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { join } from "node:path";
 import { farMachine, goPublic } from "./lan.js";
-import { binary, eventually, expectRead, test } from "./rig.js";
+import { binary, eventually, test } from "./rig.js";
 
 const rttMs = 200;
 const median = (values) => Math.round(values.toSorted((a, b) => a - b)[values.length >> 1]);
@@ -12,7 +12,7 @@ test("a crowd at a far node brings a replica there, and latency drops", async (r
   const upper = 4;
   await rig.site({ route: { upper }, file: { placement: { groupSize: 0 } } });
   const home = await rig.node();
-  const body = randomBytes(100_000);
+  const body = randomBytes(50_000).toString("hex");
   rig.origin.files["/c/a"] = body;
   await (await fetch(`${home.gateway}/c/a`)).arrayBuffer();
   const uploaded = async () => (await rig.nodes[0].status()).uploadedBytes + (await home.status()).uploadedBytes;
@@ -42,7 +42,11 @@ test("a crowd at a far node brings a replica there, and latency drops", async (r
     const page = await rig.visit({ context: await browser.newContext(), consent: false });
     return async () => {
       const start = performance.now();
-      await expectRead(page, "/c/a", body, /^hit; detail=node/);
+      const got = await page.evaluate(async () => {
+        const response = await crowdcache.fetch("/c/a");
+        return [response.headers.get("cache-status"), await response.text()];
+      });
+      assert.deepEqual(got, ["crowdcache; hit; detail=node", body]);
       return performance.now() - start;
     };
   };
