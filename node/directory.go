@@ -22,6 +22,9 @@ func (s swarm) Find(ctx context.Context, want *wire.Want, accept func(wire.Listi
 	if last, ok := s.trails.Get(holding{s.as.ID, want.Key}); ok && len(want.Tried) > 0 && !s.as.Browser && last.source.ID != s.as.ID {
 		s.doubted.Put(last.source.ID, struct{}{}, doubtTime)
 	}
+	if len(want.Tried) > 0 && !s.as.Browser {
+		s.checkMembers(want.Tried)
+	}
 	take := func(a answer) bool {
 		// A node that ignores what the reader has tried must not end its walk.
 		narrowed, news := want.Narrow(a.Listing)

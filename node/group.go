@@ -80,7 +80,7 @@ func (n *Node) formGroup(ctx context.Context) time.Duration {
 		g.chosen = time.Now()
 	}
 	n.each(g.Members(), func(to wire.Contact) error {
-		m := g.Position(to.ID)
+		m := g.Position(to.ID) // Only this chore removes a member.
 		m.Addrs = n.contact().Addrs
 		_, err := inquire[*wire.Ack](ctx, n, to, m)
 		if err != nil {
@@ -159,18 +159,33 @@ func (n *Node) updateFollowers(ctx context.Context) time.Duration {
 		return 0
 	}
 	ledger := &n.grouping.ledger
-	updates, idle := ledger.Updates(n.engine.Offer)
-	var wg sync.WaitGroup
+	updates, idle := ledger.Updates(n.engine.Lends)
 	for _, u := range updates {
-		wg.Go(func() {
+		n.tasks.Go(func(ctx context.Context) {
 			reply, err := inquire[*wire.Follow](ctx, n, u.Follower, u.Holdings)
 			ledger.Sent(u.Follower.ID, reply, err)
+			n.grouping.updating.Wake()
 		})
 	}
-	if wg.Wait(); idle {
+	if idle {
 		return 0
 	}
 	return time.Second
+}
+
+// checkMembers asks after the members among the holders that have failed a reader, and
+// passes them by until they answer. Mostly one has only just evicted the copy.
+func (n *Node) checkMembers(tried []wire.PeerID) {
+	for _, member := range n.grouping.Members() {
+		if slices.Contains(tried, member.ID) && !n.doubted.Has(member.ID) {
+			n.doubted.Put(member.ID, struct{}{}, doubtTime)
+			n.tasks.Go(func(ctx context.Context) {
+				if _, err := inquire[*wire.Ping](ctx, n, member, new(wire.Ping)); err == nil {
+					n.doubted.Delete(member.ID)
+				}
+			})
+		}
+	}
 }
 
 // borrows is [engine.Config.Borrows].

@@ -237,6 +237,7 @@ func (n *Node) SetSite(s *site.Site, bootstrap []peer.AddrInfo) {
 	n.bootstrap.Store(&bootstrap)
 	n.witnesses.prune(s)
 	n.reloaded.Store(true)
+	n.grouping.forming.Wake()
 }
 
 // routes reports whether other nodes' walks pass through this one.

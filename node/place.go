@@ -83,6 +83,9 @@ func (n *Node) landmarks() (landmarks []wire.Contact) {
 
 func (n *Node) place(ctx context.Context) time.Duration {
 	p, landmarks := &n.placing, n.landmarks()
+	if !n.site().Placement.Replicas {
+		p.zones.Leave()
+	}
 	if len(landmarks) == 0 || !n.listens {
 		return 0
 	}
@@ -91,17 +94,18 @@ func (n *Node) place(ctx context.Context) time.Duration {
 	}
 	// Newcomers find the zones through the landmarks, so those keep in touch.
 	landmark := slices.ContainsFunc(landmarks, is(wire.PeerID(n.self)))
-	rejoin := p.doubted.Swap(false) || landmark
-	if !time.Now().Before(p.due) {
+	rejoin := p.doubted.Swap(false) || landmark || !p.zones.View().Self.At.Known()
+	switch {
+	case !time.Now().Before(p.due):
 		complete := n.measure(ctx, landmarks)
 		if p.retry = min(max(2*p.retry, firstRetry), remeasure); complete && !landmark {
 			p.retry = remeasure
 		}
 		p.landmarks, p.due = landmarks, time.Now().Add(p.retry/2+rand.N(p.retry))
 		n.joinZones(ctx)
-	} else if p.zones.View().Owns {
+	case p.zones.View().Owns:
 		p.zones.Mend(ctx)
-	} else if rejoin {
+	case rejoin:
 		n.joinZones(ctx)
 	}
 

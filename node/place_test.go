@@ -55,6 +55,19 @@ func TestCoordinatesAndZonesOutliveALandmark(t *testing.T) {
 	})
 }
 
+func TestAReloadTurnsZonesOffAndOn(t *testing.T) {
+	inWorld(t, "", continents(), func(w *world) {
+		n, s := w.nodes[4], *w.site
+		for _, s.Placement.Replicas = range []bool{false, true} {
+			n.SetSite(new(s), nil)
+			time.Sleep(30 * time.Second)
+			if known := slices.ContainsFunc(w.nodes[3].Stats().Zones.Neighbours, is(wire.PeerID(n.self))); known != s.Placement.Replicas || n.Stats().Zones.Owns != known {
+				w.Errorf("with replicas %t its zone is %+v", s.Placement.Replicas, n.Stats().Zones)
+			}
+		}
+	})
+}
+
 // A traveller is a page at some place, which gives nothing to others.
 type traveller struct {
 	page
@@ -200,6 +213,9 @@ func TestAGroupGetsOverALostUpdateAndALostMember(t *testing.T) {
 		w.hosts[4].Vanish()
 		if took := w.read(a.engine, "4-1"); took > w.site.Wait+100*time.Millisecond {
 			w.Errorf("with its holder gone it took %v", took)
+		}
+		if took := w.read(a.engine, "5-1"); took > 50*time.Millisecond || len(a.own().atHand(&wire.Want{Key: w.key("4-2"), Unsigned: true})) > 0 {
+			w.Errorf("the lost member is still asked, or holds another up by %v", took)
 		}
 		if time.Sleep(2 * group.Renewal); len(a.Stats().Group) != 1 {
 			w.Errorf("the group is %v", a.Stats().Group)

@@ -15,6 +15,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multihash"
 
+	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/internal/engine"
 	"github.com/crowdcache/crowdcache/internal/memnet"
 	"github.com/crowdcache/crowdcache/internal/policy"
@@ -101,4 +102,9 @@ func (w *world) read(e *engine.Engine, path string) time.Duration {
 		w.Errorf("a wrong body, %v", err)
 	}
 	return time.Since(start)
+}
+
+func (w *world) key(path string) digest.Key {
+	q, _ := policy.Match(w.site, &policy.Request{Method: "GET", URL: "https://a.example/" + path})
+	return q.Key
 }

@@ -6,7 +6,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"syscall"
 )
 
 // files is [store.Blobs] in a folder, a file for each.
@@ -20,10 +19,9 @@ func (f files) path(name string) string {
 
 func (f files) Get(name string) ([]byte, error) { return os.ReadFile(f.path(name)) }
 
-// Fill takes fewer system calls than Get. O_NONBLOCK means nothing to a file,
-// but spares package os setting it and taking it back.
+// Fill takes fewer system calls than Get.
 func (f files) Fill(name string, buffer []byte) ([]byte, error) {
-	file, err := os.OpenFile(f.path(name), os.O_RDONLY|syscall.O_NONBLOCK, 0)
+	file, err := os.OpenFile(f.path(name), os.O_RDONLY|nonblock, 0)
 	if err != nil {
 		return nil, err
 	}
@@ -37,7 +35,7 @@ func (f files) Fill(name string, buffer []byte) ([]byte, error) {
 
 // Put writes a new blob in place, and so spares most blobs a rename.
 func (f files) Put(name string, data []byte) error {
-	file, err := os.OpenFile(f.path(name), os.O_WRONLY|os.O_CREATE|os.O_EXCL|syscall.O_NONBLOCK, 0o600)
+	file, err := os.OpenFile(f.path(name), os.O_WRONLY|os.O_CREATE|os.O_EXCL|nonblock, 0o600)
 	if err != nil {
 		return f.replace(name, data)
 	}

@@ -27,7 +27,8 @@ const (
 	maxObjects, maxCount = 8192, 1 << 20
 	// maxTaking bounds the replicas that are being taken at once.
 	maxTaking = 4
-	// retry is how long after taking a replica, or failing to, a node may try again.
+	// retry is how long after taking a replica, or failing to, a node may try again. From the
+	// third try on that doubles, up to a minute.
 	retry = 8 * Interval
 	// retell is how often neighbours are told everything, in case one has restarted.
 	retell = time.Minute
@@ -61,6 +62,7 @@ type object struct {
 	hot, served bool
 	taking      bool
 	takenAt     time.Time
+	tries       int // since it was last served
 
 	// pending has the requests to pass on, and toward the nearest copy that they name.
 	pending []passing
@@ -216,6 +218,6 @@ func (t *Tracker) Taken(now time.Time, key digest.Key) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	o := t.objects[key]
-	o.taking, o.takenAt = false, now
+	o.taking, o.takenAt, o.tries = false, now, o.tries+1
 	t.taking--
 }

@@ -210,3 +210,18 @@ func TestAFloodOfKeysIsBounded(t *testing.T) {
 		}
 	}
 }
+
+func TestAReplicaThatCannotBeHadIsTriedEverLessOften(t *testing.T) {
+	w := newTown(t, `"upper": 10`)
+	r, tries := w.nodes["B"], 0
+	for range 10 * time.Minute / Interval {
+		w.read("B", 1)
+		if w.now = w.now.Add(Interval); len(r.Tick(w.now).Take) > 0 {
+			tries++
+			r.Taken(w.now, digest.Key{})
+		}
+	}
+	if tries < 10 || tries > 20 {
+		t.Errorf("%d tries in ten minutes", tries)
+	}
+}

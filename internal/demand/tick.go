@@ -118,8 +118,11 @@ func (t *Tracker) decide(now time.Time, b *batch, key digest.Key, o *object) {
 	case o.hot && !o.taking && (route == nil || total < route.Lower):
 		o.hot, b.Drop = false, append(b.Drop, key)
 	}
-	o.served = o.hot && t.node.Offers(key)
-	if route != nil && total > route.Upper && !o.served && !o.taking && t.taking < maxTaking && now.Sub(o.takenAt) >= retry {
+	if o.served = o.hot && t.node.Offers(key); o.served {
+		o.tries = 0
+	}
+	rested := now.Sub(o.takenAt) >= retry<<min(max(o.tries-2, 0), 5)
+	if route != nil && total > route.Upper && !o.served && !o.taking && t.taking < maxTaking && rested {
 		o.taking, b.Take = true, append(b.Take, Replica{key, route})
 		t.taking++
 	}

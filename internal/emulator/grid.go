@@ -45,7 +45,7 @@ func (c Config) checkRegional() error {
 	plain.Peers, plain.Rate, plain.Seed, plain.Size, plain.Prefill, plain.Wait = c.Peers, c.Rate, c.Seed, c.Size, c.Prefill, c.Wait
 	switch side := c.side(); {
 	case side*side != c.Peers || side < 20:
-		return errors.New("--peers: regional has a square grid; write a square of 20 or more, such as 2500")
+		return errors.New("--peers: regional has a square grid; write a square number of 400 or more, such as 2500")
 	case c.Rate < 1 || c.Rate > 10_000:
 		return errors.New("--rate: write a crowd's requests a second, from 1 to 10000")
 	case c != plain:

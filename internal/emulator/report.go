@@ -76,7 +76,8 @@ func (r *Result) variantCharts() (charts []*chart.Chart[int]) {
 	}
 	plot := func(title, unit string, log bool, value func(Point) float64) {
 		c, names := &chart.Chart[int]{Title: title, Unit: unit, XUnit: xUnit, Log: log}, r.Config.variants()
-		classes := append([]string{"baseline", "worst", "second"}[:len(names)-1], "main")
+		classes := []string{"baseline", "worst", "second", ""}
+		classes[len(names)-1] = "main"
 		for i, name := range names {
 			timeline := r.Variants[name].Timeline
 			c.Lines = append(c.Lines, chart.Line[int]{Name: name, Class: classes[i], Value: func(i int) float64 {

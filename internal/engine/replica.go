@@ -19,8 +19,8 @@ func (e *Engine) Replicate(ctx context.Context, key digest.Key, route *site.Rout
 	want := &wire.Want{Key: key, Unsigned: route.Members}
 	for range maxListings {
 		l, _ := e.find(ctx, e.newRequest(q), want)
-		// Strangers can make demand up, so no replica may take much of the store.
-		if l.FMD == nil || l.FMD.Body.Length > e.cfg.Store.MaxLength()/4 {
+		// Strangers can make demand up, so replicas may not take much of the store.
+		if l.FMD == nil || !e.cfg.Store.FitsReplica(l.FMD.Body.Length) {
 			break
 		}
 		if e.collect(ctx, q, l) {
@@ -47,7 +47,7 @@ func (e *Engine) collect(ctx context.Context, q *policy.Query, l wire.Listing) b
 	}
 	// What was here for another reason, such as a hand-over, must outlast the demand.
 	old, had := e.cfg.Store.Get(q.Key)
-	if e.adopt(l.FMD, q.Route.Serves) && (!had || old.Replica) {
+	if e.adopt(l.FMD, q.Route.Serves) && (!had || old.Replica || !e.fresh(old)) {
 		e.markReplica(q.Key, true)
 	}
 	return true

@@ -82,3 +82,15 @@ func TestABorrowedBodyIsNotKept(t *testing.T) {
 		}
 	})
 }
+
+func TestACopysLastServesAreNotLent(t *testing.T) {
+	inWorld(t, members+`, "serves": 4`, 2*chunk.Size, func(t *testing.T, w *world) {
+		holder := w.holders(1)[0]
+		for _, lends := range []bool{true, true, false} {
+			if (holder.Lends(w.objectKey()) != nil) != lends || holder.Offer(w.objectKey()) == nil {
+				t.Errorf("after %d chunks it lends: %t", holder.served.Load(), !lends)
+			}
+			w.peer(func(cfg *engine.Config) { cfg.Borrows = func(*fmd.FMD) bool { return true } }).get()
+		}
+	})
+}

@@ -33,6 +33,16 @@ func (e *Engine) Offer(key digest.Key) *fmd.FMD {
 	return nil
 }
 
+// Lends is Offer for a node's followers, who may read without keeping. It leaves out a copy
+// whose serves are nearly spent, so that the last go to readers who keep it. It is no use of the copy.
+func (e *Engine) Lends(key digest.Key) *fmd.FMD {
+	const lastServes = 2
+	if rec, ok := e.cfg.Store.Peek(key); ok && e.offered(rec) && (e.cfg.SiteRun || rec.Serves > lastServes) && e.cfg.Store.Has(rec.FMD.Body.IDs...) {
+		return rec.FMD
+	}
+	return nil
+}
+
 func (e *Engine) offered(rec store.Record) bool {
 	f := rec.FMD
 	return rec.Serves > 0 && e.cfg.Uploads() && e.fresh(rec) && (!f.Signed() || e.Site().HasKey(f.Signer))

@@ -120,6 +120,11 @@ func TestAMissedUpdateRepairsItself(t *testing.T) {
 			p.renew()
 		},
 		"the follower restarts": func(p *pair, _ group.Update) { p.restartFollower() },
+		"the holder restarts with nothing": func(p *pair, _ group.Update) {
+			p.ledger = group.Ledger{}
+			clear(p.held)
+			p.renew()
+		},
 		"the holder restarts": func(p *pair, _ group.Update) {
 			p.ledger = group.Ledger{}
 			p.renew()
@@ -150,8 +155,8 @@ func TestALongLedgerStartsAgain(t *testing.T) {
 			if i%500 == 0 {
 				p.renew()
 				p.settle()
-			} else {
-				p.updates()
+			} else if updates, _ := p.updates(); len(updates) > 0 {
+				p.ledger.Sent("follower", nil, errors.New("lost"))
 			}
 		}
 		p.settle()

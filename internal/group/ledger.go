@@ -42,9 +42,13 @@ type change struct {
 	fmd *fmd.FMD // nil if it has gone
 }
 
+// unknown is the version of a follower that must start again, even if there is nothing to tell it.
+const unknown = -1
+
 type follower struct {
 	wire.Contact
-	version int64
+	version int64 // or unknown
+	sending bool
 	until   time.Time
 	resting time.Time // until when, after a failure
 }
@@ -66,8 +70,11 @@ func (l *Ledger) Follow(from wire.Contact, m *wire.Follow) (taken, first bool) {
 }
 
 func (l *Ledger) version(m *wire.Follow) int64 {
-	if m.Epoch != l.epoch || m.Version > int64(len(l.log)) {
+	if m.Epoch == 0 {
 		return 0
+	}
+	if m.Epoch != l.epoch || m.Version > int64(len(l.log)) {
+		return unknown
 	}
 	return m.Version
 }
@@ -79,7 +86,7 @@ func (l *Ledger) restart(log []change) {
 		l.latest[c.key] = i
 	}
 	for _, f := range l.followers {
-		f.version = 0
+		f.version = unknown
 	}
 }
 
@@ -100,7 +107,7 @@ type Update struct {
 }
 
 // Updates asks offer about each key that was touched, and returns a message for each
-// follower that is behind. The caller passes every outcome to Sent before it calls again.
+// follower that is behind. One gets no other until the caller has passed the outcome to Sent.
 func (l *Ledger) Updates(offer func(digest.Key) *fmd.FMD) (updates []Update, idle bool) {
 	l.mu.Lock()
 	touched := l.touched
@@ -122,8 +129,8 @@ func (l *Ledger) Updates(offer func(digest.Key) *fmd.FMD) (updates []Update, idl
 		case now.After(f.until):
 			delete(l.followers, id)
 		case f.version < int64(len(l.log)):
-			if idle = false; now.After(f.resting) {
-				updates = append(updates, Update{f.Contact, l.since(f.version)})
+			if idle = false; !f.sending && now.After(f.resting) {
+				f.sending, updates = true, append(updates, Update{f.Contact, l.since(max(f.version, 0))})
 			}
 		}
 	}
@@ -186,9 +193,11 @@ func (l *Ledger) Sent(to wire.PeerID, reply *wire.Follow, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	f := l.followers[to]
-	_, refused := errors.AsType[*wire.Refusal](err)
-	switch {
-	case f == nil:
+	if f == nil {
+		return
+	}
+	f.sending = false
+	switch _, refused := errors.AsType[*wire.Refusal](err); {
 	case refused: // It has this node in its group no more.
 		delete(l.followers, to)
 	case err != nil:

@@ -2,6 +2,7 @@ package p2p
 
 import (
 	"bytes"
+	"errors"
 	"io"
 	"net"
 	"testing"
@@ -46,7 +47,7 @@ func TestBatchersCarryWhatWasWrittenBeforeClose(t *testing.T) {
 			n, err = to.Read(buffer)
 			got = append(got, buffer[:n]...)
 		}
-		if want := <-sent; err != io.EOF || !bytes.Equal(got, want) {
+		if want := <-sent; !errors.Is(err, io.EOF) || !bytes.Equal(got, want) {
 			t.Fatalf("got %d bytes of %d, %v", len(got), len(want), err)
 		}
 	})

@@ -42,12 +42,13 @@ type Store struct {
 	capacity int64
 	seed     maphash.Seed
 
-	mu              sync.Mutex
-	used            int64
-	records         *simplelru.LRU[digest.Key, entry]
-	usage           // for a keeper
-	notes, replicas map[digest.Key]struct{}
-	chunks          map[chunk.ID]*slot
+	mu       sync.Mutex
+	used     int64
+	records  *simplelru.LRU[digest.Key, entry]
+	usage    // for a keeper
+	notes    map[digest.Key]struct{}
+	replicas map[digest.Key]int64 // their lengths
+	chunks   map[chunk.ID]*slot
 	// hot has chunks that were checked lately, in a ring.
 	hot     []*slot
 	nextHot int
@@ -79,7 +80,7 @@ func Open(blobs Blobs, capacity int64) (*Store, error) {
 	if err != nil {
 		return nil, errs.Wrap("store", err)
 	}
-	s := &Store{blobs: blobs, capacity: capacity, seed: maphash.MakeSeed(), notes: map[digest.Key]struct{}{}, replicas: map[digest.Key]struct{}{}, chunks: map[chunk.ID]*slot{}}
+	s := &Store{blobs: blobs, capacity: capacity, seed: maphash.MakeSeed(), notes: map[digest.Key]struct{}{}, replicas: map[digest.Key]int64{}, chunks: map[chunk.ID]*slot{}}
 	s.records, _ = simplelru.NewLRU(maxRecords, s.evicted) // fails on a size of zero only
 
 	var entries []*entry
@@ -134,6 +135,24 @@ func (s *Store) Replicas() int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return len(s.replicas)
+}
+
+// FitsReplica reports whether one more would leave the replicas within a quarter of the store.
+func (s *Store) FitsReplica(length int64) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, other := range s.replicas {
+		length += other + block
+	}
+	return length <= s.capacity/4
+}
+
+// Peek returns the record for a key, and leaves its place in the order of eviction.
+func (s *Store) Peek(key digest.Key) (Record, bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	e, ok := s.records.Peek(key)
+	return e.Record, ok
 }
 
 // Get returns the record for a key, and counts it as used.
@@ -199,7 +218,7 @@ func (s *Store) index(key digest.Key, e entry) {
 		s.notes[key] = struct{}{}
 	}
 	if delete(s.replicas, key); e.Replica {
-		s.replicas[key] = struct{}{}
+		s.replicas[key] = e.FMD.Body.Length
 	}
 	s.records.Add(key, e)
 	s.added(key)

@@ -49,7 +49,7 @@ func (v View) Next(target wire.Point) (next wire.Contact, goes bool) {
 	return next, goes
 }
 
-// A Map is one node's part of the zones. Join and Mend must not run together;
+// A Map is one node's part of the zones. Join, Leave and Mend must not run together;
 // the rest may run at any time.
 type Map struct {
 	ask Ask
@@ -126,6 +126,14 @@ func (z *Map) Join(ctx context.Context, self wire.Contact, mayOwn bool, via []wi
 		z.mu.Unlock()
 	}
 	z.Mend(ctx)
+}
+
+// Leave gives up the node's part. Its neighbours hear of that when they next greet it.
+func (z *Map) Leave() {
+	z.mu.Lock()
+	defer z.mu.Unlock()
+	z.view, z.rumours = View{}, nil
+	clear(z.heard)
 }
 
 // Mend has an owner greet whoever borders its zone by what it has heard, until all of

@@ -59,7 +59,7 @@ export async function loadConfig({ site, node }: Options, fetch: typeof self.fet
     enabled: file.shim !== false,
     routes: routes.flatMap(sieveOf),
     waitMs: typeof file.waitMs === "number" ? file.waitMs : 1000,
-    // Visitors spread over the listed nodes, though one node serves them all the loader.
+    // The engine races the first few, so over a long list visitors spread.
     nodes: [...new Set([...listed, node ?? ""].map((url) => url.replace(/\/+$/, "")))].filter(Boolean),
     turn: file.turn,
     siteName: inline ? "the inline site file" : originUrl,
