@@ -91,6 +91,15 @@ func heldMemory() uint64 {
 	return memory[0].Value.Uint64() - memory[1].Value.Uint64()
 }
 
+// warmHeap has the system back some memory now, which the next collection frees for use. A
+// burst would otherwise spend its time on a page fault for every 4 KB that its peers allocate.
+func warmHeap(size int) {
+	heap := make([]byte, min(size, 1<<30))
+	for i := 0; i < len(heap); i += 4 << 10 {
+		heap[i] = 1
+	}
+}
+
 // liveMemory returns the bytes of heap and stacks that a collection leaves.
 func liveMemory() uint64 {
 	runtime.GC()

@@ -80,6 +80,9 @@ func runPeers(ctx context.Context, cfg Config, progress Progress) (*Result, erro
 	if err := r.swarm.start(ctx, key, r.plan.lies, random, progress); err != nil {
 		return nil, err
 	}
+	if cfg.Rate == 0 {
+		warmHeap(cfg.Peers * (cfg.Size + 200<<10))
+	}
 	runtime.GC() // of what setting up has left
 	if q, _ := policy.Match(r.site, &policy.Request{Method: "GET", URL: r.origin.url(0)}); q != nil {
 		defer r.pester(ctx, q.Key)()
