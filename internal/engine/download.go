@@ -175,7 +175,7 @@ func (d *download) pull(deadline time.Time) (Piece, error) {
 		var claimed <-chan struct{}
 		if slot == nil {
 			claimed = d.e.claims.pending(id)
-			if data, err := d.e.cfg.Store.Chunk(id); err == nil && len(data) == d.fmd.Body.Len(d.next) {
+			if data, err := d.e.stored(id, d.fmd.Body.Length); err == nil && len(data) == d.fmd.Body.Len(d.next) {
 				return d.advance(Piece{data, policy.FromLocal}), nil
 			}
 			if claimed == nil {

@@ -132,6 +132,14 @@ func (e *Engine) short(f *fmd.FMD, view policy.View) *InHand {
 	return body
 }
 
+// stored returns a chunk from the store. Those of a long body are not kept in memory.
+func (e *Engine) stored(id chunk.ID, bodyLength int64) ([]byte, error) {
+	if bodyLength > wire.MaxHandover {
+		return e.cfg.Store.Skim(id, make([]byte, chunk.Size))
+	}
+	return e.cfg.Store.Chunk(id)
+}
+
 // header returns the fields that a record is good for.
 func (e *Engine) header(q *policy.Query, rec store.Record) policy.Header {
 	switch {

@@ -69,7 +69,7 @@ func (t *tap) advance() error {
 	var stuck <-chan time.Time
 	switch inTail := t.at - int64(len(c.stored))*chunk.Size; {
 	case inTail < 0:
-		data, err := e.cfg.Store.Chunk(c.stored[t.at/chunk.Size])
+		data, err := e.stored(c.stored[t.at/chunk.Size], max(t.spool.length, t.at))
 		if err != nil {
 			return errs.Wrap("crowdcache", err)
 		}
