@@ -44,6 +44,8 @@ type Engine struct {
 	changes *lru.Table[digest.Key, store.Record]
 	// signatures has the digests of FMDs that verified, signature and all.
 	signatures *lru.Table[digest.Key, struct{}]
+	// served has the keys that other peers lately read.
+	served *lru.Table[digest.Key, struct{}]
 	// slow has the holders that others lately had to stand in for.
 	slow *lru.Table[wire.PeerID, struct{}]
 
@@ -65,6 +67,7 @@ func New(cfg Config) *Engine {
 		publishing:   make(chan struct{}, maxPublishing),
 		refreshing:   make(chan struct{}, maxRefreshing),
 		signatures:   lru.New[digest.Key, struct{}](tableSize),
+		served:       lru.New[digest.Key, struct{}](tableSize),
 		slow:         lru.New[wire.PeerID, struct{}](tableSize),
 		changes:      lru.New[digest.Key, store.Record](tableSize),
 		tickets:      lru.New[ticket, int](tableSize),

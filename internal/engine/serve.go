@@ -3,6 +3,7 @@ package engine
 import (
 	"context"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/crowdcache/crowdcache/chunk"
@@ -14,6 +15,8 @@ import (
 
 // ticketLifetime is how long a reader may pause within one serve.
 const ticketLifetime = time.Minute
+
+var buffers = sync.Pool{New: func() any { return new([chunk.Size]byte) }}
 
 // A ticket stands for one serve: it lets one reader have as many chunks as the
 // object has, in any number of requests. So a count of n bounds the upload at n
@@ -63,10 +66,14 @@ func (e *Engine) Serve(reader wire.PeerID, m *wire.RequestChunk, send func(data 
 		!e.cfg.Store.Has(m.IDs...) || !e.admit(reader, rec, len(m.IDs)) {
 		return &wire.Refusal{Code: wire.Unknown}
 	}
+	// Only a short body that is asked for again is worth keeping in memory.
 	var buffer []byte
-	if rec.FMD.Body.Length > wire.MaxHandover {
-		buffer = make([]byte, chunk.Size)
+	if rec.FMD.Body.Length > wire.MaxHandover || !e.served.Has(m.Key) {
+		pooled, _ := buffers.Get().(*[chunk.Size]byte)
+		defer buffers.Put(pooled)
+		buffer = pooled[:]
 	}
+	e.served.Put(m.Key, struct{}{}, time.Minute)
 	for _, id := range m.IDs {
 		data, err := e.cfg.Store.Skim(id, buffer)
 		if err != nil {
