@@ -5,14 +5,11 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/fmd"
-	"github.com/crowdcache/crowdcache/internal/engine"
 	"github.com/crowdcache/crowdcache/internal/group"
-	"github.com/crowdcache/crowdcache/internal/policy"
 	"github.com/crowdcache/crowdcache/internal/store"
 	"github.com/crowdcache/crowdcache/internal/task"
 	"github.com/crowdcache/crowdcache/internal/wire"
@@ -203,32 +200,4 @@ func (k keeper) Changed(key digest.Key) {
 	if k.grouping.ledger.Touch(key) {
 		k.grouping.updating.Wake()
 	}
-}
-
-// A timedOrigin notes how soon the origin answers. Nothing is sent just to find that out.
-type timedOrigin struct {
-	engine.Origin
-	best atomic.Pointer[timing]
-}
-
-type timing struct {
-	took time.Duration
-	at   time.Time
-}
-
-func (o *timedOrigin) Fetch(ctx context.Context, f policy.Fetch) (*engine.Response, error) {
-	start := time.Now()
-	resp, err := o.Origin.Fetch(ctx, f)
-	if best, took := o.best.Load(), time.Since(start); err == nil && (best == nil || took < best.took || start.Sub(best.at) > groupIdle) {
-		o.best.Store(&timing{took, start})
-	}
-	return resp, err
-}
-
-// least returns the least time to a response's header of late, or zero.
-func (o *timedOrigin) least() time.Duration {
-	if best := o.best.Load(); best != nil {
-		return best.took
-	}
-	return 0
 }
