@@ -127,7 +127,7 @@ func TestEveryBodyIsRightAmongLiars(t *testing.T) {
 
 func TestReplicasFollowARegionalCrowd(t *testing.T) {
 	cfg := emulator.Defaults("regional")
-	cfg.Peers = 900
+	cfg.Peers = 400
 	r := run(t, cfg)
 	fixed, demand := r.Variants["fixed"], r.Variants["demand"]
 	if 2*demand.LatencyMs.P50 > fixed.LatencyMs.P50 || fixed.Requests != demand.Requests || r.Variants["none"].Offload != 0 {

@@ -17,7 +17,7 @@ test("the dashboard shows what a node has done", async (rig) => {
   await rig.site();
   Object.assign(rig.origin.files, {
     "/c/hot.js": randomBytes(300_000),
-    "/c/theirs.png": randomBytes(900_000),
+    "/c/theirs.png": randomBytes(4_300_000), // too long to be handed over, which would make its chunks local
     "/c/own": (_, response) => response.writeHead(200, { "cache-control": "private" }).end("mine"),
   });
   const [witness] = rig.nodes;
