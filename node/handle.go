@@ -78,7 +78,7 @@ func (n *Node) handle(ctx context.Context, from wire.Contact, m wire.Message, re
 	}
 	switch m := m.(type) {
 	case *wire.Ping:
-		return reply(n.answerPing())
+		return reply(n.answerPing(from))
 	case *wire.Zone:
 		return reply(n.answerZone(from, m))
 	case *wire.Demand:

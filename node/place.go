@@ -31,6 +31,8 @@ type placing struct {
 	at      atomic.Pointer[wire.Point]
 	zones   *zone.Map
 	doubted atomic.Bool // a neighbour, since the last run
+	// moving is set on a landmark whose last fit to the others changed its place.
+	moving atomic.Bool
 
 	// The chore's own:
 	landmarks []wire.Contact
@@ -100,6 +102,8 @@ func (n *Node) place(ctx context.Context) time.Duration {
 		complete := n.measure(ctx, landmarks)
 		if p.retry = min(max(2*p.retry, firstRetry), remeasure); complete && !landmark {
 			p.retry = remeasure
+		} else if p.moving.Load() {
+			p.retry = firstRetry
 		}
 		p.landmarks, p.due = landmarks, time.Now().Add(p.retry/2+rand.N(p.retry))
 		n.joinZones(ctx)
@@ -146,7 +150,8 @@ func (n *Node) measure(ctx context.Context, landmarks []wire.Contact) (complete 
 	if !at.Known() && founder { // The first landmark that is up starts the map.
 		at = coord.Centre()
 	}
-	if at.Known() && at.To(n.at()) > coord.Near/2 {
+	moved := at.Known() && at.To(n.at()) > coord.Near/2
+	if n.placing.moving.Store(moved && self >= 0 && others > 0); moved {
 		n.placing.at.Store(&at)
 		n.reloaded.Store(true) // Its listings have the old place.
 	}
@@ -192,8 +197,13 @@ func (n *Node) ping(ctx context.Context, to wire.Contact, info peer.AddrInfo, ti
 	return best
 }
 
-func (n *Node) answerPing() *wire.Ping {
-	return &wire.Ping{At: n.at(), OriginUs: int(n.originTime.least().Microseconds()), Group: n.grouping.Members()}
+func (n *Node) answerPing(from wire.Contact) *wire.Ping {
+	at := n.at()
+	// A node that fitted itself to landmarks that have yet to settle would stay misplaced for long.
+	if n.placing.moving.Load() && !slices.ContainsFunc(n.landmarks(), is(from.ID)) {
+		at = wire.Point{}
+	}
+	return &wire.Ping{At: at, OriginUs: int(n.originTime.least().Microseconds()), Group: n.grouping.Members()}
 }
 
 func (n *Node) answerZone(from wire.Contact, m *wire.Zone) *wire.Zone {

@@ -141,7 +141,7 @@ func TestACrowdDrawsAReplicaWhichGoesWithIt(t *testing.T) {
 
 		// A node that has counted nothing has heard of them, and reads from a near one.
 		newcomer := w.start(w.host(285 + 30i))
-		time.Sleep(5 * time.Second)
+		time.Sleep(demand.Window / 2) // Its pings and its search for a zone cross the world several times.
 		before := w.nodes[0].Stats().Uploaded
 		if d := w.read(newcomer.engine, "a"); w.nodes[0].Stats().Uploaded > before || d > 200*time.Millisecond {
 			w.Errorf("a node beside the crowd took %v", d)
