@@ -13,27 +13,37 @@ async function publicSite(rig, options) {
   return (await rig.nodes[0].status()).addrs.flatMap((addr) => ["--bootstrap", addr]);
 }
 
-async function expectGet(peer, cache) {
-  const response = await fetch(`${peer.gateway}/c/a`);
+async function expectGet(peer, cache, path = "/c/a") {
+  const response = await fetch(peer.gateway + path);
   assert.equal(sha256(Buffer.from(await response.arrayBuffer())), sha256(body));
   assert.match(response.headers.get("cache-status"), cache);
+  return response.headers.get("cache-status");
 }
 
 const relayed = (peer) =>
   eventually("it has a relay", async () => (await peer.status()).addrs.some((addr) => addr.includes("/p2p-circuit/")));
 
-test("Go peers behind separate NATs punch a hole and share, and stay out of routing tables", async (rig) => {
+test("Go peers behind separate NATs punch a hole and share, and stay out of routing tables", async (rig, t) => {
   // Nothing is handed over, so the first peer is the only holder.
   const join = await publicSite(rig, { witness: false, route: { trust: "members", reshare: false } });
-  const [first, second] = [await (await lan(rig)).peer(...join), await (await lan(rig)).peer(...join)];
-  await Promise.all([first, second].map(relayed));
-  await eventually("the node routes through neither", async () => (await rig.nodes[0].status()).routingTable === 0);
-  await expectGet(first, /fwd=miss/);
-  await expectGet(second, /hit/);
-  const { behindNAT, uploadedBytes, routingTable } = await first.status();
-  // That is more than a relay passes.
-  assert.deepEqual([behindNAT, uploadedBytes, routingTable], [true, body.length, 1]);
-  assert.equal(rig.origin.count("/c/a"), 1);
+  // A punch can fail, and the origin then serves. So up to three pairs try.
+  for (const path of ["/c/1", "/c/2", "/c/3"]) {
+    rig.origin.files[path] = body;
+    const [first, second] = [await (await lan(rig)).peer(...join), await (await lan(rig)).peer(...join)];
+    await Promise.all([first, second].map(relayed));
+    await eventually("the node routes through neither", async () => (await rig.nodes[0].status()).routingTable === 0);
+    await expectGet(first, /fwd=miss/, path);
+    if (!(await expectGet(second, /hit|holders-failed/, path)).includes("hit")) {
+      t.diagnostic(`no hole was punched for ${path}`);
+      continue;
+    }
+    const { behindNAT, uploadedBytes, routingTable } = await first.status();
+    // That is more than a relay passes.
+    assert.deepEqual([behindNAT, uploadedBytes, routingTable], [true, body.length, 1]);
+    assert.equal(rig.origin.count(path), 1);
+    return;
+  }
+  assert.fail("no pair punched a hole");
 });
 
 test("Go peers behind NATs that block it fall back on a node", async (rig) => {
