@@ -148,7 +148,7 @@ func TestWhatIsReused(t *testing.T) {
 		"200", control + "max-age=0", control + "max-age=-1", control + "max-age='3600'", control + "max-age=3600.0", control + "max-age =3600",
 		control + "max-age=0, max-age=3600", control + "max-age=3600, s-maxage=0", control + `x="max-age=3600"`,
 		fresh + ", No-Cache", fresh + ", no-store", fresh + ", private", fresh + ", no-store, must-understand", fresh + `, no-cache="Content-Security-Policy"`,
-		control + "private; max-age=0" + old, fresh + "; no-store", fresh + `, x="a, private`, fresh + `, no-cache="X-A", no-cache`,
+		control + "private; max-age=0" + old, fresh + "; no-store", fresh + ", public/private", fresh + ", (private)", fresh + `, x="a, private`, fresh + `, no-cache="X-A", no-cache`,
 		"200|Expires: Thu, 31 Feb 2050 02:01:18 GMT", "200|Expires: Thu, 18 Aug 2050 99:01:18 GMT",
 		fresh + "|Age: 3600", fresh + "|Age: 7200, 0", fresh + "|Age: 7200|Age: 0", fresh + "|Age: 2147483649", fresh + "|Date: " + date(-2*time.Hour),
 		fresh + "|Set-Cookie: a=1", fresh + "|Vary: *", fresh + "|Vary: A|Vary: , *", fresh + "|Content-Encoding: unasked|Vary: Accept-Encoding",
@@ -173,6 +173,7 @@ func TestStoredFields(t *testing.T) {
 			{origin: fresh + "|X-A: 1|X-A: 2|Content-Range: odd|Clear-Site-Data: x|Age: 100|Date: " + sent},
 			{want: "200 step0|X-A: 1, 2|Content-Range: odd|Clear-Site-Data: x|Age: 1*|Date: " + sent, later: true},
 		},
+		"no Date":               {{origin: fresh + "|Age: 500|Connection: Date"}, {ask: "If-Modified-Since: " + date(-time.Minute), want: "200 step0"}},
 		"a digest of the whole": {{origin: fresh + "|Content-Digest: x"}, {ask: "Range: bytes=0-1", want: "206 st|Content-Digest: -"}},
 		"hop by hop": {
 			{

@@ -50,7 +50,7 @@ func words(text string) (found []string) {
 	parts := strings.Split(strings.ReplaceAll(text, `\"`, ""), `"`)
 	for i, part := range parts {
 		if i%2 == 0 || i == len(parts)-1 {
-			for _, word := range strings.FieldsFunc(part, func(r rune) bool { return strings.ContainsRune(" \t,;:'", r) }) {
+			for _, word := range strings.FieldsFunc(part, func(r rune) bool { return !strings.ContainsRune(lower+digits+"-_=", r) }) {
 				word, _, _ = strings.Cut(word, "=")
 				found = append(found, word)
 			}
