@@ -243,11 +243,13 @@ func (e *Engine) listing(f *fmd.FMD, inline bool) wire.Listing {
 	return l
 }
 
-// announce lists this peer as a holder of a key, if it is one.
-func (e *Engine) announce(ctx context.Context, key digest.Key, inline bool) {
+// announce lists this peer as a holder of a key, if it is one, and returns that listing.
+func (e *Engine) announce(ctx context.Context, key digest.Key, inline bool) (l wire.Listing) {
 	if f := e.Offer(key); f != nil {
-		e.throttle(func() { e.cfg.Directory.Announce(ctx, e.listing(f, inline)) })
+		l = e.listing(f, inline)
+		e.throttle(func() { e.cfg.Directory.Announce(ctx, l) })
 	}
+	return l
 }
 
 // Reannounce lists this peer again for the objects that it used last. Holders
@@ -255,7 +257,7 @@ func (e *Engine) announce(ctx context.Context, key digest.Key, inline bool) {
 func (e *Engine) Reannounce(ctx context.Context) {
 	const most = 512
 	for _, rec := range e.cfg.Store.Recent(most, e.offered) {
-		if ctx.Err() == nil && e.cfg.Store.Has(rec.FMD.Body.IDs...) {
+		if ctx.Err() == nil && e.whole(rec) != nil {
 			e.cfg.Directory.Announce(ctx, wire.Listing{FMD: rec.FMD})
 		}
 	}

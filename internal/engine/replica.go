@@ -19,16 +19,17 @@ func (e *Engine) Replicate(ctx context.Context, key digest.Key, route *site.Rout
 	want := &wire.Want{Key: key, Unsigned: route.Members}
 	for range maxListings {
 		l, _ := e.find(ctx, e.newRequest(q), want)
-		// Strangers can make demand up, so replicas may not take much of the store.
-		if l.FMD == nil || !e.cfg.Store.FitsReplica(l.FMD.Body.Length) {
+		if l.FMD == nil {
 			break
 		}
-		if e.collect(ctx, q, l) {
-			if f := e.Offer(key); f != nil {
-				e.announce(ctx, key, true)
-				return e.listing(f, true)
-			}
+		// Strangers can make demand up, so replicas may not take much of the store.
+		done, fits := e.cfg.Store.ExpectReplica(key, l.FMD.Body.Length)
+		if !fits {
 			break
+		}
+		delivered := e.collect(ctx, q, l)
+		if done(); delivered {
+			return e.announce(ctx, key, true)
 		}
 		want.Exclude(l)
 	}
@@ -48,25 +49,15 @@ func (e *Engine) collect(ctx context.Context, q *policy.Query, l wire.Listing) b
 	// What was here for another reason, such as a hand-over, must outlast the demand.
 	old, had := e.cfg.Store.Get(q.Key)
 	if e.adopt(l.FMD, q.Route.Serves) && (!had || old.Replica || !e.fresh(old)) {
-		e.markReplica(q.Key, true)
+		e.cfg.Store.MarkReplica(q.Key, true)
 	}
 	return true
-}
-
-func (e *Engine) markReplica(key digest.Key, replica bool) {
-	err := e.cfg.Store.Update(key, func(rec *store.Record) bool {
-		rec.Replica = replica
-		return rec.FMD != nil
-	})
-	if err != nil {
-		e.cfg.Warn(err)
-	}
 }
 
 // used notes a caller's hit. A replica is then a copy like any other.
 func (e *Engine) used(rec store.Record) {
 	if e.cfg.Store.Used(rec.FMD.Key); rec.Replica {
-		e.markReplica(rec.FMD.Key, false)
+		e.cfg.Store.MarkReplica(rec.FMD.Key, false)
 	}
 }
 

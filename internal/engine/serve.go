@@ -30,17 +30,23 @@ type ticket struct {
 // Offer returns the FMD of a key's object if this peer has all of it and may
 // give it out, or else nil.
 func (e *Engine) Offer(key digest.Key) *fmd.FMD {
-	if rec, ok := e.cfg.Store.Get(key); ok && e.offered(rec) && e.cfg.Store.Has(rec.FMD.Body.IDs...) {
-		return rec.FMD
-	}
-	return nil
+	rec, _ := e.cfg.Store.Get(key)
+	return e.whole(rec)
 }
 
 // Lends is Offer for a node's followers, who may read without keeping. It leaves out a copy
 // whose serves are nearly spent, so that the last go to readers who keep it. It is no use of the copy.
 func (e *Engine) Lends(key digest.Key) *fmd.FMD {
 	const lastServes = 2
-	if rec, ok := e.cfg.Store.Peek(key); ok && e.offered(rec) && (e.cfg.SiteRun || rec.Serves > lastServes) && e.cfg.Store.Has(rec.FMD.Body.IDs...) {
+	if rec, _ := e.cfg.Store.Peek(key); e.cfg.SiteRun || rec.Serves > lastServes {
+		return e.whole(rec)
+	}
+	return nil
+}
+
+// whole returns a record's FMD if that is offered and has all its chunks, or else nil.
+func (e *Engine) whole(rec store.Record) *fmd.FMD {
+	if e.offered(rec) && e.cfg.Store.Has(rec.FMD.Body.IDs...) {
 		return rec.FMD
 	}
 	return nil

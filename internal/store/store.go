@@ -48,6 +48,7 @@ type Store struct {
 	usage    // for a keeper
 	notes    map[digest.Key]struct{}
 	replicas map[digest.Key]int64 // their lengths
+	expected map[digest.Key]int64 // those of the replicas that are on their way
 	chunks   map[chunk.ID]*slot
 	// hot has chunks that were checked lately, in a ring.
 	hot     []*slot
@@ -80,7 +81,10 @@ func Open(blobs Blobs, capacity int64) (*Store, error) {
 	if err != nil {
 		return nil, errs.Wrap("store", err)
 	}
-	s := &Store{blobs: blobs, capacity: capacity, seed: maphash.MakeSeed(), notes: map[digest.Key]struct{}{}, replicas: map[digest.Key]int64{}, chunks: map[chunk.ID]*slot{}}
+	s := &Store{
+		blobs: blobs, capacity: capacity, seed: maphash.MakeSeed(), chunks: map[chunk.ID]*slot{},
+		notes: map[digest.Key]struct{}{}, replicas: map[digest.Key]int64{}, expected: map[digest.Key]int64{},
+	}
 	s.records, _ = simplelru.NewLRU(maxRecords, s.evicted) // fails on a size of zero only
 
 	var entries []*entry
@@ -128,23 +132,6 @@ func (s *Store) Usage() (copies int, bytes int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.records.Len() - len(s.notes), s.used
-}
-
-// Replicas returns how many of the copies are replicas.
-func (s *Store) Replicas() int {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return len(s.replicas)
-}
-
-// FitsReplica reports whether one more would leave the replicas within a quarter of the store.
-func (s *Store) FitsReplica(length int64) bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for _, other := range s.replicas {
-		length += other + block
-	}
-	return length <= s.capacity/4
 }
 
 // Peek returns the record for a key, and leaves its place in the order of eviction.

@@ -236,3 +236,23 @@ func TestAKeeperChoosesWhatGoes(t *testing.T) {
 		}
 	}
 }
+
+func TestReplicasOnTheirWayCountTowardTheQuarter(t *testing.T) {
+	s, _ := store.Open(new(store.Memory), 4<<20)
+	done, ok := s.ExpectReplica(digest.Key{1}, 600<<10)
+	if _, second := s.ExpectReplica(digest.Key{2}, 600<<10); !ok || second {
+		t.Fatalf("the first fits: %t; the second: %t", ok, second)
+	}
+	f := &fmd.FMD{Key: digest.Key{1}, Status: 200, Body: chunk.List{Length: 600 << 10, IDs: make([]chunk.ID, 15)}}
+	if err := s.Update(f.Key, func(r *store.Record) bool { r.FMD = f; return true }); err != nil {
+		t.Fatal(err)
+	}
+	s.MarkReplica(f.Key, true)
+	done()
+	if _, second := s.ExpectReplica(digest.Key{2}, 600<<10); second {
+		t.Error("a second fits beside the first")
+	}
+	if _, again := s.ExpectReplica(f.Key, 600<<10); !again {
+		t.Error("the first cannot be replaced")
+	}
+}
