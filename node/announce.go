@@ -70,7 +70,9 @@ func closer(a, b wire.Contact, key digest.Key) bool {
 // Publish implements [engine.Directory].
 func (s swarm) Publish(ctx context.Context, l wire.Listing) {
 	m := &wire.HandoverFMD{Listing: s.asHolder(l)}
-	s.listAt(l.FMD.Key, s.nearest(ctx, l.FMD.Key.Multihash()), func(to wire.Contact) error { return s.tell(ctx, to, m) })
+	homes := s.nearest(ctx, l.FMD.Key.Multihash())
+	s.listedAt(l.FMD.Key, homes...)
+	s.each(homes, func(to wire.Contact) error { return s.tell(ctx, to, m) })
 }
 
 // Announce implements [engine.Directory].
@@ -101,7 +103,7 @@ func (s swarm) announce(ctx context.Context, l wire.Listing, handOver bool) {
 		targets = s.nearest(ctx, key.Multihash())
 	}
 	add := func(c wire.Contact) {
-		if !slices.ContainsFunc(targets, func(t wire.Contact) bool { return t.ID == c.ID }) {
+		if !slices.ContainsFunc(targets, wire.Is(c.ID)) {
 			targets = append(targets, c)
 		}
 	}
@@ -114,7 +116,8 @@ func (s swarm) announce(ctx context.Context, l wire.Listing, handOver bool) {
 
 	m := withdrawal(l.FMD)
 	m.Gone, m.Addrs, m.At = false, s.contact().Addrs, s.at()
-	s.listAt(key, targets, func(to wire.Contact) error {
+	s.listedAt(key, targets...)
+	s.each(targets, func(to wire.Contact) error {
 		var err error = &wire.Refusal{Code: wire.Unknown}
 		if t.passed == nil || to.ID != t.passed.ID {
 			err = s.tell(ctx, to, m)
@@ -126,15 +129,12 @@ func (s swarm) announce(ctx context.Context, l wire.Listing, handOver bool) {
 	})
 }
 
-// listAt calls send for each node, and notes where to withdraw.
-func (s swarm) listAt(key digest.Key, nodes []wire.Contact, send func(wire.Contact) error) {
+// listedAt notes where to withdraw.
+func (s swarm) listedAt(key digest.Key, nodes ...wire.Contact) {
 	earlier, _ := s.listed.Get(holding{s.as.ID, key})
-	earlier = slices.DeleteFunc(slices.Clone(earlier), func(c wire.Contact) bool {
-		return slices.ContainsFunc(nodes, func(n wire.Contact) bool { return n.ID == c.ID })
-	})
+	earlier = slices.DeleteFunc(slices.Clone(earlier), func(c wire.Contact) bool { return slices.ContainsFunc(nodes, wire.Is(c.ID)) })
 	all := slices.Concat(nodes, earlier)
 	s.listed.Put(holding{s.as.ID, key}, all[:min(len(all), wire.MaxContacts)], wire.HolderLifetime)
-	s.each(nodes, send)
 }
 
 // Withdraw implements [engine.Directory].

@@ -100,17 +100,13 @@ func nodesOf(contacts []wire.Contact) (nodes []wire.Contact) {
 // distinct returns each peer once, where it first stands, with all its addresses.
 func distinct(contacts []wire.Contact) (peers []wire.Contact) {
 	for _, c := range contacts {
-		if i := slices.IndexFunc(peers, is(c.ID)); i < 0 {
+		if i := slices.IndexFunc(peers, wire.Is(c.ID)); i < 0 {
 			peers = append(peers, c)
 		} else if !slices.Equal(peers[i].Addrs, c.Addrs) {
 			peers[i].Addrs = slices.Concat(peers[i].Addrs, c.Addrs)
 		}
 	}
 	return peers
-}
-
-func is(id wire.PeerID) func(wire.Contact) bool {
-	return func(c wire.Contact) bool { return c.ID == id }
 }
 
 func sameID(a, b wire.Contact) bool { return a.ID == b.ID }

@@ -100,7 +100,7 @@ func (n *Node) chooseGroup(ctx context.Context, size int) {
 	likely := slices.Concat(n.placing.zones.View().Neighbours, g.heardOf)
 	rand.Shuffle(len(likely), func(i, j int) { likely[i], likely[j] = likely[j], likely[i] })
 	nodes := slices.Concat(g.Members(), likely[:min(len(likely), size*3/4)], strangers, likely)
-	nodes = slices.DeleteFunc(distinct(nodes), is(wire.PeerID(n.self)))
+	nodes = slices.DeleteFunc(distinct(nodes), wire.Is(wire.PeerID(n.self)))
 	nodes = nodes[:min(len(nodes), 2*size)]
 
 	origin := n.originTime.least()

@@ -132,7 +132,7 @@ func (n *Node) list(from wire.Contact, l wire.Listing) error {
 	}
 	holders := l.Holders
 	l.Holders = nil
-	if i := slices.IndexFunc(holders, func(c wire.Contact) bool { return c.ID == from.ID }); i >= 0 {
+	if i := slices.IndexFunc(holders, wire.Is(from.ID)); i >= 0 {
 		from.Addrs, from.At = holders[i].Addrs, holders[i].At
 		l.Holders = []wire.Contact{bounded(from)}
 	}
@@ -168,8 +168,7 @@ func (n *Node) answerWant(reader wire.Contact, want *wire.Want) *wire.ReplyFMD {
 func (n *Node) lookUp(reader wire.PeerID, want *wire.Want) wire.Listing {
 	l, listed := n.table.Get(reader, want)
 	own, offered := n.ownListing(reader, want)
-	isSelf := func(c wire.Contact) bool { return c.ID == wire.PeerID(n.self) }
-	if offered && listed && own.FMD.Body.Equal(l.FMD.Body) && !slices.ContainsFunc(l.Holders, isSelf) {
+	if offered && listed && own.FMD.Body.Equal(l.FMD.Body) && !slices.ContainsFunc(l.Holders, wire.Is(wire.PeerID(n.self))) {
 		l.Holders = directory.Shortlist(append(l.Holders, own.Holders...))
 	}
 	return l

@@ -62,6 +62,6 @@ func (s swarm) nearby(want *wire.Want, l wire.Listing) []wire.Contact {
 	} else if replica, ok := s.nearestReplica(want); ok {
 		known = []wire.Contact{replica}
 	}
-	known = slices.DeleteFunc(known, func(c wire.Contact) bool { return slices.ContainsFunc(l.Holders, is(c.ID)) })
+	known = slices.DeleteFunc(known, func(c wire.Contact) bool { return slices.ContainsFunc(l.Holders, wire.Is(c.ID)) })
 	return directory.Shortlist(coord.Nearby(s.at(), slices.Concat(known, l.Holders[:min(len(l.Holders), wire.MaxContacts)])))
 }

@@ -168,7 +168,7 @@ func New(cfg Config) (*Node, error) {
 	}
 	n.startPlacing()
 	n.startGrouping()
-	n.replicating = replicating{n.tasks.Chore(n.replicate), demand.New(tracked{n})}
+	n.replicating.Chore, n.replicating.Tracker = n.tasks.Chore(n.replicate), demand.New(tracked{n})
 	n.bootstrap.Store(&cfg.Bootstrap)
 	n.engine = engine.New(engine.Config{
 		Site: cfg.Site, Store: cfg.Store, Origin: &n.originTime, Directory: n.own(), Holders: n.own(),

@@ -59,6 +59,12 @@ func meshAround(t *testing.T, size int, route string, body []byte, origin http.H
 	for range size {
 		m.add(nil)
 	}
+	// kad-dht checks a newcomer in the background before it routes to it.
+	swarmtest.Eventually(t, "every node is in another's table", func() bool {
+		return size < 2 || !slices.ContainsFunc(m.nodes, func(n *Node) bool {
+			return !slices.ContainsFunc(m.nodes, func(other *Node) bool { return other.dht.RoutingTable().Find(n.self) != "" })
+		})
+	})
 	return m
 }
 
@@ -154,10 +160,14 @@ func TestEveryReaderBecomesAHolder(t *testing.T) {
 	for i, n := range nodes[3:] {
 		m.read(n, map[bool]policy.Source{true: policy.FromOrigin}[i == 0])
 	}
-	l, _ := nodes[0].table.Get("", &wire.Want{Key: m.query().Key, Unsigned: true})
+	var holders []wire.Contact
+	for _, n := range nodes { // A reader lists itself where it found the listing, which may have spilt outward.
+		l, _ := n.table.Get("", &wire.Want{Key: m.query().Key, Unsigned: true})
+		holders = append(holders, l.Holders...)
+	}
 	for _, n := range nodes[3:] {
-		if !slices.ContainsFunc(l.Holders, func(c wire.Contact) bool { return c.ID == wire.PeerID(n.self) }) {
-			t.Errorf("%s is not among the %d holders", n.self, len(l.Holders))
+		if !slices.ContainsFunc(holders, wire.Is(wire.PeerID(n.self))) {
+			t.Errorf("%s is not among the %d holders", n.self, len(holders))
 		}
 	}
 }

@@ -95,7 +95,7 @@ func (n *Node) place(ctx context.Context) time.Duration {
 		p.due, p.retry = time.Time{}, 0
 	}
 	// Newcomers find the zones through the landmarks, so those keep in touch.
-	landmark := slices.ContainsFunc(landmarks, is(wire.PeerID(n.self)))
+	landmark := slices.ContainsFunc(landmarks, wire.Is(wire.PeerID(n.self)))
 	rejoin := p.doubted.Swap(false) || landmark || !p.zones.View().Self.At.Known()
 	switch {
 	case !time.Now().Before(p.due):
@@ -132,7 +132,7 @@ func (n *Node) joinZones(ctx context.Context) {
 // measure fits the node to the landmarks that answer, and notes where those are. It reports
 // whether they all did, and have coordinates.
 func (n *Node) measure(ctx context.Context, landmarks []wire.Contact) (complete bool) {
-	self := slices.IndexFunc(landmarks, is(wire.PeerID(n.self)))
+	self := slices.IndexFunc(landmarks, wire.Is(wire.PeerID(n.self)))
 	var samples []coord.Sample
 	founder, others := self >= 0, 0
 	for i, echo := range n.pingAll(ctx, landmarks, pings) {
@@ -200,7 +200,7 @@ func (n *Node) ping(ctx context.Context, to wire.Contact, info peer.AddrInfo, ti
 func (n *Node) answerPing(from wire.Contact) *wire.Ping {
 	at := n.at()
 	// A node that fitted itself to landmarks that have yet to settle would stay misplaced for long.
-	if n.placing.moving.Load() && !slices.ContainsFunc(n.landmarks(), is(from.ID)) {
+	if n.placing.moving.Load() && !slices.ContainsFunc(n.landmarks(), wire.Is(from.ID)) {
 		at = wire.Point{}
 	}
 	return &wire.Ping{At: at, OriginUs: int(n.originTime.least().Microseconds()), Group: n.grouping.Members()}

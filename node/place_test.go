@@ -48,7 +48,7 @@ func TestCoordinatesAndZonesOutliveALandmark(t *testing.T) {
 		w.expectPredictions(0, 1, 8)
 		for i, n := range w.nodes {
 			v := n.Stats().Zones
-			if i != 2 && (!v.Owns || len(v.Neighbours) < 2 || slices.ContainsFunc(v.Neighbours, is(wire.PeerID(w.hosts[2].ID())))) {
+			if i != 2 && (!v.Owns || len(v.Neighbours) < 2 || slices.ContainsFunc(v.Neighbours, wire.Is(wire.PeerID(w.hosts[2].ID())))) {
 				w.Errorf("node %d has the zone %+v", i, v)
 			}
 		}
@@ -61,7 +61,7 @@ func TestAReloadTurnsZonesOffAndOn(t *testing.T) {
 		for _, s.Placement.Replicas = range []bool{false, true} {
 			n.SetSite(new(s), nil)
 			time.Sleep(30 * time.Second)
-			if known := slices.ContainsFunc(w.nodes[3].Stats().Zones.Neighbours, is(wire.PeerID(n.self))); known != s.Placement.Replicas || n.Stats().Zones.Owns != known {
+			if known := slices.ContainsFunc(w.nodes[3].Stats().Zones.Neighbours, wire.Is(wire.PeerID(n.self))); known != s.Placement.Replicas || n.Stats().Zones.Owns != known {
 				w.Errorf("with replicas %t its zone is %+v", s.Placement.Replicas, n.Stats().Zones)
 			}
 		}

@@ -3,7 +3,6 @@ package node
 import (
 	"context"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/crowdcache/crowdcache/digest"
@@ -22,6 +21,7 @@ const replicaTimeout = 10 * time.Minute
 type replicating struct {
 	*task.Chore
 	*demand.Tracker
+	outbox demand.Outbox
 }
 
 // tracked is a node as its [demand.Tracker] sees it.
@@ -44,7 +44,7 @@ func (s swarm) countDemand(want *wire.Want, holders []wire.Contact) {
 		}
 	}
 	switch {
-	case slices.ContainsFunc(holders, is(self)):
+	case slices.ContainsFunc(holders, wire.Is(self)):
 		toward = wire.Point{} // It keeps the copy here.
 	case at.To(toward) < coord.Near, slices.ContainsFunc(holders, func(h wire.Contact) bool { return h.Node() == self }):
 		return
@@ -86,25 +86,31 @@ func (n *Node) replicate(ctx context.Context) time.Duration {
 	for _, key := range work.Drop {
 		n.tasks.Go(func(ctx context.Context) { n.engine.Unreplicate(ctx, key) })
 	}
-	// No neighbour gets its next letter before this one.
-	var wg sync.WaitGroup
 	for _, letter := range work.Send {
-		wg.Go(func() { n.post(ctx, letter) })
+		if send, lost := n.replicating.outbox.Add(letter); send {
+			n.tasks.Go(func(ctx context.Context) { n.post(ctx, letter.To) })
+		} else if lost {
+			n.replicating.Lost(letter.To.ID)
+		}
 	}
-	wg.Wait()
 	return work.Rest
 }
 
-func (n *Node) post(ctx context.Context, letter demand.Letter) {
-	reply, err := inquire[*wire.Demand](ctx, n, letter.To, letter.Demand)
-	if err == nil {
-		n.receiveDemand(letter.To.ID, &wire.Demand{At: reply.At, Copies: reply.Copies})
-		return
+// post sends a neighbour all that the outbox has for it.
+func (n *Node) post(ctx context.Context, to wire.Contact) {
+	outbox := &n.replicating.outbox
+	for m := outbox.Next(to.ID); m != nil; m = outbox.Next(to.ID) {
+		reply, err := inquire[*wire.Demand](ctx, n, to, m)
+		if err != nil {
+			outbox.Abandon(to.ID)
+			n.replicating.Lost(to.ID)
+			n.placing.zones.Doubt(to.ID)
+			n.placing.doubted.Store(true)
+			n.placing.Wake()
+			return
+		}
+		n.receiveDemand(to.ID, &wire.Demand{At: reply.At, Copies: reply.Copies})
 	}
-	n.replicating.Lost(letter.To.ID)
-	n.placing.zones.Doubt(letter.To.ID)
-	n.placing.doubted.Store(true)
-	n.placing.Wake()
 }
 
 func (n *Node) takeReplica(ctx context.Context, r demand.Replica) {
@@ -115,7 +121,7 @@ func (n *Node) takeReplica(ctx context.Context, r demand.Replica) {
 		n.grouping.Earn(r.Key)
 		// The readers around here will ask this node first, and then list themselves with it.
 		if n.table.Put(n.own().asHolder(l)) {
-			n.own().listAt(r.Key, []wire.Contact{n.own().as}, func(wire.Contact) error { return nil })
+			n.own().listedAt(r.Key, n.own().as)
 		}
 	}
 	n.replicating.Taken(time.Now(), r.Key)

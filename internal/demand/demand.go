@@ -193,7 +193,7 @@ func (t *Tracker) hear(v zone.View, from wire.PeerID, m *wire.Demand) {
 		}
 		// Word of a copy only travels away from it, so none outlives its source by going round.
 		outward := m.At.To(c.Holder.At) < v.Self.At.To(c.Holder.At) || !v.Owns
-		if c.Holder.ID == "" || c.Holder.ID == v.Self.ID || c.Holder.Browser || !outward {
+		if c.Holder.ID == "" || c.Holder.ID == v.Self.ID || !outward {
 			continue
 		}
 		if o := t.object(c.Key); o != nil {
@@ -202,9 +202,7 @@ func (t *Tracker) hear(v zone.View, from wire.PeerID, m *wire.Demand) {
 	}
 }
 
-func borders(v zone.View, id wire.PeerID) bool {
-	return slices.ContainsFunc(v.Neighbours, func(c wire.Contact) bool { return c.ID == id })
-}
+func borders(v zone.View, id wire.PeerID) bool { return slices.ContainsFunc(v.Neighbours, wire.Is(id)) }
 
 // Lost says that a neighbour did not get its message.
 func (t *Tracker) Lost(to wire.PeerID) {

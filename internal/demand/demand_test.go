@@ -204,11 +204,51 @@ func TestAFloodOfKeysIsBounded(t *testing.T) {
 	if len(r.objects) != maxObjects || len(work.Take) != maxTaking || len(r.Tick(w.now).Take) > 0 {
 		t.Errorf("it counts %d, and takes %d", len(r.objects), len(work.Take))
 	}
-	for _, l := range work.Send {
-		if _, err := wire.Decode(wire.Append(nil, l.Demand)); err != nil {
-			t.Error(err)
+}
+
+func TestANewNeighbourHearsOfEveryCopy(t *testing.T) {
+	const hot = 3*perMessage + 1
+	w := newTown(t, `"upper": 10`)
+	holder, newcomer := w.nodes["E"], w.nodes["D"]
+	for i := range 11 * hot {
+		holder.Read(w.now, digest.Key{1, byte(i % hot), byte(i % hot >> 8)}, w.site.Routes[0].ID, wire.Point{})
+	}
+	holder.Tick(w.now)
+	holder.Lost("D")
+	var outbox Outbox
+	outbox.Add(holder.Tick(w.now).Send[0])
+	for m := outbox.Next("D"); m != nil; m = outbox.Next("D") {
+		if len(m.Copies) > perMessage {
+			t.Fatalf("a message has %d copies", len(m.Copies))
+		}
+		newcomer.Receive(w.now, "E", m)
+	}
+	if len(newcomer.objects) != hot {
+		t.Errorf("it has heard of %d of %d", len(newcomer.objects), hot)
+	}
+}
+
+func TestASlowNeighboursLettersWaitTogetherAndWithinBounds(t *testing.T) {
+	var outbox Outbox
+	letter := func(to wire.PeerID, copies int, whole bool) Letter {
+		return Letter{wire.Contact{ID: to}, &wire.Demand{Counts: []wire.Count{{N: 1}}, Copies: make([]wire.Copy, copies), Whole: whole}}
+	}
+	expect := func(l Letter, wantSend, wantLost bool) {
+		t.Helper()
+		if send, lost := outbox.Add(l); send != wantSend || lost != wantLost {
+			t.Errorf("send %t, lost %t", send, lost)
 		}
 	}
+	expect(letter("slow", 1, false), true, false)
+	outbox.Next("slow")
+	expect(letter("other", 1, false), true, false)
+	expect(letter("slow", maxObjects+1, false), false, false)
+	expect(letter("slow", 1, false), false, true)
+	expect(letter("slow", 2, true), false, false)
+	if m := outbox.Next("slow"); len(m.Counts) != 3 || len(m.Copies) != 2 || !m.Whole || outbox.Next("slow") != nil {
+		t.Errorf("%d counts and %d copies", len(m.Counts), len(m.Copies))
+	}
+	expect(letter("slow", 1, false), true, false)
 }
 
 func TestAReplicaThatCannotBeHadIsTriedEverLessOften(t *testing.T) {

@@ -23,7 +23,7 @@ type Work struct {
 	Rest time.Duration
 }
 
-// A Letter is a message for a neighbour.
+// A Letter is what a neighbour is to be told. An [Outbox] cuts it into messages.
 type Letter struct {
 	To wire.Contact
 	*wire.Demand
@@ -104,7 +104,7 @@ func (t *Tracker) forward(now time.Time, b *batch, key digest.Key, o *object) {
 		}
 		if c.N > 0 {
 			m := b.letter(to)
-			m.Counts = appendBounded(m.Counts, c)
+			m.Counts = append(m.Counts, c)
 		}
 	}
 }
@@ -158,16 +158,7 @@ func (b *batch) tell(key digest.Key, o *object) {
 	}
 	for _, l := range b.Send {
 		if changed && b.Owns || l.Whole && nearest.ID != "" {
-			l.Copies = appendBounded(l.Copies, wire.Copy{Key: key, Holder: nearest})
+			l.Copies = append(l.Copies, wire.Copy{Key: key, Holder: nearest})
 		}
 	}
-}
-
-// appendBounded leaves out what would make a message too long. Counts are estimates
-// anyway, and a lost copy is told of again.
-func appendBounded[T any](list []T, item T) []T {
-	if len(list) < wire.MaxItems/4 {
-		list = append(list, item)
-	}
-	return list
 }

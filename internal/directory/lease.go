@@ -137,7 +137,7 @@ func (t *Table) Release(from wire.PeerID, key digest.Key, pass bool) {
 func (t *Table) overtake(listed wire.Listing) {
 	l, held := t.leases.Get(listed.FMD.Key)
 	if held && l.holder != "" && (listed.FMD.Signed() || l.unsigned) && time.Since(l.since) > 3*t.term &&
-		!slices.ContainsFunc(listed.Holders, func(c wire.Contact) bool { return c.ID == l.holder }) {
+		!slices.ContainsFunc(listed.Holders, wire.Is(l.holder)) {
 		t.barred.Put(l.holder, struct{}{}, barTime)
 		t.leases.Delete(listed.FMD.Key)
 	}

@@ -57,6 +57,11 @@ func (c Contact) Node() PeerID {
 	return c.ID
 }
 
+// Is returns a test for one peer's contact.
+func Is(id PeerID) func(Contact) bool {
+	return func(c Contact) bool { return c.ID == id }
+}
+
 // A Listing is what the directory knows of an object.
 type Listing struct {
 	FMD *fmd.FMD // nil if it knows nothing

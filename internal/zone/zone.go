@@ -176,7 +176,7 @@ func (z *Map) due(asked map[wire.PeerID]bool) []wire.Contact {
 	}
 	owners, twins := slices.Clone(z.view.Neighbours), []wire.Contact(nil)
 	for _, c := range named {
-		if c.ID != z.view.Self.ID && !asked[c.ID] && !slices.ContainsFunc(owners, is(c.ID)) {
+		if c.ID != z.view.Self.ID && !asked[c.ID] && !slices.ContainsFunc(owners, wire.Is(c.ID)) {
 			if owners = append(owners, c); c.At == z.view.Self.At {
 				twins = append(twins, c) // No line divides these two.
 			}
@@ -220,7 +220,7 @@ func (z *Map) hear(m *wire.Zone) {
 		z.heard[m.Self.ID] = word{time.Now(), m.Neighbours}
 		v.Neighbours = Borders(v.Self.At, append(v.Neighbours, m.Self))
 		for id, w := range z.heard {
-			if !slices.ContainsFunc(v.Neighbours, is(id)) {
+			if !slices.ContainsFunc(v.Neighbours, wire.Is(id)) {
 				delete(z.heard, id)
 				z.rumour(w.neighbours)
 			}
@@ -236,16 +236,12 @@ func (z *Map) hear(m *wire.Zone) {
 func (z *Map) forget(id wire.PeerID) {
 	z.rumour(z.heard[id].neighbours)
 	delete(z.heard, id)
-	z.view.Neighbours = slices.DeleteFunc(slices.Clone(z.view.Neighbours), is(id))
+	z.view.Neighbours = slices.DeleteFunc(slices.Clone(z.view.Neighbours), wire.Is(id))
 }
 
 func (z *Map) rumour(owners []wire.Contact) {
 	for _, c := range owners {
-		z.rumours = append(slices.DeleteFunc(z.rumours, is(c.ID)), c)
+		z.rumours = append(slices.DeleteFunc(z.rumours, wire.Is(c.ID)), c)
 	}
 	z.rumours = z.rumours[max(len(z.rumours)-maxRumours, 0):]
-}
-
-func is(id wire.PeerID) func(wire.Contact) bool {
-	return func(c wire.Contact) bool { return c.ID == id }
 }
