@@ -155,7 +155,8 @@ func TestHandoverGoesToTheThreeNearestAndIsFoundByCID(t *testing.T) {
 }
 
 func TestEveryReaderBecomesAHolder(t *testing.T) {
-	m := newMesh(t, 6, `"trust": "members"`)
+	body := swarmtest.Random(wire.MaxHandover + 1) // Or a reader may have been handed all of it.
+	m := meshAround(t, 6, `"trust": "members"`, body, swarmtest.Static(body))
 	nodes := m.nearest(m.query().Key.Multihash())
 	for i, n := range nodes[3:] {
 		m.read(n, map[bool]policy.Source{true: policy.FromOrigin}[i == 0])

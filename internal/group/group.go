@@ -154,15 +154,14 @@ func (m *member) offer(key digest.Key) *fmd.FMD {
 }
 
 // Listings returns what the members offer for a key: a listing for each body, the newest
-// first, and in each the nearest holder first.
+// first. In each, the holder with the fewest followers is first, as it has the fewest other readers.
 func (g *Group) Listings(key digest.Key) (listings []wire.Listing) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	for _, m := range g.members {
-		f := m.offer(key)
-		if f == nil {
-			continue
-		}
+	holders := slices.DeleteFunc(slices.Clone(g.members), func(m *member) bool { return m.offer(key) == nil })
+	slices.SortStableFunc(holders, func(a, b *member) int { return a.followers - b.followers })
+	for _, m := range holders {
+		f := m.held[key]
 		i := slices.IndexFunc(listings, func(l wire.Listing) bool {
 			return l.FMD.Body.Equal(f.Body) && bytes.Equal(l.FMD.Signature, f.Signature)
 		})
