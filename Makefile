@@ -8,7 +8,7 @@ LINT_VERSION := v2.15.0
 LINT := .tools/golangci-lint-$(LINT_VERSION)
 
 # What a browser runs.
-WASM_DIRS := wasm chunk digest fmd $(addprefix internal/,codec engine errs link lru policy site store task visitor wire)
+WASM_DIRS := wasm chunk digest fmd $(addprefix internal/,codec engine errs link lru policy purge site store task visitor wire)
 SHIM := internal/web/dist/crowdcache.js.gz
 SHIM_SOURCES := go.mod $(filter-out %_test.go,$(shell find $(WASM_DIRS) web/src web/demo web/build -type f))
 NPM := web/node_modules/.package-lock.json

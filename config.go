@@ -52,7 +52,7 @@ type Config struct {
 	UploadLimit int64
 
 	// Key, one of the site's, makes the peer a witness: it fetches for other
-	// peers and signs the result. Serve counts do not bind it.
+	// peers and signs the result. It may also purge. Serve counts do not bind it.
 	Key ed25519.PrivateKey
 	// WitnessRate bounds the fetches that it makes for other peers from one origin,
 	// in requests a second. The default is 400. One node may cause half of them, and

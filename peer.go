@@ -30,6 +30,7 @@ import (
 	"github.com/crowdcache/crowdcache/internal/p2p"
 	"github.com/crowdcache/crowdcache/internal/store"
 	"github.com/crowdcache/crowdcache/internal/web"
+	"github.com/crowdcache/crowdcache/internal/wire"
 	"github.com/crowdcache/crowdcache/node"
 )
 
@@ -134,7 +135,7 @@ func (p *Peer) start(cfg Config) error {
 }
 
 // openData returns the peer's identity and the place for its copies, and has the
-// node remember its neighbours there. Without a folder nothing lasts.
+// node remember its neighbours and purges there. Without a folder nothing lasts.
 func (p *Peer) openData(path string, cfg *node.Config) (ed25519.PrivateKey, store.Blobs, error) {
 	if path == "" {
 		_, identity, err := ed25519.GenerateKey(nil)
@@ -155,6 +156,11 @@ func (p *Peer) openData(path string, cfg *node.Config) (ed25519.PrivateKey, stor
 	cfg.Remember = func(nodes []peer.AddrInfo) {
 		if err := dir.SavePeers(p2p.Addrs(nodes...)); err != nil {
 			p.log.Warn("cannot save the known nodes", "error", err)
+		}
+	}
+	cfg.Purges, cfg.SavePurges = dir.Purges(), func(pages []*wire.Purges) {
+		if err := dir.SavePurges(pages); err != nil {
+			p.log.Warn("cannot save the purges", "error", err)
 		}
 	}
 	identity, err := dir.Identity()

@@ -51,6 +51,20 @@ func (n *Node) Attach(conn link.Conn) {
 	s.withdraw(n.tasks.Context(), digest.Key{})
 }
 
+// tellBrowsers sends each attached browser its news, in the background. One that misses
+// it asks again before long.
+func (n *Node) tellBrowsers(news func(*session) wire.Message) {
+	for _, found := range n.sessions.Range {
+		if s, ok := found.(*session); ok {
+			n.tasks.Go(func(ctx context.Context) {
+				ctx, cancel := context.WithTimeout(ctx, frameTimeout)
+				defer cancel()
+				_ = s.link.Ask(ctx, news(s), wire.Into(new(*wire.Ack)))
+			})
+		}
+	}
+}
+
 func (s *session) serve(ctx context.Context, m wire.Message, reply func(wire.Message) error) error {
 	s.countMessage(m)
 	switch m := m.(type) {
@@ -78,6 +92,8 @@ func (s *session) serve(ctx context.Context, m wire.Message, reply func(wire.Mes
 			s.withdraw(ctx, m.Key)
 			return reply(&wire.Ack{})
 		}
+	case *wire.RequestPurges:
+		return s.answerRequestPurges(ctx, s.as, m, reply)
 	case *wire.Witnesses:
 		if len(s.witnesses.all()) == 0 {
 			s.findWitnesses(ctx, func() bool { return len(s.witnesses.all()) > 0 })
@@ -153,7 +169,9 @@ func (s *session) relay(ctx context.Context, m *wire.Relay, reply func(wire.Mess
 	}
 	to := wire.Contact{ID: m.To.ID, Browser: m.To.Browser}
 	if lease, ok := request.(*wire.Lease); ok {
-		if lease.Listing.FMD != nil && !s.mayList(lease.Listing) {
+		if s.purging.Covers(lease.Listing.FMD) {
+			lease.Listing = wire.Listing{}
+		} else if lease.Listing.FMD != nil && !s.mayList(lease.Listing) {
 			lease.Action, lease.Listing = wire.Pass, wire.Listing{}
 		}
 		s.note(lease.Listing.FMD)

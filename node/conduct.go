@@ -54,6 +54,7 @@ func (n *Node) judge(a answer, want *wire.Want) {
 	case a.from.ID == wire.PeerID(n.self):
 	case f.Key != want.Key || !f.Signed() && !want.Unsigned || n.forged(a.Listing):
 		n.shun(a.from, errForged)
+	case n.correctLater(a.from, f):
 	case !n.engine.Sound(f):
 		n.doubted.Put(a.from.ID, struct{}{}, doubtTime)
 	}
@@ -65,7 +66,7 @@ func (n *Node) admits(from wire.PeerID, m wire.Message) bool {
 		return false
 	}
 	switch unwrapped(m).(type) {
-	case *wire.Announce, *wire.HandoverFMD, *wire.HandoverChunk, *wire.Zone, *wire.Demand, *wire.Follow, *wire.Holdings:
+	case *wire.Announce, *wire.HandoverFMD, *wire.HandoverChunk, *wire.Zone, *wire.Demand, *wire.Follow, *wire.Holdings, *wire.Purges:
 		return n.writes.allow(string(from), writeRate)
 	}
 	return true

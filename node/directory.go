@@ -106,7 +106,11 @@ type answer struct {
 
 // Lease implements [engine.Directory].
 func (s swarm) Lease(ctx context.Context, arbiter wire.Contact, m *wire.Lease) (*wire.ReplyLease, error) {
-	reply, err := call[*wire.ReplyLease](ctx, s, arbiter, &wire.Lease{Want: m.Want, Action: m.Action, Listing: s.asHolder(m.Listing)})
+	m = &wire.Lease{Want: m.Want, Action: m.Action, Listing: s.asHolder(m.Listing)}
+	reply, err := call[*wire.ReplyLease](ctx, s, arbiter, m)
+	if err == nil && s.correct(ctx, arbiter, reply.Listing.FMD) { // Or it would give no lease, and all would go to the origin.
+		reply, err = call[*wire.ReplyLease](ctx, s, arbiter, m)
+	}
 	if err == nil && reply.Ruling == wire.Listed && reply.Waiting >= wire.MaxContacts {
 		// The arbiter's other waiters need holders at once.
 		s.trails.Put(holding{s.as.ID, m.Want.Key}, trail{source: arbiter}, trailLifetime)

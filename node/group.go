@@ -92,14 +92,9 @@ func (n *Node) formGroup(ctx context.Context) time.Duration {
 // and then any.
 func (n *Node) chooseGroup(ctx context.Context, size int) {
 	g := &n.grouping
-	var strangers []wire.Contact
-	for _, id := range n.dht.RoutingTable().ListPeers() {
-		strangers = append(strangers, contact(n.cfg.Host.Peerstore().PeerInfo(id)))
-	}
-	rand.Shuffle(len(strangers), func(i, j int) { strangers[i], strangers[j] = strangers[j], strangers[i] })
 	likely := slices.Concat(n.placing.zones.View().Neighbours, g.heardOf)
 	rand.Shuffle(len(likely), func(i, j int) { likely[i], likely[j] = likely[j], likely[i] })
-	nodes := slices.Concat(g.Members(), likely[:min(len(likely), size*3/4)], strangers, likely)
+	nodes := slices.Concat(g.Members(), likely[:min(len(likely), size*3/4)], n.sample(3*size), likely)
 	nodes = slices.DeleteFunc(distinct(nodes), wire.Is(wire.PeerID(n.self)))
 	nodes = nodes[:min(len(nodes), 2*size)]
 

@@ -87,6 +87,10 @@ func (n *Node) handle(ctx context.Context, from wire.Contact, m wire.Message, re
 		return acknowledge(reply, n.answerFollow(from, m))
 	case *wire.Holdings:
 		return n.answerHoldings(from, m, reply)
+	case *wire.Purges:
+		return acknowledge(reply, n.answerPurges(m))
+	case *wire.RequestPurges:
+		return n.answerRequestPurges(ctx, from, m, reply)
 	}
 	return &wire.Refusal{Code: wire.Unsupported}
 }
@@ -124,6 +128,9 @@ func acknowledge(reply func(wire.Message) error, err error) error {
 // list checks a listing and puts it in the directory. A peer may name no holder
 // but itself, or it could send a crowd to anybody.
 func (n *Node) list(from wire.Contact, l wire.Listing) error {
+	if n.correctLater(from, l.FMD) {
+		return &wire.Refusal{Code: wire.Outdated}
+	}
 	if !l.Intact() || !n.engine.Sound(l.FMD) {
 		if n.forged(l) { // A node checks what its browsers send, and answers for it.
 			n.shun(wire.Contact{ID: from.Node()}, errForged)
@@ -210,8 +217,8 @@ func (n *Node) arbitrate(ctx context.Context, from wire.Contact, m *wire.Lease, 
 		}
 		return err
 	case wire.Release, wire.Pass:
-		// If the listing is refused, waiting for another would be as vain.
-		refused := m.Listing.FMD != nil && n.list(from, m.Listing) != nil
+		// If the listing is refused, waiting for another would be as vain, unless it was purged.
+		refused := m.Listing.FMD != nil && n.list(from, m.Listing) != nil && !n.purging.Covers(m.Listing.FMD)
 		n.table.Release(from.ID, m.Want.Key, m.Action == wire.Pass || refused)
 		return reply(&wire.ReplyLease{})
 	}

@@ -116,7 +116,7 @@ func (n *Node) remember(known []peer.AddrInfo) []peer.AddrInfo {
 
 // stayListed keeps the swarm told of what this node holds, and that it is a
 // witness or takes browsers: on joining, on a change of address or site file, and
-// again before any of that is forgotten.
+// again before any of that is forgotten. Each time it first hears of the purges that it has missed.
 func (n *Node) stayListed(ctx context.Context) {
 	const every = wire.HolderLifetime / 3
 	select {
@@ -128,9 +128,12 @@ func (n *Node) stayListed(ctx context.Context) {
 	for last := (time.Time{}); ; {
 		if n.dht.RoutingTable().Size() == 0 {
 			last = time.Time{}
+			n.engine.CaughtUp()
 		} else if addrs := n.cfg.Host.Addrs(); n.reloaded.Swap(false) || time.Since(last) >= every || !slices.EqualFunc(addrs, told, ma.Multiaddr.Equal) {
 			last, told = time.Now(), addrs
 			n.renewProof()
+			var catchingUp sync.WaitGroup
+			catchingUp.Go(func() { n.catchUp(ctx) })
 			if len(n.site().Keys) > 0 && (n.cfg.Key != nil || len(n.witnesses.all()) == 0) {
 				// A witness walks the whole way; others only until they know one.
 				n.findWitnesses(ctx, func() bool { return n.cfg.Key == nil && len(n.witnesses.all()) > 0 })
@@ -139,6 +142,7 @@ func (n *Node) stayListed(ctx context.Context) {
 				n.findWebNodes(ctx)
 			}
 			n.placing.Wake() // The landmarks may have changed.
+			catchingUp.Wait()
 			n.engine.Reannounce(ctx)
 		}
 		if !task.Sleep(ctx, checkEvery) {

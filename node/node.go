@@ -1,6 +1,6 @@
 // Package node puts the engine on a libp2p swarm. A node routes with kad-dht,
 // keeps the directory for the keys near it, serves chunks, acts for attached browsers,
-// takes replicas, shares with its group, and with a site key is a witness.
+// takes replicas, shares with its group, passes purges on, and with a site key is a witness.
 //
 // Its configuration takes internal types, so it cannot be used from outside this
 // module. Programs use [github.com/crowdcache/crowdcache.Peer].
@@ -73,6 +73,9 @@ type Config struct {
 	Bootstrap, Known []peer.AddrInfo
 	// Remember, if not nil, is called with nodes for the next run's Known.
 	Remember func([]peer.AddrInfo)
+	// Purges are those of an earlier run. SavePurges, if not nil, is called with the next run's.
+	Purges     []wire.Purge
+	SavePurges func([]*wire.Purges)
 	// Table, for an emulator, goes into the routing table undialled, and takes the
 	// place of kad-dht's periodic refresh.
 	Table []peer.AddrInfo
@@ -107,6 +110,7 @@ type Node struct {
 	placing     placing
 	replicating replicating
 	grouping    grouping
+	purging     purging
 	originTime  timedOrigin
 
 	sessions     sync.Map // of *session, by wire.PeerID
@@ -142,7 +146,6 @@ func New(cfg Config) (*Node, error) {
 		self:       cfg.Host.ID(),
 		listens:    len(cfg.Host.Addrs()) > 0,
 		tasks:      task.NewGroup(),
-		table:      directory.New(wire.PeerID(cfg.Host.ID()), cfg.Site.LeaseTerm()),
 		trails:     lru.New[holding, trail](1 << 14),
 		listed:     lru.New[holding, []wire.Contact](1 << 16),
 		joined:     make(chan struct{}),
@@ -154,6 +157,7 @@ func New(cfg Config) (*Node, error) {
 		upload:     newUploadLimiter(cfg.UploadLimit),
 		feeding:    newUploadLimiter(cfg.UploadLimit / 2),
 	}
+	n.table = directory.New(wire.PeerID(n.self), cfg.Site.LeaseTerm(), &n.purging.Book)
 	var err error
 	if cfg.Key != nil {
 		if n.boxKey, err = box.DeriveKey(cfg.Key.Seed()); err != nil {
@@ -168,10 +172,11 @@ func New(cfg Config) (*Node, error) {
 	}
 	n.startPlacing()
 	n.startGrouping()
+	n.startPurging()
 	n.replicating.Chore, n.replicating.Tracker = n.tasks.Chore(n.replicate), demand.New(tracked{n})
 	n.bootstrap.Store(&cfg.Bootstrap)
 	n.engine = engine.New(engine.Config{
-		Site: cfg.Site, Store: cfg.Store, Origin: &n.originTime, Directory: n.own(), Holders: n.own(),
+		Site: cfg.Site, Store: cfg.Store, Purges: &n.purging.Book, Origin: &n.originTime, Directory: n.own(), Holders: n.own(),
 		Now: time.Now, Warn: func(err error) { n.warn(err.Error()) },
 		Count: cfg.Count, Uploads: func() bool { return true }, Borrows: n.borrows,
 		Key: cfg.Key, SiteRun: cfg.Key != nil || cfg.Web.Serves,
@@ -289,6 +294,7 @@ func (n *Node) Close(ctx context.Context) error {
 	n.cfg.Host.Network().StopNotify(n.notifiee)
 	n.engine.Close()
 	n.tasks.Close()
+	n.savePurges()
 	return n.dht.Close()
 }
 

@@ -47,17 +47,8 @@ func (n *Node) hearOfWebNodes(from wire.PeerID, own string, others []string) {
 	}
 	// However fast URLs are made up, browsers are told only now and then. Their
 	// heartbeat brings the rest.
-	if !news || !n.webNews.Allow() {
-		return
-	}
-	for _, found := range n.sessions.Range {
-		if s, ok := found.(*session); ok {
-			n.tasks.Go(func(ctx context.Context) {
-				ctx, cancel := context.WithTimeout(ctx, frameTimeout)
-				defer cancel()
-				_ = s.link.Ask(ctx, s.welcome(), wire.Into(new(*wire.Ack)))
-			})
-		}
+	if news && n.webNews.Allow() {
+		n.tellBrowsers(func(s *session) wire.Message { return s.welcome() })
 	}
 }
 

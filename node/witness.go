@@ -43,6 +43,9 @@ func (n *Node) askWitnesses(ctx context.Context, key digest.Key, m *wire.Witness
 		}
 		tried[proofs[0].Witness.ID] = true
 		f, failure := n.askWitness(ctx, proofs[0].Witness, m)
+		if failure == nil && n.correct(ctx, proofs[0].Witness, f) {
+			f, failure = n.askWitness(ctx, proofs[0].Witness, m)
+		}
 		if failure == nil {
 			return f, nil
 		}

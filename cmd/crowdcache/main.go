@@ -32,6 +32,7 @@ type cli struct {
 	Keygen     keygenCmd     `cmd:"" help:"Make a site key and print its public key, or make a swarm key."`
 	Peer       peerCmd       `cmd:"" help:"Run a peer until it is stopped."`
 	Get        getCmd        `cmd:"" help:"Fetch one URL through the swarm."`
+	Purge      purgeCmd      `cmd:"" help:"Void the swarm's copies of some URLs or tags."`
 	Emulate    emulateCmd    `cmd:"" help:"Load-test with thousands of emulated peers in this process."`
 	Demo       demoCmd       `cmd:"" help:"Run a site, a third party and three nodes on this machine, and print the URL of its page."`
 	Completion completionCmd `cmd:"" help:"Print the completion script for a shell."`

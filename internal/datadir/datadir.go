@@ -4,11 +4,13 @@
 //	lock          locked while a peer runs
 //	identity.key  the peer's private key
 //	peers         nodes to rejoin through, one multiaddr a line
+//	purges        the site's purges, as frames of the wire protocol
 //	store/XX/     the store's blobs, spread by the end of their names
 //	store/tmp/    blobs being written
 package datadir
 
 import (
+	"bytes"
 	"crypto/ed25519"
 	"errors"
 	"fmt"
@@ -21,6 +23,7 @@ import (
 
 	"github.com/crowdcache/crowdcache/internal/keyfile"
 	"github.com/crowdcache/crowdcache/internal/store"
+	"github.com/crowdcache/crowdcache/internal/wire"
 )
 
 const format = "crowdcache data 1"
@@ -110,6 +113,31 @@ func (d *Dir) Peers() []string {
 // SavePeers keeps addresses for the next start.
 func (d *Dir) SavePeers(addrs []string) error {
 	return d.replace("peers", []byte(strings.Join(addrs, "\n")+"\n"))
+}
+
+// Purges returns those last given to SavePurges. If the file is damaged it returns those
+// before the damage; other nodes have the rest.
+func (d *Dir) Purges() (purges []wire.Purge) {
+	data, _ := os.ReadFile(d.file("purges"))
+	for r := bytes.NewReader(data); ; {
+		m, _ := wire.Read(r)
+		page, ok := m.(*wire.Purges)
+		if !ok {
+			return purges
+		}
+		purges = append(purges, page.Purges...)
+	}
+}
+
+// SavePurges keeps purges for the next start.
+func (d *Dir) SavePurges(pages []*wire.Purges) error {
+	var file bytes.Buffer
+	for _, page := range pages {
+		if err := wire.Write(&file, page); err != nil {
+			return err
+		}
+	}
+	return d.replace("purges", file.Bytes())
 }
 
 func (d *Dir) file(name string) string { return filepath.Join(d.path, name) }

@@ -11,6 +11,7 @@ import (
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/fmd"
 	"github.com/crowdcache/crowdcache/internal/directory"
+	"github.com/crowdcache/crowdcache/internal/purge"
 	"github.com/crowdcache/crowdcache/internal/wire"
 )
 
@@ -42,7 +43,7 @@ func expect(t *testing.T, table *directory.Table, want wire.Want, holders string
 }
 
 func TestAnOlderFMDNeverReplacesANewer(t *testing.T) {
-	table := directory.New("", term)
+	table := directory.New("", term, new(purge.Book))
 	table.Put(listing("old", time.Minute, true, "a"))
 	table.Put(listing("new", time.Second, true, "b"))
 	if table.Put(listing("old", time.Minute, true, "c")) || !table.Put(listing("new", time.Minute, true, "d")) {
@@ -52,7 +53,7 @@ func TestAnOlderFMDNeverReplacesANewer(t *testing.T) {
 }
 
 func TestUnsignedListingsCannotDisplaceSigned(t *testing.T) {
-	table := directory.New("", term)
+	table := directory.New("", term, new(purge.Book))
 	table.Put(listing("real", time.Minute, true, "a"))
 	table.Put(listing("fake", 0, false, "x"))
 	expect(t, table, wire.Want{Unsigned: true}, "x")
@@ -66,7 +67,7 @@ func TestUnsignedListingsCannotDisplaceSigned(t *testing.T) {
 
 func TestHolders(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		table, l := directory.New("", term), listing("body", 0, true)
+		table, l := directory.New("", term, new(purge.Book)), listing("body", 0, true)
 		announce := func(id wire.PeerID, gone bool) bool {
 			return table.Announce(wire.Contact{ID: id, Addrs: []string{"addr"}}, &wire.Announce{Digest: l.FMD.Body.Digest, Signed: true, Gone: gone})
 		}
@@ -109,7 +110,7 @@ func TestLease(t *testing.T) {
 		}, map[wire.Ruling]int{wire.Taken: 5}},
 	} {
 		synctest.Test(t, func(t *testing.T) {
-			table := directory.New("", term)
+			table := directory.New("", term, new(purge.Book))
 			if r := table.Lease(t.Context(), "holder", &wire.Want{}, false); r.Ruling != wire.Granted {
 				t.Fatalf("the first to ask got %v", r.Ruling)
 			}
@@ -132,7 +133,7 @@ func TestLease(t *testing.T) {
 }
 
 func TestNodesStayListedAmongBrowsers(t *testing.T) {
-	table := directory.New("", term)
+	table := directory.New("", term, new(purge.Book))
 	table.Put(listing("body", 0, true, "A", "B", "C"))
 	for id := 'a'; id <= 'z'; id++ {
 		l := listing("body", time.Minute, true)

@@ -12,6 +12,7 @@ import (
 
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/internal/lru"
+	"github.com/crowdcache/crowdcache/internal/purge"
 	"github.com/crowdcache/crowdcache/internal/wire"
 )
 
@@ -41,9 +42,9 @@ type Table struct {
 }
 
 // New returns a node's empty table, whose leases last for the given term.
-func New(self wire.PeerID, term time.Duration) *Table {
+func New(self wire.PeerID, term time.Duration, purges *purge.Book) *Table {
 	return &Table{
-		self: self, term: term, signed: newShelf(), unsigned: newShelf(),
+		self: self, term: term, signed: newShelf(purges), unsigned: newShelf(purges),
 		leases: lru.New[digest.Key, *lease](maxLeases), barred: lru.New[wire.PeerID, struct{}](maxLeases),
 	}
 }
@@ -207,17 +208,18 @@ func (e *entry) measure() int {
 type shelf struct {
 	entries *simplelru.LRU[digest.Key, *entry]
 	size    int
+	purges  *purge.Book
 }
 
-func newShelf() *shelf {
-	s := new(shelf)
+func newShelf(purges *purge.Book) *shelf {
+	s := &shelf{purges: purges}
 	s.entries, _ = simplelru.NewLRU(math.MaxInt, func(_ digest.Key, e *entry) { s.size -= e.size }) // fails on a size of zero only
 	return s
 }
 
 func (s *shelf) get(key digest.Key) *entry {
 	e, ok := s.entries.Get(key)
-	if ok && (!e.FMD.Fresh(time.Now()) || time.Now().After(e.until)) {
+	if ok && (!e.FMD.Fresh(time.Now()) || time.Now().After(e.until) || s.purges.Covers(e.FMD)) {
 		s.entries.Remove(key)
 		return nil
 	}

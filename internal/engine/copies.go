@@ -61,11 +61,13 @@ func (e *Engine) lookUp(r *request) (store.Record, policy.Use) {
 	if !ok || !e.usable(r.Query, rec) {
 		return rec, policy.Validate
 	}
+	e.awaitPurges(r, rec)
 	use, miss := e.use(r, rec)
 	if use == policy.Serve {
 		return rec, use
 	}
-	if r.miss = miss; e.vouched(r.Query, rec) && e.cfg.Store.Has(rec.FMD.Body.IDs...) {
+	// A purged copy is not even validated: the site may have purged it for a wrong ETag.
+	if r.miss = miss; miss != policy.Purged && e.vouched(r.Query, rec) && e.cfg.Store.Has(rec.FMD.Body.IDs...) {
 		r.stale, r.standsIn = rec, miss != policy.Invalidated && r.StandsIn(rec.FMD, e.now(rec))
 	}
 	return rec, use
@@ -75,6 +77,8 @@ func (e *Engine) lookUp(r *request) (store.Record, policy.Use) {
 func (e *Engine) use(r *request, rec store.Record) (policy.Use, policy.Reason) {
 	now := e.now(rec)
 	switch use := r.Use(rec.FMD, now); {
+	case e.purged(rec):
+		return policy.Validate, policy.Purged
 	case !e.asked(rec).After(r.changed):
 		return policy.Validate, policy.Invalidated
 	case rec.FMD.Fresh(now):

@@ -53,6 +53,10 @@ type Engine struct {
 	// arrivals counts the chunks that holders have delivered.
 	arrivals atomic.Int64
 
+	// caughtUp is done once the copies from an earlier run may be used.
+	caughtUp context.Context
+	catchUp  context.CancelFunc
+
 	admitting sync.Mutex
 	tickets   *lru.Table[ticket, int]
 }
@@ -73,6 +77,10 @@ func New(cfg Config) *Engine {
 		tickets:      lru.New[ticket, int](tableSize),
 	}
 	e.SetSite(cfg.Site)
+	e.caughtUp, e.catchUp = context.WithTimeout(e.tasks.Context(), cfg.Site.Wait)
+	if len(cfg.Site.Keys) == 0 { // Nobody can have purged.
+		e.catchUp()
+	}
 	return e
 }
 
@@ -80,7 +88,10 @@ func New(cfg Config) *Engine {
 func (e *Engine) Site() *site.Site { return e.site.Load() }
 
 // SetSite replaces the site file with one of the same name.
-func (e *Engine) SetSite(s *site.Site) { e.site.Store(s) }
+func (e *Engine) SetSite(s *site.Site) {
+	e.site.Store(s)
+	e.cfg.Purges.Prune(s)
+}
 
 // Do answers one request. It fails only if the origin does, or ctx is done; ctx
 // covers the reading of the body too.

@@ -70,7 +70,9 @@ func (e *Engine) board(ctx context.Context, r *request) (shared *Response, again
 		select {
 		case <-streaming:
 			header := f.draft.Header
-			if use, _ := e.use(r, f.draft); use != policy.Serve {
+			if use, miss := e.use(r, f.draft); miss == policy.Purged {
+				continue // The flight will count as failed.
+			} else if use != policy.Serve {
 				return nil, false
 			}
 			if r.Pin == nil && r.Selects(header) && !r.Confirms(200, header, e.cfg.Now()) && f.body.enter() {

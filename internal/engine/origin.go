@@ -120,6 +120,7 @@ func (e *Engine) fetch(ctx context.Context, r *request) (got fetched, err error)
 	}
 
 	detach()
+	e.postdate(draft, asked)
 	s := e.newSpool(resp.Body, header.Length(), cancel)
 	s.readers++ // Nobody else has it yet.
 	resp.Body = newTap(ctx, s)

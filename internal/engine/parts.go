@@ -9,6 +9,7 @@ import (
 
 	"github.com/crowdcache/crowdcache/fmd"
 	"github.com/crowdcache/crowdcache/internal/policy"
+	"github.com/crowdcache/crowdcache/internal/purge"
 	"github.com/crowdcache/crowdcache/internal/site"
 	"github.com/crowdcache/crowdcache/internal/store"
 	"github.com/crowdcache/crowdcache/internal/wire"
@@ -19,6 +20,7 @@ import (
 type Config struct {
 	Site      *site.Site
 	Store     *store.Store
+	Purges    *purge.Book
 	Directory Directory
 	Holders   Holders
 	Origin    Origin

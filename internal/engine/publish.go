@@ -35,7 +35,8 @@ func (p *publication) run(ctx context.Context, s *spool) {
 	}
 	start := time.Now()
 	body, err := p.fill(s)
-	failed := err != nil && !errors.Is(err, errNotKept)
+	// After a purge the next in line fetches again. A pass would send them all at once.
+	failed := err != nil && !errors.Is(err, errNotKept) || e.cfg.Purges.Overtook(p.draft, p.asked)
 	settle := sync.OnceFunc(func() {
 		s.release()
 		r.flight.land(failed)
@@ -123,7 +124,7 @@ func (p *publication) describe(body chunk.List) *fmd.FMD {
 			return p.claim
 		}
 		p.e.cfg.Warn(errors.New("the origin's signature on " + p.r.Route.Match + " does not hold: its key is not in the site file, " +
-			"its clock is wrong, or a proxy changed the response"))
+			"its clock is wrong, a proxy changed the response, or a cache on the way still has what was purged"))
 	}
 	f := *p.draft // Followers are reading the draft.
 	if f.Body = body; p.e.cfg.Key != nil {
@@ -192,7 +193,7 @@ func (p *publication) keepUnshared(s *spool) {
 	}
 	p.draft.Body = body
 	if varies := p.r.Varies(p.header); len(varies) > 0 {
-		p.draft.Key = p.r.Variant(varies)
+		p.r.File(p.draft, p.r.Variant(varies))
 		note := p.e.note(p.r.Key, p.asked)
 		note.Varies = varies
 		p.e.put(note)

@@ -54,7 +54,7 @@ func (e *Engine) whole(rec store.Record) *fmd.FMD {
 
 func (e *Engine) offered(rec store.Record) bool {
 	f := rec.FMD
-	return rec.Serves > 0 && e.cfg.Uploads() && e.fresh(rec) && (!f.Signed() || e.Site().HasKey(f.Signer))
+	return rec.Serves > 0 && e.cfg.Uploads() && e.fresh(rec) && !e.unchecked(rec) && (!f.Signed() || e.Site().HasKey(f.Signer))
 }
 
 // Serve answers another peer's request for chunks, by calling send with each, which

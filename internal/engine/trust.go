@@ -10,10 +10,10 @@ import (
 	"github.com/crowdcache/crowdcache/internal/wire"
 )
 
-// Sound reports whether an FMD from another peer is fresh, and either unsigned or
-// signed by the site. Every FMD passes here before it is stored or used.
+// Sound reports whether an FMD from another peer is fresh, not purged, and either
+// unsigned or signed by the site. Every FMD passes here before it is stored or used.
 func (e *Engine) Sound(f *fmd.FMD) bool {
-	return f != nil && f.Fresh(e.cfg.Now()) && (!f.Signed() || e.Site().HasKey(f.Signer) && e.verified(f))
+	return f != nil && f.Fresh(e.cfg.Now()) && !e.cfg.Purges.Covers(f) && (!f.Signed() || e.Site().HasKey(f.Signer) && e.verified(f))
 }
 
 // verified checks an FMD's signature, once: in a crowd the same one comes with every
@@ -31,9 +31,9 @@ func (e *Engine) verified(f *fmd.FMD) bool {
 	return true
 }
 
-// fresh reports whether a record is fresh by its own time and by other peers'.
+// fresh reports whether a record is fresh by its own time and by other peers', and not purged.
 func (e *Engine) fresh(rec store.Record) bool {
-	return rec.FMD.Fresh(e.cfg.Now()) && rec.FMD.Fresh(e.now(rec))
+	return rec.FMD.Fresh(e.cfg.Now()) && rec.FMD.Fresh(e.now(rec)) && !e.purged(rec)
 }
 
 // vouched reports whether somebody whom the route trusts stands behind a record
@@ -51,6 +51,10 @@ func (e *Engine) usable(q *policy.Query, rec store.Record) bool {
 
 // accepts reports whether a listing is worth reading.
 func (e *Engine) accepts(r *request, l wire.Listing) bool {
+	if e.cfg.Purges.Covers(l.FMD) {
+		r.miss = policy.Purged
+		return false
+	}
 	if !l.Intact() || l.FMD.Key != r.Key || !e.Sound(l.FMD) || !e.usable(r.Query, store.Record{FMD: l.FMD}) {
 		r.miss = policy.Untrusted
 		return false

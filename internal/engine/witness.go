@@ -28,7 +28,7 @@ func (e *Engine) Witness(ctx context.Context, fetch policy.Fetch, admit func(url
 	q.Fetch.PublicOnly = !e.Site().NamesHost(q.Fetch.URL)
 	r := e.newRequest(q.Background())
 
-	for fetched := false; ; fetched = true {
+	for fetches, began := 0, e.cfg.Now(); ; fetches++ {
 		_, use := e.lookUp(r)
 		if f := e.Offer(r.Key); f != nil && use == policy.Serve && (f.Signed() || r.Route.Members) {
 			// The asker is about to send its waiters to the directory.
@@ -38,7 +38,7 @@ func (e *Engine) Witness(ctx context.Context, fetch policy.Fetch, admit func(url
 		if reason, ok := e.unshareable.Get(r.Key); ok {
 			return nil, &wire.Refusal{Code: string(reason)}
 		}
-		if fetched {
+		if fetches > 1 || fetches == 1 && !e.cfg.Purges.HeardSince(began) { // A purge may have overtaken the first.
 			return nil, &wire.Refusal{Code: wire.Failed}
 		}
 		if !e.fetchOnce(ctx, r, admit) {

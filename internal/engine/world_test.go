@@ -18,6 +18,7 @@ import (
 	"github.com/crowdcache/crowdcache/internal/directory"
 	"github.com/crowdcache/crowdcache/internal/engine"
 	"github.com/crowdcache/crowdcache/internal/policy"
+	"github.com/crowdcache/crowdcache/internal/purge"
 	"github.com/crowdcache/crowdcache/internal/site"
 	"github.com/crowdcache/crowdcache/internal/store"
 	"github.com/crowdcache/crowdcache/internal/swarmtest"
@@ -61,7 +62,7 @@ func inWorld(t *testing.T, route string, size int, test func(*testing.T, *world)
 		key, public := swarmtest.Key()
 		s := swarmtest.Site(t, fmt.Sprintf(`{"site": "a", "keys": [%q], "routes": [{"match": "https://a.example/*", %s}]}`, public, route))
 		test(t, &world{
-			t: t, site: s, key: key, table: directory.New("", s.LeaseTerm()), peers: map[wire.PeerID]*peer{},
+			t: t, site: s, key: key, table: directory.New("", s.LeaseTerm(), new(purge.Book)), peers: map[wire.PeerID]*peer{},
 			body: swarmtest.Random(size), header: policy.Header{"cache-control": {"max-age=60"}},
 		})
 	})
@@ -111,7 +112,7 @@ func (w *world) peer(options ...func(*engine.Config)) *peer {
 	defer w.mu.Unlock()
 	p := &peer{w: w, id: wire.PeerID(fmt.Sprint(len(w.peers)))}
 	cfg := engine.Config{
-		Site: w.site, Directory: link{p}, Holders: link{p}, Origin: w, Now: time.Now, Warn: func(error) {},
+		Site: w.site, Purges: new(purge.Book), Directory: link{p}, Holders: link{p}, Origin: w, Now: time.Now, Warn: func(error) {},
 		Count: func(policy.Source, int64) {}, Uploads: func() bool { return true },
 	}
 	withStore(new(store.Memory), 64<<20)(&cfg)

@@ -42,6 +42,7 @@ const (
 	NotFound      Reason = "not-found"
 	Expired       Reason = "expired"
 	Invalidated   Reason = "invalidated"
+	Purged        Reason = "purged"
 	Revalidated   Reason = "revalidated"
 	Untrusted     Reason = "untrusted"
 	HoldersFailed Reason = "holders-failed"
@@ -100,7 +101,7 @@ func (r Reason) forward() string {
 	switch r {
 	case NoPeers, NotFound, Untrusted, HoldersFailed, PinMismatch, Timeout, LeaseTimeout, LeasePassed, Collapsed, Unreachable, NotCached:
 		return "miss"
-	case Expired, Invalidated, Revalidated:
+	case Expired, Invalidated, Purged, Revalidated:
 		return "stale"
 	case Vary:
 		return "vary-miss"

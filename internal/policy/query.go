@@ -58,6 +58,7 @@ type Query struct {
 	// Reduced is set if Fetch leaves out something that the caller sent.
 	Reduced bool
 
+	site    string
 	control directives // the caller's
 }
 
@@ -108,6 +109,7 @@ func Match(s *site.Site, r *Request) (*Query, Reason) {
 		Key:     keyed.Key(s.Name),
 		Fetch:   Fetch{Method: keyed.Method, URL: keyed.URL, Header: sent, Body: keyed.Body},
 		Reduced: keyed.URL != whole || !allCookies && r.Browser == nil || r.leavesOut(sent),
+		site:    s.Name,
 		control: control,
 	}, ""
 }

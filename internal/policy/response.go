@@ -28,7 +28,8 @@ func (q *Query) Describe(status int, h Header, asked, now time.Time) (*fmd.FMD, 
 	if _, noCache := control.withheld(); noCache {
 		lifetime = 0
 	}
-	f := &fmd.FMD{Key: q.Key, Status: status, Header: Travelling(h), Made: made(h, asked, now)}
+	f := &fmd.FMD{Status: status, Header: Travelling(h), Made: made(h, asked, now)}
+	q.File(f, q.Key)
 	if f.Expires = f.Made.Add(lifetime); lifetime == 0 {
 		f.Made = f.Made.Add(-time.Millisecond) // An FMD must have had a moment.
 	}

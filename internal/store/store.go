@@ -218,6 +218,22 @@ func (s *Store) Delete(key digest.Key) {
 	s.records.Remove(key)
 }
 
+// DeleteFunc removes the records that doomed accepts. It calls that without the store's lock.
+func (s *Store) DeleteFunc(doomed func(Record) bool) {
+	s.mu.Lock()
+	entries := s.records.Values()
+	s.mu.Unlock()
+	for _, e := range entries {
+		if doomed(e.Record) {
+			s.mu.Lock()
+			if now, _ := s.records.Peek(e.FMD.Key); now.FMD == e.FMD {
+				s.records.Remove(e.FMD.Key)
+			}
+			s.mu.Unlock()
+		}
+	}
+}
+
 // Has reports whether all the given chunks are here.
 func (s *Store) Has(ids ...chunk.ID) bool {
 	s.mu.Lock()

@@ -45,6 +45,7 @@ func (v *Visitor) stayAttached(ctx context.Context, configured []string) {
 		} else if ctx.Err() == nil {
 			v.platform.Warn(errNoNode)
 			v.platform.Attached("", 0)
+			v.engine.CaughtUp()
 		}
 		tried()
 		if !task.Sleep(ctx, backoff) {
@@ -101,6 +102,9 @@ func (v *Visitor) attach(ctx context.Context, url string, conn link.Conn, attach
 		defer cancel()
 		_ = node.Run(ctx, v.serveNode) // However it ends, the next node is tried.
 	})
+	var catchingUp sync.WaitGroup
+	catchingUp.Go(func() { v.catchUp(ctx, node) })
+	defer catchingUp.Wait()
 	welcome, err := v.greet(ctx, node)
 	if err != nil {
 		return
@@ -119,6 +123,7 @@ func (v *Visitor) attach(ctx context.Context, url string, conn link.Conn, attach
 	}()
 
 	// A browser has a new ID at each node, so it must announce afresh.
+	catchingUp.Wait()
 	v.UploadsChanged()
 	beat, renewal := time.Tick(heartbeat), time.Tick(wire.HolderLifetime/3)
 	for err == nil {
@@ -128,6 +133,7 @@ func (v *Visitor) attach(ctx context.Context, url string, conn link.Conn, attach
 		case <-v.doubt:
 			_, err = v.greet(ctx, node)
 		case <-renewal:
+			v.catchUp(ctx, node)
 			v.UploadsChanged()
 		case <-ctx.Done():
 			return
@@ -162,6 +168,11 @@ func (v *Visitor) serveNode(_ context.Context, m wire.Message, reply func(wire.M
 	switch m := m.(type) {
 	case *wire.Welcome:
 		v.learn(m.Nodes)
+		return reply(&wire.Ack{})
+	case *wire.Purges:
+		if err := v.hear(m); err != nil {
+			return err
+		}
 		return reply(&wire.Ack{})
 	case *wire.Relay:
 		request, err := wire.Decode(m.Message)

@@ -13,6 +13,7 @@ import (
 	"github.com/crowdcache/crowdcache/internal/link"
 	"github.com/crowdcache/crowdcache/internal/lru"
 	"github.com/crowdcache/crowdcache/internal/policy"
+	"github.com/crowdcache/crowdcache/internal/purge"
 	"github.com/crowdcache/crowdcache/internal/site"
 	"github.com/crowdcache/crowdcache/internal/store"
 	"github.com/crowdcache/crowdcache/internal/task"
@@ -55,6 +56,7 @@ type Visitor struct {
 	site     *site.Site
 	platform Platform
 	engine   *engine.Engine
+	purges   purge.Book
 	tasks    *task.Group
 
 	// tried is closed when the first attempt to attach has had a result.
@@ -80,7 +82,7 @@ func New(s *site.Site, copies *store.Store, nodes []string, platform Platform) *
 		channels: map[wire.PeerID]*channel{},
 	}
 	v.engine = engine.New(engine.Config{
-		Site: s, Store: copies, Directory: swarm{v}, Holders: swarm{v}, Origin: platform,
+		Site: s, Store: copies, Purges: &v.purges, Directory: swarm{v}, Holders: swarm{v}, Origin: platform,
 		Now: platform.Now, Warn: platform.Warn, Count: platform.Count, Uploads: platform.Uploads,
 	})
 	v.tasks.Go(func(ctx context.Context) { v.stayAttached(ctx, nodes) })

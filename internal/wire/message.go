@@ -35,6 +35,8 @@ const (
 	kindDemand
 	kindFollow
 	kindHoldings
+	kindPurges
+	kindRequestPurges
 )
 
 func (k kind) new() Message {
@@ -85,6 +87,10 @@ func (k kind) new() Message {
 		return new(Follow)
 	case kindHoldings:
 		return new(Holdings)
+	case kindPurges:
+		return new(Purges)
+	case kindRequestPurges:
+		return new(RequestPurges)
 	}
 	return nil
 }

@@ -67,6 +67,8 @@ func samples() []wire.Message {
 		&wire.Holdings{Epoch: 1, From: 2, To: 3, Held: []wire.Listing{{FMD: f}}, Gone: []digest.Key{key}},
 		&wire.RequestChunk{Replica: true},
 		&wire.Holdings{Followers: 8},
+		&wire.Purges{Purges: []wire.Purge{{Target: key, At: 3, Signer: []byte("k"), Signature: []byte("s")}}, Spread: true, Depth: 2, More: true},
+		&wire.RequestPurges{Since: 3, Sums: []byte{1}, Follow: true},
 	}
 }
 
