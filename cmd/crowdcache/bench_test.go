@@ -81,6 +81,22 @@ func BenchmarkEmulate(b *testing.B) {
 	}
 }
 
+// BenchmarkPurge makes the run in which 10,000 holders are told of a purge.
+func BenchmarkPurge(b *testing.B) {
+	binary := build(b)
+	for b.Loop() {
+		r := emulate(b, binary, "--scenario purge")
+		p := r.Purge
+		for unit, value := range map[string]float64{
+			"holders": float64(p.Holders), "stopped-in-2s": p.StoppedIn2s, "still-serving": float64(p.StillServing),
+			"p50-ms": p.StoppedMs.P50, "p99-ms": p.StoppedMs.P99, "last-ms": p.StoppedMs.Max,
+			"origin": float64(r.OriginRequests), "stale-reads": float64(*r.StaleReads), "last-stale-ms": p.LastStaleReadMs, "ns/op": 0,
+		} {
+			b.ReportMetric(value, unit)
+		}
+	}
+}
+
 // BenchmarkPlacement makes the runs that compare designs, and reports the product's
 // figures over its baselines'.
 func BenchmarkPlacement(b *testing.B) {

@@ -22,7 +22,7 @@ const maxJoining = 500
 
 // A pointer flag is nil where the scenario's own value is to hold.
 type emulateCmd struct {
-	Scenario string         `default:"paper" enum:"paper,burst,browsers,mashup,churn,hostile,regional,groups" placeholder:"NAME" help:"paper (the default), burst, browsers, mashup, churn, hostile, regional or groups."`
+	Scenario string         `default:"paper" enum:"paper,burst,browsers,mashup,churn,hostile,purge,regional,groups" placeholder:"NAME" help:"paper (the default), burst, browsers, mashup, churn, hostile, purge, regional or groups."`
 	Peers    *int           `placeholder:"N" help:"How many peers, each of which makes one request (default 10000; 1000 in burst; 5 in groups)."`
 	Rate     *float64       `placeholder:"N" help:"Requests a second, or 0 for all at once (default 200; 0 in burst). In regional, a crowd's (240); in groups, each node's (12, or 240 in all)."`
 	Size     *size          `placeholder:"SIZE" help:"The object's size (default 100KiB), or in mashup the median (20KiB)."`
@@ -32,7 +32,7 @@ type emulateCmd struct {
 	Beta     *int           `placeholder:"N" help:"The site's beta, for node groups (default 4; 6 in groups)."`
 	Eviction string         `default:"lru" enum:"lru,lfu" placeholder:"KIND" help:"The site's eviction: lru (the default) or lfu."`
 	Sign     bool           `help:"The built-in origin signs, with the Sign middleware."`
-	RTT      *time.Duration `name:"rtt" placeholder:"TIME" help:"The round trip between any two machines, such as 50ms (default 0; 50ms in browsers)."`
+	RTT      *time.Duration `name:"rtt" placeholder:"TIME" help:"The round trip between any two machines, such as 50ms (default 0; 50ms in browsers and purge)."`
 	Loss     float64        `placeholder:"SHARE" help:"The share of packets lost, such as 0.01."`
 	Prefill  *bool          `help:"Fill routing tables in advance. By default up to 500 nodes join for real instead."`
 	Seed     uint64         `default:"1" placeholder:"N" help:"Decides the peers' IDs and who asks for what (default 1)."`

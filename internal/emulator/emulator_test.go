@@ -125,6 +125,21 @@ func TestEveryBodyIsRightAmongLiars(t *testing.T) {
 	}
 }
 
+func TestAPurgeStopsEveryHolderAndSparesTheOrigin(t *testing.T) {
+	cfg := small("purge", 100)
+	cfg.Rate, cfg.RTT = 100, 10*time.Millisecond
+	r := run(t, cfg)
+	if p := r.Purge; p.Holders != 100 || p.StillServing > 0 || r.OriginRequests > 2 || r.Requests != 100 ||
+		r.OriginRequests == 0 && *r.StaleReads < 100 || p.LastStaleReadMs > p.StoppedMs.Max {
+		t.Errorf("got %v", r.Summary())
+	}
+	var page bytes.Buffer
+	swarmtest.Must(t, r.WriteReport(&page))
+	if html := page.String(); strings.Count(html, "<svg") != 5 || strings.Contains(html, "NaN") || !strings.Contains(html, "stale reads") {
+		t.Errorf("the report is %s", html)
+	}
+}
+
 func TestReplicasFollowARegionalCrowd(t *testing.T) {
 	cfg := emulator.Defaults("regional")
 	cfg.Peers = 400

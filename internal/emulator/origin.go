@@ -32,8 +32,14 @@ type origin struct {
 	bodies [][]byte // of the built-in one
 	sent   sync.Map // the digests of the user's bodies
 
+	// In the purge scenario the object gets a new body, once changed is set.
+	changed atomic.Bool
+	newBody []byte
+
 	requests, bytes atomic.Int64
 }
+
+const oldETag, newETag = `"old"`, `"new"`
 
 func newOrigin(ctx context.Context, cfg Config, p plan) (o *origin, err error) {
 	o = &origin{cfg: cfg, transport: &http.Transport{MaxIdleConnsPerHost: 256, ForceAttemptHTTP2: true, ResponseHeaderTimeout: time.Minute}}
@@ -46,6 +52,11 @@ func newOrigin(ctx context.Context, cfg Config, p plan) (o *origin, err error) {
 		body := make([]byte, object.size)
 		_, _ = noise.Read(body) // It does not fail.
 		o.bodies = append(o.bodies, body)
+	}
+	if cfg.Scenario == "purge" {
+		for _, b := range o.bodies[0] {
+			o.newBody = append(o.newBody, ^b)
+		}
 	}
 	o.listener, err = new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0")
 	return o, err
@@ -70,8 +81,15 @@ func (o *origin) serve(p plan, siteFile []byte, key ed25519.PrivateKey) error {
 		task.Sleep(r.Context(), o.cfg.OriginDelay)
 		w.Header().Set("Cache-Control", fmt.Sprintf("public, max-age=%.0f", p.objects[i].lifetime.Seconds()))
 		w.Header().Set("Content-Type", "application/octet-stream")
-		w.Header().Set("Content-Length", strconv.Itoa(len(o.bodies[i])))
-		n, _ := w.Write(o.bodies[i])
+		body := o.bodies[i]
+		if o.changed.Load() {
+			body = o.newBody
+			w.Header().Set("ETag", newETag)
+		} else if o.newBody != nil {
+			w.Header().Set("ETag", oldETag)
+		}
+		w.Header().Set("Content-Length", strconv.Itoa(len(body)))
+		n, _ := w.Write(body)
 		o.bytes.Add(int64(n))
 	})
 	if o.cfg.Sign {
@@ -122,8 +140,8 @@ func (o *origin) RoundTrip(r *http.Request) (*http.Response, error) {
 }
 
 // check reads a body, and reports whether it is one that the origin sent for the
-// object.
-func (o *origin) check(object int, body io.Reader) (size int64, right bool, err error) {
+// object under that ETag.
+func (o *origin) check(object int, etag string, body io.Reader) (size int64, right bool, err error) {
 	if o.cfg.URL != "" {
 		hash := sha256.New()
 		size, err = io.Copy(hash, body)
@@ -131,6 +149,9 @@ func (o *origin) check(object int, body io.Reader) (size int64, right bool, err 
 		return size, right, err
 	}
 	want := &comparer{rest: o.bodies[object]}
+	if etag == newETag {
+		want.rest = o.newBody
+	}
 	size, err = io.CopyBuffer(want, body, make([]byte, 4<<10))
 	return size, !want.differs && len(want.rest) == 0, err
 }

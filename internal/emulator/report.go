@@ -4,6 +4,7 @@ import (
 	_ "embed" // for the template
 	"io"
 	"math"
+	"slices"
 
 	"github.com/crowdcache/crowdcache/internal/chart"
 )
@@ -60,6 +61,9 @@ func (r *Result) charts() []*chart.Chart[Point] {
 	for _, c := range charts {
 		c.XUnit = "seconds"
 		c.Plot(points, func(p Point) float64 { return p.Second })
+	}
+	if r.Purge != nil {
+		return slices.Insert(charts, 0, r.Purge.chart())
 	}
 	return charts
 }

@@ -19,6 +19,8 @@ type Result struct {
 	Failed      int                `json:"failed"`
 	WrongBodies int                `json:"wrongBodies"`
 	Lies        map[liar.Lie]int64 `json:"lies,omitempty"`
+	// StaleReads is nil in a scenario whose origin never changes.
+	StaleReads *int `json:"staleReads,omitempty"`
 
 	OriginRequests      int64          `json:"originRequests"`
 	OriginBytes         int64          `json:"originBytes"`
@@ -41,9 +43,10 @@ type Result struct {
 	PeakMemoryMB       float64 `json:"peakMemoryMB"`
 	LiveMemoryMB       float64 `json:"liveMemoryMB"`
 
-	LoadDeviation float64     `json:"loadDeviation,omitempty"`
-	BusiestLoad   float64     `json:"busiestLoad,omitempty"`
-	Grid          *GridResult `json:"grid,omitempty"`
+	LoadDeviation float64      `json:"loadDeviation,omitempty"`
+	BusiestLoad   float64      `json:"busiestLoad,omitempty"`
+	Grid          *GridResult  `json:"grid,omitempty"`
+	Purge         *PurgeResult `json:"purge,omitempty"`
 
 	Timeline []Point `json:"timeline"`
 	// Variants has each design's result, if the scenario compares some. The other fields

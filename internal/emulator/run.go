@@ -34,6 +34,7 @@ type outcome struct {
 	size             int64
 	uploaded         int64 // by a browser, in all
 	failed, wrong    bool
+	stale            bool // its body was the origin's before a change
 	vanished         bool // its node went while it was under way
 }
 
@@ -86,6 +87,9 @@ func runPeers(ctx context.Context, cfg Config, progress Progress) (*Result, erro
 	runtime.GC() // of what setting up has left
 	if q, _ := policy.Match(r.site, &policy.Request{Method: "GET", URL: r.origin.url(0)}); q != nil {
 		defer r.pester(ctx, q.Key)()
+	}
+	if cfg.Scenario == "purge" {
+		return r.purge(ctx, direct, began, progress)
 	}
 	m := r.crowd(ctx, progress)
 	if err := ctx.Err(); err != nil {
@@ -219,6 +223,8 @@ func (r *run) read(resp *engine.Response, object int, o *outcome) (right bool, e
 	if resp.Status != 200 {
 		return false, fmt.Errorf("the status is %d", resp.Status)
 	}
-	o.size, right, err = r.origin.check(object, resp.Body)
+	etag := resp.Header.Get("etag")
+	o.stale = r.origin.changed.Load() && etag == oldETag
+	o.size, right, err = r.origin.check(object, etag, resp.Body)
 	return right, err
 }

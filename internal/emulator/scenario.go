@@ -77,7 +77,7 @@ const (
 
 // Scenarios returns the names of the scenarios.
 func Scenarios() []string {
-	return []string{"paper", "burst", "browsers", "mashup", "churn", "hostile", "regional", "groups"}
+	return []string{"paper", "burst", "browsers", "mashup", "churn", "hostile", "purge", "regional", "groups"}
 }
 
 // Defaults returns a scenario's own configuration.
@@ -89,7 +89,7 @@ func Defaults(scenario string) Config {
 	switch scenario {
 	case "burst":
 		c.Peers, c.Rate, c.OriginDelay = 1000, 0, 500*time.Millisecond
-	case "browsers":
+	case "browsers", "purge":
 		c.RTT = 50 * time.Millisecond
 	case "mashup":
 		c.Size = 20 << 10
@@ -141,6 +141,8 @@ func (c Config) Check() error {
 		return errors.New("--beta: write a number from 0 to 1000000")
 	case c.URL != "" && (c.Sign || c.Scenario == "mashup" || c.variants() != nil):
 		return errors.New("--url is one object at an origin that does not have this run's key; drop it, or --sign and the mashup, regional and groups scenarios")
+	case c.URL != "" && c.Scenario == "purge":
+		return errors.New("the purge scenario changes the object at its own origin; drop --url")
 	case c.Scenario == "regional":
 		return c.checkRegional()
 	case c.Scenario == "groups":

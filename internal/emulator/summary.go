@@ -38,6 +38,9 @@ func (r *Result) Summary() Table {
 			[]string{"bytes from browsers, nodes", fmt.Sprintf("%.1f%%, %.1f%%", share(r.Bytes.Peer), share(r.Bytes.Node)), ""},
 			[]string{"most served by a browser", fmt.Sprintf("%.1f copies", r.MostBrowserServes), ""})
 	}
+	if r.Purge != nil {
+		rows = append(rows, r.Purge.summary(*r.StaleReads)...)
+	}
 	return rows
 }
 
@@ -61,6 +64,9 @@ func (r *Result) Notes() []string {
 	}
 	if c.Scenario == "groups" {
 		notes = append(notes, fmt.Sprintf("The DHT walk is off, the origin is %v away, eviction is %s and beta %d.", c.originRTT(), c.Eviction, c.Beta))
+	}
+	if r.Purge != nil {
+		notes = append(notes, "Every peer had read the object before. The figures start when it was changed and purged, as a second crowd began.")
 	}
 	if !r.RateHeld {
 		notes = append(notes, fmt.Sprintf("This machine did not hold the rate: one request in a hundred started over %.0f ms late. The latencies include that.", r.StartLagMs.P99))

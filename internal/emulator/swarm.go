@@ -70,7 +70,7 @@ func (s *swarm) count(source policy.Source, n int64) {
 	}
 }
 
-// start starts the nodes. The first is the bootstrap node, and the witness if the
+// start starts the nodes. The first is the bootstrap node, and has the key if the
 // run needs one.
 func (s *swarm) start(ctx context.Context, key ed25519.PrivateKey, lies map[int]liar.Lie, random *rand.Rand, progress Progress) error {
 	hosts := make([]*memnet.Host, s.cfg.Nodes())
@@ -98,7 +98,7 @@ func (s *swarm) start(ctx context.Context, key ed25519.PrivateKey, lies map[int]
 		if s.cfg.Scenario == "groups" {
 			cfg.Search = s.cfg.search(h, hosts)
 		}
-		if i == 0 && s.cfg.Trust == "signed" {
+		if i == 0 && (s.cfg.Trust == "signed" || s.cfg.Scenario == "purge") {
 			cfg.Key = key
 		}
 		if i > 0 && !s.cfg.Prefill {
