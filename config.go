@@ -11,6 +11,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/crowdcache/crowdcache/internal/coherent"
 	"github.com/crowdcache/crowdcache/internal/keyfile"
 	"github.com/crowdcache/crowdcache/internal/p2p"
 	"github.com/crowdcache/crowdcache/internal/site"
@@ -52,7 +53,8 @@ type Config struct {
 	UploadLimit int64
 
 	// Key, one of the site's, makes the peer a witness: it fetches for other
-	// peers and signs the result. It may also purge. Serve counts do not bind it.
+	// peers and signs the result. It may also purge, and if it listens it is an edge
+	// for strong reads. Serve counts do not bind it.
 	Key ed25519.PrivateKey
 	// WitnessRate bounds the fetches that it makes for other peers from one origin,
 	// in requests a second. The default is 400. One node may cause half of them, and
@@ -68,6 +70,8 @@ type Config struct {
 	Origin http.RoundTripper
 	// Log receives warnings. The default is [slog.Default].
 	Log *slog.Logger
+
+	tuneStrong func(*coherent.Config) // for tests
 }
 
 // complete checks the configuration, and fills in its defaults.

@@ -60,7 +60,10 @@ func (p *Peer) Handler(origin *url.URL) http.Handler {
 			if r.Context().Err() == nil {
 				p.log.Warn("the origin failed", "error", err)
 			}
-			w.Header().Set("Cache-Status", policy.Forwarded(policy.Unreachable).CacheStatus())
+			if w.Header().Set("Cache-Status", policy.Forwarded(failure(err)).CacheStatus()); failure(err) == policy.NoHome {
+				http.Error(w, "crowdcache: the home node cannot be reached, and the origin has not had this request", http.StatusServiceUnavailable)
+				return
+			}
 			status := http.StatusBadGateway
 			if late, ok := errors.AsType[net.Error](err); ok && late.Timeout() {
 				status = http.StatusGatewayTimeout

@@ -35,6 +35,8 @@ func newMetrics(p *Peer) *metrics {
 	gauge("crowdcache_zone_neighbours", "Nodes whose zones border this one's.", func(s Status) float64 { return float64(s.Neighbours) })
 	gauge("crowdcache_replicas", "Copies held only for others' demand.", func(s Status) float64 { return float64(s.Replicas) })
 	gauge("crowdcache_group_nodes", "Nodes whose holdings are followed.", func(s Status) float64 { return float64(s.Group) })
+	gauge("crowdcache_edges", "Edges that the home has.", func(s Status) float64 { return float64(s.Edges) })
+	gauge("crowdcache_synchronous_edges", "Edges that a write waits for.", func(s Status) float64 { return float64(s.SynchronousEdges) })
 	with.NewCounterFunc(prometheus.CounterOpts{
 		Name: "crowdcache_uploaded_bytes_total", Help: "Chunk bytes sent to other peers.",
 	}, func() float64 { return float64(p.node.Stats().Uploaded) })

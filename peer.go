@@ -28,6 +28,7 @@ import (
 	"github.com/crowdcache/crowdcache/internal/datadir"
 	"github.com/crowdcache/crowdcache/internal/nethttp"
 	"github.com/crowdcache/crowdcache/internal/p2p"
+	"github.com/crowdcache/crowdcache/internal/site"
 	"github.com/crowdcache/crowdcache/internal/store"
 	"github.com/crowdcache/crowdcache/internal/web"
 	"github.com/crowdcache/crowdcache/internal/wire"
@@ -49,6 +50,7 @@ type Peer struct {
 	host     *p2p.Host
 	node     *node.Node
 	metrics  *metrics
+	strong   strong
 
 	closers []func() error // run in reverse
 	close   func() error
@@ -110,6 +112,8 @@ func (p *Peer) start(cfg Config) error {
 	}
 	p.closers = append(p.closers, p.host.Close)
 
+	p.newStrong()
+	nodeCfg.Purged = p.strong.cluster.Invalidate
 	nodeCfg.Host, nodeCfg.BehindNAT, nodeCfg.Store, nodeCfg.Looked = p.host, p.host.BehindNAT, p.store, p.metrics.countLookup
 	if p.node, err = node.New(nodeCfg); err != nil {
 		return err
@@ -120,6 +124,8 @@ func (p *Peer) start(cfg Config) error {
 		return p.node.Close(ctx)
 	})
 	p.node.Join()
+	p.arrangeStrong(cfg.Site.parsed.Strong)
+	p.closers = append(p.closers, p.strong.close)
 	if cfg.MDNS {
 		discovery, err := p.host.Discover(cfg.Site.parsed.Name, p.node.Meet)
 		if err != nil {
@@ -181,10 +187,14 @@ func (p *Peer) SetSite(s *Site) error {
 	bootstrap, err := cfg.bootstrap()
 	if err == nil {
 		p.node.SetSite(s.parsed, bootstrap)
+		p.arrangeStrong(s.parsed.Strong)
 		cfg.warn()
 	}
 	return err
 }
+
+// site returns the site file in force.
+func (p *Peer) site() *site.Site { return p.node.Engine().Site() }
 
 // Close leaves the swarm, after up to three seconds for publishing what was last
 // fetched. Shared bodies that are still being read end in an error, and later
@@ -223,11 +233,18 @@ type Status struct {
 	Replicas int `json:"replicas"`
 	// Group counts the nodes whose holdings it follows.
 	Group int `json:"group"`
+
+	// Strong is the peer's part in strong reads: "home"; as an edge "synchronous", "asynchronous",
+	// or "excluded" while it is out of touch with the home; or empty.
+	Strong string `json:"strong"`
+	// Edges counts the home's edges, and SynchronousEdges those that a write waits for.
+	Edges            int `json:"edges"`
+	SynchronousEdges int `json:"synchronousEdges"`
 }
 
 // Status returns the peer's present state.
 func (p *Peer) Status() Status {
-	stats := p.node.Stats()
+	stats, strong := p.node.Stats(), p.strong.cluster.Status()
 	objects, bytes := p.store.Usage()
 	coordinates := []float64{}
 	if at, centre := stats.At, coord.Centre(); at.Known() {
@@ -238,5 +255,6 @@ func (p *Peer) Status() Status {
 		BehindNAT: p.host.BehindNAT(), RoutingTable: stats.RoutingTable, Witnesses: stats.Witnesses, Browsers: stats.Browsers,
 		Objects: objects, StoreBytes: bytes, UploadedBytes: stats.Uploaded,
 		Coordinates: coordinates, OwnsZone: stats.Zones.Owns, Neighbours: len(stats.Zones.Neighbours), Replicas: p.store.Replicas(), Group: len(stats.Group),
+		Strong: string(strong.Standing), Edges: strong.Edges, SynchronousEdges: strong.Synchronous,
 	}
 }

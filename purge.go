@@ -16,7 +16,7 @@ import (
 // takes a second or two, and is best effort: docs/freshness.md says what it can miss.
 // If any URL is malformed or matches no route, nothing is purged.
 func (p *Peer) Purge(ctx context.Context, urls ...string) error {
-	return p.purge(ctx, urls, func(url string) (digest.Key, error) { return policy.URLTarget(p.node.Engine().Site(), url) })
+	return p.purge(ctx, urls, func(url string) (digest.Key, error) { return policy.URLTarget(p.site(), url) })
 }
 
 // PurgeTags is [Peer.Purge] for the responses that have any of some tags in their

@@ -2,6 +2,7 @@ package crowdcache
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/http"
 	"net/url"
@@ -10,8 +11,11 @@ import (
 	"time"
 
 	"github.com/crowdcache/crowdcache/digest"
+	"github.com/crowdcache/crowdcache/internal/coherent"
+	"github.com/crowdcache/crowdcache/internal/engine"
 	"github.com/crowdcache/crowdcache/internal/nethttp"
 	"github.com/crowdcache/crowdcache/internal/policy"
+	"github.com/crowdcache/crowdcache/internal/stronghttp"
 	"github.com/crowdcache/crowdcache/internal/trace"
 )
 
@@ -47,7 +51,8 @@ func (t transport) RoundTrip(original *http.Request) (*http.Response, error) {
 	if trace.On(t.peer.log) {
 		t.traceQuery(req)
 	}
-	answer, err := t.peer.node.Engine().Do(own.Context(), req)
+	strong := t.peer.strong.inside.Load() && policy.StrongRoute(t.peer.site(), req.URL) != nil
+	answer, send, err := t.answer(own.Context(), req, strong)
 	defer func() {
 		if t.peer.metrics.countRequest(req.URL, answer.Outcome); trace.On(t.peer.log) {
 			trace.Step(t.peer.log, "answer", start, "source", answer.Source, "reason", answer.Reason)
@@ -63,17 +68,23 @@ func (t transport) RoundTrip(original *http.Request) (*http.Response, error) {
 		closeBody(own)
 		resp = nethttp.Response(original, answer.Response)
 	default:
-		if resp, err = t.origin.RoundTrip(own); err != nil {
-			answer.Reason = policy.Unreachable
+		if resp, err = send(own); err != nil {
+			answer.Reason = failure(err)
 			return nil, err
 		}
-		if resp.StatusCode < 400 && policy.Changes(t.peer.node.Engine().Site(), req) {
+		if resp.StatusCode < 400 && policy.Changes(t.peer.site(), req) {
 			t.invalidate(own, req.URL, resp.Header)
 		} else if answer.Reason == policy.Reload && req.Body == nil {
 			t.peer.node.Engine().Compare(req, resp.StatusCode, nethttp.Lower(resp.Header))
 		}
 		if resp.Request = original; req.Pinned(resp.StatusCode) {
 			resp.Body = nethttp.Body{Reader: req.Pin.Check(resp.Body), Closer: resp.Body}
+		}
+	}
+	if strong {
+		stronghttp.Unkeepable(resp)
+		if answer.Source != policy.FromOrigin && req.Method != http.MethodHead {
+			t.peer.metrics.countBytes(answer.Source, resp.ContentLength)
 		}
 	}
 	resp.Header.Add("Cache-Status", answer.CacheStatus())
@@ -84,9 +95,33 @@ func (t transport) RoundTrip(original *http.Request) (*http.Response, error) {
 	return resp, nil
 }
 
+type sender func(*http.Request) (*http.Response, error)
+
+// answer returns a cache's answer, and for one that has no response, the way to the origin.
+func (t transport) answer(ctx context.Context, req *policy.Request, strong bool) (answer engine.Answer, send sender, err error) {
+	switch routes := t.peer.strong.routes; {
+	case !strong:
+		answer, err = t.peer.node.Engine().Do(ctx, req)
+	case !policy.Changes(t.peer.site(), req):
+		answer, err = routes.Read(ctx, req)
+	default:
+		answer.Outcome = policy.Forwarded(policy.Method)
+		return answer, func(r *http.Request) (*http.Response, error) { return routes.Write(r, req.URL) }, nil
+	}
+	return answer, t.origin.RoundTrip, err
+}
+
+// failure returns the reason for a request that could not be sent.
+func failure(err error) policy.Reason {
+	if errors.Is(err, coherent.ErrUnreachable) || errors.Is(err, coherent.ErrOutside) {
+		return policy.NoHome
+	}
+	return policy.Unreachable
+}
+
 func (t transport) traceQuery(req *policy.Request) {
 	step := func(name string, attrs ...any) { t.peer.log.Log(context.Background(), trace.Level, name, attrs...) }
-	q, reason := policy.Match(t.peer.node.Engine().Site(), req)
+	q, reason := policy.Match(t.peer.site(), req)
 	if q == nil {
 		step("route", "url", req.URL, "refused", reason)
 		return
@@ -103,8 +138,8 @@ type aliasKey struct{}
 // invalidate drops the copies of a request's URL, and of those on the same origin that
 // its response points to (RFC 9111, section 4.4).
 func (t transport) invalidate(r *http.Request, target string, response http.Header) {
-	engine := t.peer.node.Engine()
-	engine.Invalidate(target)
+	copies := t.peer.node.Engine()
+	copies.Invalidate(target)
 	base, err := url.Parse(target)
 	if err != nil {
 		return
@@ -118,7 +153,7 @@ func (t transport) invalidate(r *http.Request, target string, response http.Head
 			u = alias(u)
 		}
 		if sameOrigin(u, base) {
-			engine.Invalidate(absolute(u))
+			copies.Invalidate(absolute(u))
 		}
 	}
 }

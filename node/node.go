@@ -76,6 +76,8 @@ type Config struct {
 	// Purges are those of an earlier run. SavePurges, if not nil, is called with the next run's.
 	Purges     []wire.Purge
 	SavePurges func([]*wire.Purges)
+	// Purged, if not nil, is called when the node hears of a new one. It must not block.
+	Purged func()
 	// Table, for an emulator, goes into the routing table undialled, and takes the
 	// place of kad-dht's periodic refresh.
 	Table []peer.AddrInfo

@@ -90,7 +90,9 @@ func (n *Node) hear(purges []wire.Purge) bool {
 	p.mu.Lock()
 	p.unechoed, p.unsaved = append(p.unechoed, news[:min(len(news), wire.MaxPurges-len(p.unechoed))]...), true
 	p.mu.Unlock()
-	p.settling.Wake()
+	if p.settling.Wake(); n.cfg.Purged != nil {
+		n.cfg.Purged()
+	}
 
 	m := &wire.Purges{Purges: news}
 	n.tellBrowsers(func(*session) wire.Message { return m })

@@ -76,4 +76,7 @@ type conn struct {
 	remote peer.ID
 }
 
+// Close has nothing to do, as a connection here is never dead while its machines are in touch.
+func (conn) Close() error { return nil }
+
 func (c conn) RemotePeer() peer.ID { return c.remote }

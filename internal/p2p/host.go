@@ -27,6 +27,7 @@ import (
 	"github.com/libp2p/go-libp2p/x/rate"
 	ma "github.com/multiformats/go-multiaddr"
 
+	"github.com/crowdcache/crowdcache/internal/coherent"
 	"github.com/crowdcache/crowdcache/internal/wire"
 )
 
@@ -118,7 +119,7 @@ func NewHost(identity ed25519.PrivateKey, listen []string, swarmKey []byte) (*Ho
 }
 
 // newResourceManager takes libp2p's limits, which scale with the machine, but for
-// the streams of one protocol: every request has a stream of its own, and every
+// the streams of crowdcache's own protocols: every request has a stream of its own, and every
 // peer that waits for a lease keeps one open.
 func newResourceManager() (network.ResourceManager, error) {
 	limits := rcmgr.DefaultLimits
@@ -128,6 +129,8 @@ func newResourceManager() (network.ResourceManager, error) {
 	}
 	limits.AddProtocolLimit(wire.Protocol, streams(4096), rcmgr.BaseLimitIncrease{})
 	limits.AddProtocolPeerLimit(wire.Protocol, streams(512), rcmgr.BaseLimitIncrease{})
+	limits.AddProtocolLimit(coherent.Protocol, streams(4096), rcmgr.BaseLimitIncrease{})
+	limits.AddProtocolPeerLimit(coherent.Protocol, streams(512), rcmgr.BaseLimitIncrease{})
 	arrivals := rate.Limit{RPS: 50, Burst: 2 * perAddress}
 	return rcmgr.NewResourceManager(rcmgr.NewFixedLimiter(limits.AutoScale()), rcmgr.WithMetricsDisabled(),
 		rcmgr.WithLimitPerSubnet(

@@ -34,6 +34,8 @@ const (
 	Reload        Reason = "reload"
 	NotCached     Reason = "only-if-cached"
 	Closed        Reason = "closed"
+	Strong        Reason = "strong"
+	NoHome        Reason = "no-home"
 )
 
 // The swarm did not deliver.

@@ -65,14 +65,26 @@ type Query struct {
 // Match finds a request's route and key, or the reason why it cannot be shared.
 // A HEAD request has the key of its GET.
 func Match(s *site.Site, r *Request) (*Query, Reason) {
-	whole, err := digest.CanonicalURL(r.URL, nil)
+	switch route, whole := routeOf(s, r.URL); {
+	case route == nil:
+		return nil, NoRoute
+	case route.Strong:
+		return nil, Strong
+	default:
+		return match(s, route, whole, r)
+	}
+}
+
+// routeOf returns a URL's route, or nil, and its canonical form.
+func routeOf(s *site.Site, url string) (*site.Route, string) {
+	whole, err := digest.CanonicalURL(url, nil)
 	if err != nil {
-		return nil, NoRoute
+		return nil, ""
 	}
-	route := s.Route(whole)
-	if route == nil {
-		return nil, NoRoute
-	}
+	return s.Route(whole), whole
+}
+
+func match(s *site.Site, route *site.Route, whole string, r *Request) (*Query, Reason) {
 	control := r.Header.directives("cache-control")
 	if reason := objection(route, r, control); reason != "" {
 		return nil, reason

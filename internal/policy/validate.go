@@ -93,8 +93,7 @@ func Changes(s *site.Site, r *Request) bool {
 	if !Unsafe(r.Method) {
 		return false
 	}
-	url, _ := digest.CanonicalURL(r.URL, nil) // Without one there is no route.
-	route := s.Route(url)
+	route, _ := routeOf(s, r.URL)
 	return route == nil || !slices.Contains(route.Methods, r.Method)
 }
 

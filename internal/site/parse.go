@@ -19,6 +19,7 @@ const (
 	maxAge       = 366 * 24 * 60 * 60
 	maxCount     = 1_000_000
 	maxGroup     = 32
+	maxTables    = 256
 	exampleMatch = "https://example.com/*"
 	alphanumeric = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789"
 )
@@ -63,14 +64,15 @@ func parse(data []byte, checkBootstrap func(string) error) (*Site, []*mistake) {
 
 func (d *decoder) site(v value, checkBootstrap func(string) error) *Site {
 	s := &Site{Wait: time.Second, LeaseWait: 5 * time.Second, Placement: Placement{Replicas: true, GroupSize: 8, Beta: 4}}
-	nodes := func(v value) []string {
-		return d.strings(v, "/dns4/n1.example.com/tcp/4001/p2p/ID", func(addr string) string {
-			if checkBootstrap == nil {
-				return ""
-			}
-			return problem(addr, checkBootstrap(addr))
-		})
+	const exampleNode = "/dns4/n1.example.com/tcp/4001/p2p/ID"
+	checkNode := func(addr string) string {
+		if checkBootstrap == nil {
+			return ""
+		}
+		return problem(addr, checkBootstrap(addr))
 	}
+	nodes := func(v value) []string { return d.strings(v, exampleNode, checkNode) }
+	var hasHome bool
 	d.object(v, map[string]func(value){
 		"$schema": func(value) {}, // for editors
 		"site":    func(v value) { s.Name = d.string(v, "news", checkName) },
@@ -96,6 +98,15 @@ func (d *decoder) site(v value, checkBootstrap func(string) error) *Site {
 				"eviction":  func(v value) { p.LFU = d.string(v, "lru", oneOf("lru", "lfu")) == "lfu" },
 			})
 		},
+		"strong": func(v value) {
+			hasHome = true
+			d.object(v, map[string]func(value){
+				"home": func(v value) { s.Strong.Home = d.string(v, exampleNode, checkNode) },
+				"thresholdMs": func(v value) {
+					s.Strong.Threshold, s.Strong.Fixed = time.Duration(d.int(v, 0, maxWaitMs, 40))*time.Millisecond, true
+				},
+			}, [2]string{"home", `"` + exampleNode + `"`})
+		},
 		"nodes": func(v value) {
 			s.Nodes = d.strings(v, "https://n1.example.com", func(url string) string {
 				_, err := digest.CanonicalURL(url, nil)
@@ -119,12 +130,15 @@ func (d *decoder) site(v value, checkBootstrap func(string) error) *Site {
 			}
 		},
 	}, [2]string{"site", `"news"`}, [2]string{"routes", `[{"match": "` + exampleMatch + `"}]`})
+	if s.HasStrongRoutes() && !hasHome {
+		d.fail(value{line: v.line, path: "strong"}, `is missing, and a route is strong; add "strong": {"home": "`+exampleNode+`"}`)
+	}
 	return s
 }
 
 func (d *decoder) route(v value) *Route {
 	r := &Route{Methods: []string{"GET", "HEAD"}, Serves: 20, Reshare: true, Heuristic: true, Upper: 20}
-	var lowerAt value
+	var lowerAt, tablesAt value
 	d.object(v, map[string]func(value){
 		"match": func(v value) {
 			r.Match = d.string(v, exampleMatch, func(text string) string {
@@ -161,7 +175,15 @@ func (d *decoder) route(v value) *Route {
 		"bypass":  func(v value) { r.Bypass = d.bool(v) },
 		"reshare": func(v value) { r.Reshare = d.bool(v) },
 		"trust":   func(v value) { r.Members = d.string(v, "signed", oneOf("signed", "members")) == "members" },
+
+		"consistency": func(v value) { r.Strong = d.string(v, "strong", oneOf("expiry", "strong")) == "strong" },
+		"tables":      func(v value) { r.Tables, tablesAt = d.strings(v, "orders", checkToken), v },
 	}, [2]string{"match", `"` + exampleMatch + `"`})
+	if len(r.Tables) > 0 && !r.Strong {
+		d.fail(tablesAt, `means nothing on this route; add "consistency": "strong", or remove it`)
+	} else if len(r.Tables) > maxTables {
+		d.fail(tablesAt, "has over "+strconv.Itoa(maxTables)+" names; leave it out, which stands for all")
+	}
 	if r.ID = routeID(r.Match); r.Lower == 0 {
 		r.Lower = max(r.Upper/10, 1)
 	} else if r.Upper > 0 && r.Lower > r.Upper {

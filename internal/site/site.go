@@ -27,7 +27,16 @@ type Site struct {
 	Wait, LeaseWait time.Duration
 
 	Placement Placement
+	Strong    Strong
 	Routes    []*Route
+}
+
+// Strong says where the home of the strong reads is, if there is one.
+type Strong struct {
+	Home string // a multiaddr
+	// Threshold is the longest round trip to a synchronous edge, if Fixed.
+	Threshold time.Duration
+	Fixed     bool
 }
 
 // Placement says how nodes put copies where the demand is.
@@ -55,6 +64,10 @@ type Route struct {
 	Reshare      bool
 	Members      bool // any peer's word will do
 	Bypass       bool // what it matches counts as matching no route
+	// Strong keeps the route from the swarm, for the site's edges to cache. Tables are those
+	// that its requests read and write; none means all.
+	Strong bool
+	Tables []string
 	// A node takes a replica above Upper requests in a window, unless that is zero, and
 	// drops it below Lower.
 	Upper, Lower int
@@ -67,7 +80,7 @@ type Route struct {
 // Replicated returns the route with an ID if it has replicas, or else nil.
 func (s *Site) Replicated(id int) *Route {
 	for _, r := range s.Routes {
-		if r.ID == id && s.Placement.Replicas && r.Upper > 0 && r.Reshare && !r.Bypass {
+		if r.ID == id && s.Placement.Replicas && r.Upper > 0 && r.Reshare && !r.Bypass && !r.Strong {
 			return r
 		}
 	}
@@ -124,6 +137,11 @@ func (s *Site) MostServes() (most int) {
 		most = max(most, r.Serves)
 	}
 	return most
+}
+
+// HasStrongRoutes reports whether any route is strong.
+func (s *Site) HasStrongRoutes() bool {
+	return slices.ContainsFunc(s.Routes, func(r *Route) bool { return r.Strong })
 }
 
 // Patience is how long a peer may be silent before another is asked as well.

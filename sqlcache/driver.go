@@ -1,0 +1,151 @@
+package sqlcache
+
+import (
+	"context"
+	"database/sql/driver"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/crowdcache/crowdcache/digest"
+	"github.com/crowdcache/crowdcache/internal/codec"
+	"github.com/crowdcache/crowdcache/internal/coherent"
+)
+
+type connector struct{ cluster *coherent.Cluster }
+
+func (c connector) Connect(context.Context) (driver.Conn, error) { return c.Open("") }
+func (c connector) Open(string) (driver.Conn, error)             { return &conn{cluster: c.cluster}, nil }
+func (c connector) Driver() driver.Driver                        { return c }
+
+// A conn has a link to the home only for as long as a transaction lasts.
+type conn struct {
+	cluster *coherent.Cluster
+	tx      *coherent.Link
+}
+
+func (c *conn) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
+	r, err := c.run(ctx, toQuery, query, args)
+	if err != nil {
+		return nil, err
+	}
+	return &rows{r.Columns, r.Rows}, nil
+}
+
+func (c *conn) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
+	r, err := c.run(ctx, toExec, query, args)
+	if err != nil {
+		return nil, err
+	}
+	return r, nil
+}
+
+func (c *conn) Ping(ctx context.Context) error {
+	_, err := c.run(ctx, toPing, "", nil)
+	return err
+}
+
+func (c *conn) run(ctx context.Context, v verb, query string, args []driver.NamedValue) (*reply, error) {
+	cmd := &command{Verb: v, Query: query, Args: appendArgs(nil, args), Tables: tablesOf(ctx)}
+	switch {
+	case len(cmd.Tables) > codec.MaxItems:
+		return nil, errTables
+	case c.tx != nil:
+		return ask(ctx, c.tx, cmd)
+	case v == toQuery && len(cmd.Tables) > 0 && onlyReads(query):
+		return c.read(ctx, cmd)
+	}
+	link, err := c.cluster.Call(ctx, faceName)
+	if err != nil {
+		return nil, failure(err)
+	}
+	defer link.Close()
+	return ask(ctx, link, cmd)
+}
+
+var errTables = errors.New("sqlcache: over 1,024 tables are named; name none, which stands for all")
+
+func (c *conn) read(ctx context.Context, cmd *command) (*reply, error) {
+	request := codec.Append(nil, cmd)
+	result, err := c.cluster.Read(ctx, coherent.Query{
+		Face: faceName, Key: digest.Query{Method: strings.ToUpper(faceName), Body: request}.Key(""), Tables: cmd.Tables, Request: request,
+	})
+	r := new(reply)
+	if err == nil {
+		err = codec.Decode(result.Value, r)
+	}
+	return r, r.err(err)
+}
+
+// ask ends the link if ctx ends first, and with it any transaction.
+func ask(ctx context.Context, link *coherent.Link, cmd *command) (*reply, error) {
+	defer context.AfterFunc(ctx, func() { link.Fail(ctx.Err()) })()
+	r := new(reply)
+	return r, r.err(link.Ask(cmd, r))
+}
+
+func failure(err error) error { return fmt.Errorf("sqlcache: %w", err) }
+
+// BeginTx does not wait for the home. If that cannot begin, the first statement fails.
+func (c *conn) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, error) {
+	if len(tablesOf(ctx)) > codec.MaxItems {
+		return nil, errTables
+	}
+	link, err := c.cluster.Call(ctx, faceName)
+	if err != nil {
+		return nil, failure(err)
+	}
+	if err := link.Send(&command{Verb: toBegin, Tables: tablesOf(ctx), Isolation: int(opts.Isolation), ReadOnly: opts.ReadOnly}); err != nil {
+		link.Close()
+		return nil, failure(err)
+	}
+	c.tx = link
+	return c, nil
+}
+
+func (c *conn) Commit() error {
+	defer c.Close()
+	_, err := ask(context.Background(), c.tx, &command{Verb: toCommit})
+	return err
+}
+
+// Rollback waits for the home, so that the locks are free for the caller's next statement. If
+// that fails the link has ended, which rolls back too.
+func (c *conn) Rollback() error {
+	_, _ = ask(context.Background(), c.tx, &command{Verb: toRollBack})
+	return c.Close()
+}
+
+func (c *conn) Close() error {
+	if c.tx != nil {
+		c.tx.Close()
+		c.tx = nil
+	}
+	return nil
+}
+
+func (c *conn) Begin() (driver.Tx, error) { return c.BeginTx(context.Background(), driver.TxOptions{}) }
+
+// Prepare only keeps the text.
+func (c *conn) Prepare(query string) (driver.Stmt, error) { return stmt{c, query}, nil }
+
+type stmt struct {
+	conn  *conn
+	query string
+}
+
+func (s stmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driver.Rows, error) {
+	return s.conn.QueryContext(ctx, s.query, args)
+}
+
+func (s stmt) ExecContext(ctx context.Context, args []driver.NamedValue) (driver.Result, error) {
+	return s.conn.ExecContext(ctx, s.query, args)
+}
+
+func (stmt) NumInput() int { return -1 }
+func (stmt) Close() error  { return nil }
+
+// database/sql calls neither of these on a statement that has the two above.
+
+func (stmt) Query([]driver.Value) (driver.Rows, error)  { return nil, errors.ErrUnsupported }
+func (stmt) Exec([]driver.Value) (driver.Result, error) { return nil, errors.ErrUnsupported }

@@ -1,0 +1,117 @@
+package sqlcache
+
+import (
+	"database/sql/driver"
+	"errors"
+
+	"github.com/crowdcache/crowdcache/internal/codec"
+	"github.com/crowdcache/crowdcache/internal/coherent"
+)
+
+// maxRows, in bytes, leaves room in a value for the names of the columns.
+const maxRows = coherent.MaxValue - 128<<10
+
+type verb int
+
+// Each but toBegin has a reply.
+const (
+	toQuery verb = iota + 1
+	toExec
+	toPing
+	toBegin
+	toCommit
+	toRollBack
+)
+
+type command struct {
+	Verb   verb
+	Tables []string
+	Query  string
+	Args   []byte // a name and a value for each
+
+	Isolation int
+	ReadOnly  bool
+}
+
+func (c *command) Fields() []codec.Field {
+	return []codec.Field{
+		codec.Int(&c.Verb), codec.Strings(&c.Tables), codec.Bytes(&c.Query), codec.Bytes(&c.Args), codec.Int(&c.Isolation), codec.Bool(&c.ReadOnly),
+	}
+}
+
+// A reply is an error, rows, or a [driver.Result].
+type reply struct {
+	Failure            databaseError
+	Columns            []string
+	Rows               []byte // their values, row by row
+	InsertID, Affected figure
+}
+
+func (r *reply) Fields() []codec.Field {
+	return []codec.Field{codec.Nested(&r.Failure), codec.Strings(&r.Columns), codec.Bytes(&r.Rows), codec.Nested(&r.InsertID), codec.Nested(&r.Affected)}
+}
+
+func replyOf(r *reply, err error) *reply {
+	switch {
+	case err != nil:
+		return &reply{Failure: databaseError{Failed: true, Text: err.Error(), State: stateOf(err)}}
+	case r == nil:
+		return new(reply)
+	}
+	return r
+}
+
+// err returns the error of getting the reply, or else the database's.
+func (r *reply) err(getting error) error {
+	if getting != nil {
+		return failure(getting)
+	} else if r.Failure.Failed {
+		return &r.Failure
+	}
+	return nil
+}
+
+func (r *reply) LastInsertId() (int64, error) { return r.InsertID.get() }
+func (r *reply) RowsAffected() (int64, error) { return r.Affected.get() }
+
+type databaseError struct {
+	Failed      bool
+	Text, State string
+}
+
+func (e *databaseError) Fields() []codec.Field {
+	return []codec.Field{codec.Bool(&e.Failed), codec.Bytes(&e.Text), codec.Bytes(&e.State)}
+}
+
+func (e *databaseError) Error() string    { return e.Text }
+func (e *databaseError) SQLState() string { return e.State }
+
+func stateOf(err error) string {
+	var coded interface{ SQLState() string }
+	if errors.As(err, &coded) {
+		return coded.SQLState()
+	}
+	return ""
+}
+
+// A figure is one value: a number, or the text of the driver's error.
+type figure struct{ value []byte }
+
+func (f *figure) Fields() []codec.Field { return []codec.Field{codec.Bytes(&f.value)} }
+
+func figureOf(n int64, err error) figure {
+	var v driver.Value = n
+	if err != nil {
+		v = err.Error()
+	}
+	return figure{appendValue(nil, v)}
+}
+
+func (f *figure) get() (int64, error) {
+	v, _, err := readValue(f.value)
+	if text, failed := v.(string); failed {
+		err = errors.New(text)
+	}
+	n, _ := v.(int64)
+	return n, err
+}

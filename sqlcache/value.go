@@ -1,0 +1,125 @@
+package sqlcache
+
+import (
+	"bytes"
+	"database/sql"
+	"database/sql/driver"
+	"encoding/binary"
+	"io"
+	"math"
+	"time"
+
+	"github.com/crowdcache/crowdcache/internal/codec"
+)
+
+// A value is a byte for its type, a varint for its length, and then that many bytes.
+const (
+	typeNull = iota
+	typeFalse
+	typeTrue
+	typeInt   // a zigzag varint
+	typeFloat // IEEE 754, big-endian
+	typeText
+	typeBytes
+	typeTime // as time.Time.MarshalBinary writes it
+)
+
+// appendValue takes the types that [driver.Value] lists.
+func appendValue(b []byte, v driver.Value) []byte {
+	var kind byte
+	var content []byte
+	switch v := v.(type) {
+	case bool:
+		if kind = typeFalse; v {
+			kind = typeTrue
+		}
+	case int64:
+		kind, content = typeInt, binary.AppendVarint(nil, v)
+	case float64:
+		kind, content = typeFloat, binary.BigEndian.AppendUint64(nil, math.Float64bits(v))
+	case string:
+		kind, content = typeText, []byte(v)
+	case []byte:
+		if v != nil {
+			kind, content = typeBytes, v
+		}
+	case time.Time:
+		var err error
+		kind = typeTime
+		if content, err = v.MarshalBinary(); err != nil { // for its zone
+			content, _ = v.UTC().MarshalBinary()
+		}
+	}
+	return append(binary.AppendUvarint(append(b, kind), uint64(len(content))), content...)
+}
+
+func readValue(b []byte) (v driver.Value, rest []byte, err error) {
+	length, size := binary.Uvarint(b[min(len(b), 1):])
+	if size <= 0 || length > uint64(len(b)-1-size) {
+		return nil, nil, codec.ErrMalformed
+	}
+	content, rest := b[1+size:][:length], b[1+size:][length:]
+	switch kind := b[0]; {
+	case kind == typeNull:
+	case kind == typeFalse, kind == typeTrue:
+		v = kind == typeTrue
+	case kind == typeInt:
+		v, _ = binary.Varint(content)
+	case kind == typeFloat && length == 8:
+		v = math.Float64frombits(binary.BigEndian.Uint64(content))
+	case kind == typeText:
+		v = string(content)
+	case kind == typeBytes:
+		v = bytes.Clone(content) // A caller may write to it, and it is the cache's.
+	case kind == typeTime:
+		var t time.Time
+		err = t.UnmarshalBinary(content)
+		v = t
+	default:
+		err = codec.ErrMalformed
+	}
+	return v, rest, err
+}
+
+func appendArgs(b []byte, args []driver.NamedValue) []byte {
+	for _, arg := range args {
+		b = appendValue(appendValue(b, arg.Name), arg.Value)
+	}
+	return b
+}
+
+func readArgs(b []byte) (args []any, err error) {
+	for len(b) > 0 {
+		var name, v driver.Value
+		if name, b, err = readValue(b); err != nil {
+			return nil, err
+		}
+		if v, b, err = readValue(b); err != nil {
+			return nil, err
+		}
+		if name, _ := name.(string); name != "" {
+			v = sql.Named(name, v)
+		}
+		args = append(args, v)
+	}
+	return args, nil
+}
+
+// rows is a [driver.Rows] over encoded values.
+type rows struct {
+	columns []string
+	rest    []byte
+}
+
+func (r *rows) Columns() []string { return r.columns }
+func (*rows) Close() error        { return nil }
+
+func (r *rows) Next(row []driver.Value) (err error) {
+	if len(r.rest) == 0 {
+		return io.EOF
+	}
+	for i := 0; i < len(row) && err == nil; i++ {
+		row[i], r.rest, err = readValue(r.rest)
+	}
+	return err
+}
