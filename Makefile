@@ -13,7 +13,7 @@ SHIM := internal/web/dist/crowdcache.js.gz
 SHIM_SOURCES := go.mod $(filter-out %_test.go,$(shell find $(WASM_DIRS) web/src web/demo web/build -type f))
 NPM := web/node_modules/.package-lock.json
 
-.PHONY: build install dist demo test test-go test-browser test-dist lint typecheck
+.PHONY: build install dist demo test test-go test-sql test-browser test-dist lint typecheck
 .PHONY: bench bench-crowds bench-go bench-browser soak clean
 
 build: $(SHIM)
@@ -30,10 +30,14 @@ dist: $(SHIM) $(NPM)
 demo: build
 	@bin/crowdcache demo
 
-test: test-go test-browser
+test: test-go test-sql test-browser
 
 test-go:
 	CGO_ENABLED=1 go test -race -p 4 -vet off -timeout 8m ./...
+
+test-sql:
+	web/test/install initdb
+	CGO_ENABLED=0 go test -C examples/tickets -vet off -timeout 4m
 
 test-browser: build $(NPM)
 	web/test/run $(or $(FILES),web/test/*.test.js)
@@ -47,6 +51,7 @@ lint: $(LINT) $(NPM)
 	GOOS=js GOARCH=wasm $(LINT) run $(addprefix ./,$(WASM_DIRS))
 	cd web/build && ../../$(LINT) run ./...
 	cd bench && ../$(LINT) run ./...
+	cd examples/tickets && ../../$(LINT) run ./...
 	cd web && npm run --silent lint
 	cd bench/browser && ../../web/node_modules/.bin/biome ci --error-on-warnings --config-path ../../web *.js
 
@@ -54,6 +59,7 @@ typecheck: $(NPM)
 	go vet ./...
 	GOOS=js GOARCH=wasm go vet $(addprefix ./,$(WASM_DIRS))
 	go vet -C web/build ./...
+	go vet -C examples/tickets
 	cd web && npm run --silent typecheck
 
 bench: bench-crowds bench-go bench-browser

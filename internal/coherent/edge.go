@@ -3,6 +3,7 @@ package coherent
 import (
 	"context"
 	"errors"
+	"io"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -67,15 +68,22 @@ func (e *edge) inTouch() bool {
 func (e *edge) stayJoined(ctx context.Context) {
 	e.cfg.Host.ConnManager().Protect(e.homeID, Protocol)
 	defer e.cfg.Host.ConnManager().Unprotect(e.homeID, Protocol)
-	for warned := false; ; {
+	var warned error // the last refusal, or ErrUnreachable
+	for {
 		joined, err := e.follow(ctx)
 		if ctx.Err() != nil {
 			return
 		}
-		if joined || !warned {
+		kind := ErrUnreachable
+		if refusal, ok := errors.AsType[remoteError](err); ok {
+			kind = refusal
+		} else if errors.Is(err, io.EOF) {
+			err = errors.New("the home has ended the session")
+		}
+		if joined || !errors.Is(kind, warned) {
 			e.cfg.Log.Warn("this edge is out of touch with the home, and caches no strong reads until it rejoins", "error", err)
 		}
-		if warned = true; !task.Sleep(ctx, e.cfg.Term/16+rand.N(e.cfg.Term/4)) {
+		if warned = kind; !task.Sleep(ctx, e.cfg.Term/16+rand.N(e.cfg.Term/4)) {
 			return
 		}
 	}

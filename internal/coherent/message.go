@@ -93,7 +93,9 @@ type distance struct {
 	RTT time.Duration
 }
 
-func (m *distance) Fields() []codec.Field { return []codec.Field{codec.Bytes(&m.ID), codec.Int(&m.RTT)} }
+func (m *distance) Fields() []codec.Field {
+	return []codec.Field{codec.Bytes(&m.ID), codec.Int(&m.RTT)}
+}
 
 // A question is a query, and the stamp of the value that the sender has, if any.
 type question struct {

@@ -73,6 +73,7 @@ func (d *decoder) site(v value, checkBootstrap func(string) error) *Site {
 	}
 	nodes := func(v value) []string { return d.strings(v, exampleNode, checkNode) }
 	var hasHome bool
+	var routesAt value
 	d.object(v, map[string]func(value){
 		"$schema": func(value) {}, // for editors
 		"site":    func(v value) { s.Name = d.string(v, "news", checkName) },
@@ -122,15 +123,15 @@ func (d *decoder) site(v value, checkBootstrap func(string) error) *Site {
 			if !d.is(v, kindList, `[{"match": "`+exampleMatch+`"}]`) {
 				return
 			}
-			if len(v.items) == 0 {
-				d.fail(v, `is empty, so nothing would be shared; add {"match": "`+exampleMatch+`"}`)
-			}
+			routesAt = v
 			for _, item := range v.items {
 				s.Routes = append(s.Routes, d.route(item))
 			}
 		},
 	}, [2]string{"site", `"news"`}, [2]string{"routes", `[{"match": "` + exampleMatch + `"}]`})
-	if s.HasStrongRoutes() && !hasHome {
+	if routesAt.kind == kindList && len(s.Routes) == 0 && !hasHome {
+		d.fail(routesAt, `is empty, so nothing would be shared; add {"match": "`+exampleMatch+`"}`)
+	} else if slices.ContainsFunc(s.Routes, func(r *Route) bool { return r.Strong }) && !hasHome {
 		d.fail(value{line: v.line, path: "strong"}, `is missing, and a route is strong; add "strong": {"home": "`+exampleNode+`"}`)
 	}
 	return s

@@ -139,11 +139,6 @@ func (s *Site) MostServes() (most int) {
 	return most
 }
 
-// HasStrongRoutes reports whether any route is strong.
-func (s *Site) HasStrongRoutes() bool {
-	return slices.ContainsFunc(s.Routes, func(r *Route) bool { return r.Strong })
-}
-
 // Patience is how long a peer may be silent before another is asked as well.
 func (s *Site) Patience() time.Duration { return s.Wait / 4 }
 

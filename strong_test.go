@@ -1,0 +1,192 @@
+package crowdcache_test
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"strings"
+	"sync"
+	"testing"
+	"testing/iotest"
+	"time"
+
+	"github.com/crowdcache/crowdcache"
+	"github.com/crowdcache/crowdcache/internal/coherent"
+	"github.com/crowdcache/crowdcache/internal/swarmtest"
+)
+
+// strongSwarm starts a home. /a/* and /b/* are strong routes with a table each, and /all/* one with none.
+func strongSwarm(t *testing.T, thresholdMs int, handler http.HandlerFunc, options ...option) (*swarm, *peer) {
+	s := newSwarm(t, signed, handler)
+	home := s.join(options...)
+	var err error
+	s.site, err = crowdcache.ParseSite(fmt.Appendf(nil, `{"site": "test", "keys": [%q], "strong": {"home": %q, "thresholdMs": %d}, "routes": [
+		{"match": "%[4]s/a/*", "consistency": "strong", "tables": ["a"]},
+		{"match": "%[4]s/b/*", "consistency": "strong", "tables": ["b"], "methods": ["GET", "HEAD", "POST"]},
+		{"match": "%[4]s/all/*", "consistency": "strong"}]}`, crowdcache.PublicKey(s.key), home.Status().Addrs[0], thresholdMs, s.origin.URL))
+	swarmtest.Must(t, err)
+	swarmtest.Must(t, home.SetSite(s.site))
+	return s, home
+}
+
+func (p *peer) await(standing string) {
+	p.s.t.Helper()
+	swarmtest.Eventually(p.s.t, "the edge is "+standing, func() bool { return p.Status().Strong == standing })
+}
+
+// settle waits until a path is a local hit, which it is not while the home starts.
+func (p *peer) settle(path string) {
+	p.s.t.Helper()
+	swarmtest.Eventually(p.s.t, path+" is cached", func() bool { return p.get(path).status() == "hit; detail=local" })
+}
+
+// pages keeps what is PUT, and answers a GET with that.
+type pages struct{ sync.Map }
+
+func (p *pages) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	body, _ := io.ReadAll(r.Body)
+	switch r.Method {
+	case "PUT":
+		if r.Header.Get("Refuse") != "" {
+			w.WriteHeader(http.StatusConflict)
+			return
+		}
+		p.Store(r.URL.Path, string(body))
+	case "POST":
+		fmt.Fprintf(w, "results for %s", body)
+	default:
+		found, _ := p.LoadOrStore(r.URL.Path, "0")
+		w.Header().Set("Cache-Control", "max-age=600")
+		w.Header().Set("ETag", fmt.Sprintf(`"%s"`, found))
+		w.Header().Set("X-Total", "1")
+		fmt.Fprint(w, found)
+	}
+}
+
+func TestAStrongRouteIsCachedUntilAWrite(t *testing.T) {
+	t.Parallel()
+	origin := new(pages)
+	s, home := strongSwarm(t, 60_000, origin.ServeHTTP)
+	first, second, stranger := s.join(witness(s.key)), s.join(witness(s.key)), s.join()
+	gateway := second.gateway("")
+	first.await("synchronous")
+	second.await("synchronous")
+	for _, path := range []string{"/a/1", "/b/1", "/all/1"} {
+		first.settle(path)
+	}
+
+	expect(t, send(t, direct(), "PUT", gateway+"/a/1", "new"), "", "fwd=method")
+	expect(t, first.get("/a/1"), "new", "fwd=miss")
+	expect(t, first.get("/all/1"), "0", "fwd=miss")
+	expect(t, first.get("/b/1"), "0", "hit; detail=local")
+	expect(t, send(t, direct(), "GET", gateway+"/a/1", ""), "new", "hit; detail=node")
+	expect(t, home.get("/a/1"), "new", "hit; detail=local")
+	expect(t, first.get("/a/1", "Range", "bytes=1-"), "ew", "hit; detail=local")
+	expect(t, first.get("/a/1", "If-None-Match", `"new"`), "", "hit; detail=local")
+	if h := first.get("/a/1").Header; h.Get("Cache-Control") != "no-cache" || h.Get("X-Total") != "1" {
+		t.Errorf("the header is %v", h)
+	}
+
+	if r := send(t, direct(), "PUT", gateway+"/a/1", "newer", "Refuse", "1"); r.StatusCode != http.StatusConflict {
+		t.Errorf("got %d, %v", r.StatusCode, r.err)
+	}
+	swarmtest.Eventually(t, "the abort is undone", func() bool { return strings.HasPrefix(first.get("/a/1").status(), "hit") })
+
+	// A POST that the route lists is a read.
+	expect(t, send(t, direct(), "POST", gateway+"/b/search", "x"), "results for x", "fwd=miss")
+	expect(t, send(t, direct(), "POST", gateway+"/b/search", "x"), "results for x", "hit; detail=local")
+
+	for range 2 {
+		expect(t, stranger.get("/a/1"), "new", "fwd=bypass; detail=strong")
+	}
+	if status := stranger.Status(); status.Strong != "" || status.Objects != 0 || home.Status().SynchronousEdges != 2 {
+		t.Errorf("the stranger has %+v, and the home %+v", status, home.Status())
+	}
+
+	origin.Store("/b/1", "behind the home's back")
+	swarmtest.Must(t, first.Purge(t.Context(), s.origin.URL+"/b/1"))
+	swarmtest.Eventually(t, "the purge is heard", func() bool { return string(first.get("/b/1").body) != "0" })
+
+	swarmtest.Must(t, home.Close())
+	first.await("excluded")
+	second.await("excluded")
+	expect(t, first.get("/a/1"), "new", "fwd=bypass; detail=no-home")
+	if r := send(t, direct(), "PUT", gateway+"/a/1", "lost"); r.StatusCode != http.StatusServiceUnavailable || r.status() != "fwd=bypass; detail=no-home" {
+		t.Errorf("got %d, %q", r.StatusCode, r.status())
+	}
+	swarmtest.Must(t, second.Close())
+	if r := send(t, second.Transport(), "PUT", s.origin.URL+"/a/1", "lost"); r.err == nil {
+		t.Error("a closed edge has let a write go round the home")
+	}
+	expect(t, stranger.get("/a/1"), "new", "fwd=bypass")
+}
+
+func TestAStrongRouteKeepsNothingPersonal(t *testing.T) {
+	t.Parallel()
+	s, _ := strongSwarm(t, 0, func(w http.ResponseWriter, r *http.Request) {
+		if name, value, ok := strings.Cut(r.URL.RawQuery, "="); ok {
+			w.Header().Set(name, value)
+		}
+		if r.URL.Path == "/a/large" {
+			w.Write(make([]byte, coherent.MaxValue))
+		}
+		fmt.Fprint(w, r.Header.Get("Cookie"), r.Header.Get("Authorization"))
+	})
+	edge := s.join(witness(s.key))
+	edge.await("asynchronous")
+	expect(t, edge.get("/a/?Cache-Control=private", "Cookie", "me=1"), "me=1", "fwd=bypass; detail=private")
+	expect(t, edge.get("/a/?Set-Cookie=a", "Cookie", "me=1"), "me=1", "fwd=bypass; detail=set-cookie")
+	expect(t, edge.get("/a/?Vary=Cookie", "Cookie", "me=1"), "me=1", "fwd=vary-miss")
+	expect(t, edge.get("/a/", "Authorization", "mine"), "mine", "fwd=bypass; detail=authorization")
+	expect(t, edge.get("/a/large"), make([]byte, coherent.MaxValue), "fwd=bypass; detail=too-large")
+	expect(t, edge.get("/a/", "Cookie", "me=1"), "", "fwd=miss")
+	if got := edge.get("/a/?Cache-Control=private,max-age=60").Header.Get("Cache-Control"); got != "no-cache, private" {
+		t.Errorf("a browser is told %q", got)
+	}
+}
+
+func TestAWriteReachesTheOriginAsItCame(t *testing.T) {
+	t.Parallel()
+	s, home := strongSwarm(t, 0, func(w http.ResponseWriter, r *http.Request) {
+		body, _ := io.ReadAll(r.Body)
+		w.Header().Set("Seen", fmt.Sprint(r.Method, " ", r.RequestURI, " ", r.Header["Cookie"], r.Header["User-Agent"], r.ContentLength))
+		w.Header().Set("Set-Cookie", "new=1")
+		w.WriteHeader(http.StatusCreated)
+		w.Write(body)
+	})
+	edge, body := s.join(witness(s.key)), string(swarmtest.Random(3<<20))
+	for _, p := range []*peer{edge, home} {
+		r := send(t, direct(), "PATCH", p.gateway("")+"/a/x%2Fy?b=%7e&a", body, "Cookie", "me=1", "User-Agent", "")
+		expect(t, r, body, "fwd=method")
+		if seen := r.Header.Get("Seen"); r.StatusCode != http.StatusCreated || r.Header.Get("Set-Cookie") == "" || seen != "PATCH /a/x%2Fy?b=%7e&a [me=1] [] 3145728" {
+			t.Errorf("got %d, and the origin saw %q", r.StatusCode, seen)
+		}
+		expect(t, send(t, p.Transport(), "DELETE", s.origin.URL+"/a/x", ""), "", "fwd=method")
+
+		broken := errors.New("the disk has failed")
+		req, _ := http.NewRequestWithContext(t.Context(), "PUT", s.origin.URL+"/a/x", io.MultiReader(strings.NewReader(body), iotest.ErrReader(broken)))
+		if _, err := p.Transport().RoundTrip(req); err == nil || !strings.Contains(err.Error(), broken.Error()) { //nolint:bodyclose // There is none.
+			t.Errorf("got %v", err)
+		}
+	}
+}
+
+func TestAnEdgeWhoseKeyIsRetiredIsExcluded(t *testing.T) {
+	t.Parallel()
+	s, home := strongSwarm(t, 60_000, new(pages).ServeHTTP, term(200*time.Millisecond))
+	edge := s.join(witness(s.key), term(200*time.Millisecond))
+	edge.await("synchronous")
+	keyless, err := crowdcache.ParseSite(fmt.Appendf(nil, `{"site": "test", "strong": {"home": %q}, "routes": [{"match": "%s/*", "consistency": "strong"}]}`,
+		home.Status().Addrs[0], s.origin.URL))
+	swarmtest.Must(t, err)
+	swarmtest.Must(t, home.SetSite(keyless))
+	edge.await("excluded")
+	if r := send(t, edge.Transport(), "PUT", s.origin.URL+"/a/1", "1"); r.err == nil || !strings.Contains(r.err.Error(), "key is not in") {
+		t.Errorf("got %v", r.err)
+	}
+}
+
+func term(d time.Duration) option {
+	return func(c *crowdcache.Config) { c.TuneStrong(func(c *coherent.Config) { c.Term = d }) }
+}
