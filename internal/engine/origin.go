@@ -183,6 +183,11 @@ func (e *Engine) ask(ctx context.Context, r *request, giveUp func()) (resp *Resp
 		conditions = r.Conditions(old.FMD.Status, e.header(r.Query, old))
 		maps.Copy(fetch.Header, conditions)
 	}
+	// No purge reaches a browser's own cache, so that must ask the origin. With no node
+	// it is the only cache that there is.
+	if r.Browser != nil && len(r.site.Keys) > 0 && len(conditions) == 0 && r.miss != policy.NoPeers {
+		fetch.Header.Set("cache-control", "max-age=0")
+	}
 
 	switch resp, err = e.cfg.Origin.Fetch(ctx, fetch); {
 	case err != nil:

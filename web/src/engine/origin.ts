@@ -11,9 +11,13 @@ export async function fetchOrigin(shared: Fetch, asked: Asked, signal: AbortSign
   for (const [name, value] of asked.headers) if (name === "accept") headers.set(name, value);
   headers.delete("user-agent"); // The browser sends it; setting it would need a preflight.
   if (asked.crossOriginFrom) headers.delete("crowdcache-key"); // So would this.
+  // The engine's way to ask for this mode, in which the browser sends the same with no preflight.
+  const cache = headers.get("cache-control") === "max-age=0" ? "no-cache" : "default";
+  if (cache === "no-cache") headers.delete("cache-control");
   const response = await fetch(shared.url, {
     method: shared.method,
     headers,
+    cache,
     body: shared.method === "POST" ? shared.body : null,
     credentials: asked.credentials,
     referrer: asked.referrer.startsWith(`${self.origin}/`) ? asked.referrer : "",
