@@ -56,13 +56,15 @@ func (n *Node) Attach(conn link.Conn) {
 func (n *Node) tellBrowsers(news func(*session) wire.Message) {
 	for _, found := range n.sessions.Range {
 		if s, ok := found.(*session); ok {
-			n.tasks.Go(func(ctx context.Context) {
-				ctx, cancel := context.WithTimeout(ctx, frameTimeout)
-				defer cancel()
-				_ = s.link.Ask(ctx, news(s), wire.Into(new(*wire.Ack)))
-			})
+			n.tasks.Go(func(ctx context.Context) { s.push(ctx, news(s)) })
 		}
 	}
+}
+
+func (s *session) push(ctx context.Context, news wire.Message) {
+	ctx, cancel := context.WithTimeout(ctx, frameTimeout)
+	defer cancel()
+	_ = s.link.Ask(ctx, news, wire.Into(new(*wire.Ack)))
 }
 
 func (s *session) serve(ctx context.Context, m wire.Message, reply func(wire.Message) error) error {
@@ -196,6 +198,9 @@ func (s *session) mayList(l wire.Listing) bool {
 }
 
 func (s *session) hold(ctx context.Context, l wire.Listing) error {
+	if p, covered := s.purging.Covering(l.FMD); covered { // The browser has missed it.
+		s.push(ctx, &wire.Purges{Purges: []wire.Purge{p}})
+	}
 	if !l.Intact() || !s.engine.Sound(l.FMD) {
 		return &wire.Refusal{Code: wire.Invalid}
 	}

@@ -2,7 +2,6 @@ package node
 
 import (
 	"context"
-	"errors"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -51,9 +50,7 @@ func (n *Node) startPurging() {
 	p := &n.purging
 	p.followers, p.passedOn = lru.New[peer.ID, struct{}](4096), lru.New[string, int](purge.Capacity)
 	p.settling = n.tasks.Chore(n.settlePurges)
-	for i := range n.cfg.Purges { // One by one, as a key may have been retired.
-		p.Add(n.cfg.Site, time.Now(), n.cfg.Purges[i:i+1])
-	}
+	p.Add(n.cfg.Site, time.Now(), n.cfg.Purges)
 	n.cfg.Purges = nil
 }
 
@@ -64,7 +61,7 @@ func (n *Node) Purge(ctx context.Context, targets []digest.Key) error {
 	for batch := range slices.Chunk(targets, wire.MaxPurges) {
 		var purges []wire.Purge
 		for _, target := range batch {
-			purges = append(purges, wire.NewPurge(n.site(), n.cfg.Key, target, now))
+			purges = append(purges, wire.NewPurge(n.site(), n.cfg.Key, target, n.purging.Next(target, now)))
 		}
 		n.hear(purges)
 		select {
@@ -174,18 +171,16 @@ func (n *Node) catchUp(ctx context.Context) {
 	m.Follow = !n.routes()
 	n.each(n.sample(compareWith), func(to wire.Contact) error {
 		return n.own().ask(ctx, to, m, wire.Each(purge.Capacity/wire.MaxPurges, func(reply *wire.Purges) error {
-			switch {
-			case !n.hear(reply.Purges):
-				return errPurge
-			case !reply.More:
+			if !n.hear(reply.Purges) {
+				n.warn("another node has a purge that this one cannot take; compare their site files and clocks")
+			}
+			if !reply.More {
 				return wire.ErrDone
 			}
 			return nil
 		}))
 	})
 }
-
-var errPurge = errors.New("its purge is not valid by this node's site file and clock")
 
 func (n *Node) answerPurges(m *wire.Purges) error {
 	if len(m.Purges) > wire.MaxPurges || !n.hear(m.Purges) {

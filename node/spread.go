@@ -33,9 +33,13 @@ type branch struct {
 // branches divides the part of the DHT that shares depth bits with this node.
 func (n *Node) branches(depth int) (branches []branch) {
 	self, buckets := kbucket.ConvertPeerID(n.self), map[int][]peer.ID{}
-	for _, id := range n.shuffled() {
-		if shared := kbucket.CommonPrefixLen(self, kbucket.ConvertPeerID(id)); shared >= depth {
-			buckets[shared] = append(buckets[shared], id)
+	table := n.shuffled()
+	// kad-dht turns away a newcomer whose own table is still empty, so for some minutes a
+	// bootstrap node knows it only as a connection.
+	for i, id := range slices.Concat(table, n.cfg.Host.Network().Peers()) {
+		shared := kbucket.CommonPrefixLen(self, kbucket.ConvertPeerID(id))
+		if b := buckets[shared]; shared >= depth && (i < len(table) || len(b) < bucketSize && !slices.Contains(b, id) && n.isNode(id)) {
+			buckets[shared] = append(b, id)
 		}
 	}
 	for shared, nodes := range buckets {
@@ -46,6 +50,12 @@ func (n *Node) branches(depth int) (branches []branch) {
 		branches = append(branches, branch{shared + 1, nodes}.split(least)...)
 	}
 	return branches
+}
+
+// isNode reports whether a connected peer routes for others, and is not shunned.
+func (n *Node) isNode(id peer.ID) bool {
+	speaks, _ := n.cfg.Host.Peerstore().FirstSupportedProtocol(id, kadProtocol)
+	return speaks != "" && !n.shunned.Has(wire.PeerID(id))
 }
 
 // split halves a branch for as long as each half has the least number of nodes. That makes

@@ -116,6 +116,10 @@ func TestMistakesNameTheFlagAndTheFix(t *testing.T) {
 		"GET -d @missing":                                            `--data: open missing`,
 		"GET -o SITE/x":                                              `--output: .* name a file`,
 		"GET --integrity abc":                                        `--integrity: it has no digest: write sha256-`,
+		"purge --site SITE --key KEY":                                `nothing to purge; name a URL, or a --tag`,
+		"purge --site SITE --key KEY /a":                             `"/a" is not an http or https URL; write`,
+		"purge --site SITE --key KEY --tag a":                        `does not list this key`,
+		"emulate --scenario purge --url http://127.0.0.1:1/":         `its own origin; drop --url`,
 		"keygen --out KEY":                                           `--out: .* exists \(its public key is ed25519:\S+\); name a new file`,
 	} {
 		if got := invoke(t, strings.Fields(names.Replace(line))...); got.code == 0 || got.out != "" || !regexp.MustCompile(want).MatchString(got.err) {

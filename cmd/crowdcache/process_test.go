@@ -16,6 +16,7 @@ import (
 	"regexp"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 
@@ -156,6 +157,28 @@ func TestProcessesShareAndSurviveAKill(t *testing.T) {
 		t.Errorf("get printed %d bytes, %v", len(out), err)
 	}
 	c.origin.Expect(t, 2)
+}
+
+func TestPurgeFromTheCommandLine(t *testing.T) {
+	var version atomic.Int32
+	c := newCluster(t, patient, "signed", func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Surrogate-Key", "home news")
+		swarmtest.Static([]byte{byte(version.Load())})(w, r)
+	})
+	node := c.join("--key", c.key)
+	node.expect(sha256.Sum256([]byte{0}), "fwd=miss")
+	for _, what := range [][]string{{c.origin.URL + "/a"}, {"--tag", "sport", "--tag", "news"}} {
+		sum := sha256.Sum256([]byte{byte(version.Add(1))})
+		out, err := c.command(append([]string{"purge", "--key", c.key, "--bootstrap", node.status().Addrs[0]}, what...)...).CombinedOutput()
+		if err != nil || !strings.HasPrefix(string(out), "The swarm has taken the purge.") {
+			t.Fatalf("%v: %s, %v", what, out, err)
+		}
+		node.expect(sum, "fwd=")
+		node.expect(sum, "hit")
+	}
+	if got := invoke(t, "purge", "--site", c.site, "--key", c.key, "--tag", "news"); got.code != 1 || got.out != "" || !strings.Contains(got.err, "bootstrap") {
+		t.Errorf("with no node to tell: %+v", got)
+	}
 }
 
 func TestOneProcessTakesOverFromAKilledOne(t *testing.T) {

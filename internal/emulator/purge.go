@@ -47,8 +47,8 @@ func (r *run) purge(ctx context.Context, direct time.Duration, began time.Time, 
 		first.plan.visits[i].at = Config{Rate: firstRate}.due(i)
 	}
 	m := first.crowd(ctx, func(_ string, done, total int) { progress("the first crowd", done, total) })
-	if err := r.settle(ctx); err != nil {
-		return nil, err
+	for _, n := range r.nodes {
+		n.Engine().Flush(ctx)
 	}
 	before := first.result(m, direct, 0)
 	r.local.Store(0)

@@ -40,6 +40,8 @@ type world struct {
 	site  *site.Site
 	key   ed25519.PrivateKey
 	table *directory.Table
+	// purges is everybody's book.
+	purges *purge.Book
 
 	// Set these between requests.
 	body    []byte
@@ -61,8 +63,9 @@ func inWorld(t *testing.T, route string, size int, test func(*testing.T, *world)
 	synctest.Test(t, func(t *testing.T) {
 		key, public := swarmtest.Key()
 		s := swarmtest.Site(t, fmt.Sprintf(`{"site": "a", "keys": [%q], "routes": [{"match": "https://a.example/*", %s}]}`, public, route))
+		purges := new(purge.Book)
 		test(t, &world{
-			t: t, site: s, key: key, table: directory.New("", s.LeaseTerm(), new(purge.Book)), peers: map[wire.PeerID]*peer{},
+			t: t, site: s, key: key, table: directory.New("", s.LeaseTerm(), purges), purges: purges, peers: map[wire.PeerID]*peer{},
 			body: swarmtest.Random(size), header: policy.Header{"cache-control": {"max-age=60"}},
 		})
 	})
@@ -112,7 +115,7 @@ func (w *world) peer(options ...func(*engine.Config)) *peer {
 	defer w.mu.Unlock()
 	p := &peer{w: w, id: wire.PeerID(fmt.Sprint(len(w.peers)))}
 	cfg := engine.Config{
-		Site: w.site, Purges: new(purge.Book), Directory: link{p}, Holders: link{p}, Origin: w, Now: time.Now, Warn: func(error) {},
+		Site: w.site, Purges: w.purges, Directory: link{p}, Holders: link{p}, Origin: w, Now: time.Now, Warn: func(error) {},
 		Count: func(policy.Source, int64) {}, Uploads: func() bool { return true },
 	}
 	withStore(new(store.Memory), 64<<20)(&cfg)

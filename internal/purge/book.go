@@ -46,21 +46,36 @@ func compare(a, b *entry) int {
 	return cmp.Or(cmp.Compare(a.At, b.At), bytes.Compare(a.Target[:], b.Target[:]))
 }
 
-// Add returns those of the purges that are news. It reports false, and goes no further, at one
-// that would be news but is not valid.
+// Add returns those of the purges that are news. It reports false if one would be news but is
+// not valid. It stops at a forged one, but not at one that may be valid by another clock or site file.
 func (b *Book) Add(s *site.Site, now time.Time, purges []wire.Purge) (news []wire.Purge, valid bool) {
+	valid = true
 	for _, p := range purges {
 		b.mu.RLock()
 		wanted := b.lacks(p)
 		b.mu.RUnlock()
-		if wanted && !p.Valid(s, now) {
+		switch {
+		case !wanted:
+		case !p.Plausible(s, now):
+			valid = false
+		case !p.Genuine(s):
 			return news, false
-		}
-		if wanted && b.insert(p, now) {
+		case b.insert(p, now):
 			news = append(news, p)
 		}
 	}
-	return news, true
+	return news, valid
+}
+
+// Next returns the time for a new purge of a target: now, unless the last one is dated later.
+// What was fetched since that one may be dated a millisecond after it.
+func (b *Book) Next(target digest.Key, now time.Time) time.Time {
+	b.mu.RLock()
+	defer b.mu.RUnlock()
+	if e := b.byTarget[target]; e != nil && e.At >= now.UnixMilli() {
+		return time.UnixMilli(e.At + 1)
+	}
+	return now
 }
 
 func (b *Book) lacks(p wire.Purge) bool {

@@ -35,10 +35,15 @@ func NewPurge(s *site.Site, key ed25519.PrivateKey, target digest.Key, at time.T
 	return p
 }
 
-// Valid reports whether one of the site's keys signed the purge, and it is not dated
+// Plausible reports whether the purge names one of the site's keys, and is not dated
 // further ahead than an FMD may be.
-func (p *Purge) Valid(s *site.Site, now time.Time) bool {
-	return p.At <= now.Add(fmd.MaxSkew).UnixMilli() && s.HasKey(p.Signer) && ed25519.Verify(p.Signer, p.message(s), p.Signature)
+func (p *Purge) Plausible(s *site.Site, now time.Time) bool {
+	return p.At <= now.Add(fmd.MaxSkew).UnixMilli() && s.HasKey(p.Signer)
+}
+
+// Genuine reports whether one of the site's keys signed the purge.
+func (p *Purge) Genuine(s *site.Site) bool {
+	return s.HasKey(p.Signer) && ed25519.Verify(p.Signer, p.message(s), p.Signature)
 }
 
 func (p *Purge) message(s *site.Site) []byte {
