@@ -123,6 +123,20 @@ func BenchmarkPlacement(b *testing.B) {
 	}
 }
 
+// BenchmarkCoherent reports each phase's settled latency over that of the best fixed threshold.
+func BenchmarkCoherent(b *testing.B) {
+	binary := build(b)
+	for b.Loop() {
+		r := emulate(b, binary, "--scenario coherent")
+		for i, p := range r.Coherent.Phases {
+			b.ReportMetric(p.SettledMs/r.Coherent.Best(i).SettledMs, fmt.Sprintf("phase%d/best", i+1))
+		}
+		b.ReportMetric(float64(*r.StaleReads), "stale-reads")
+		b.ReportMetric(float64(*r.Coherent.StaleWithoutLeases), "stale-without-leases")
+	}
+	b.ReportMetric(0, "ns/op")
+}
+
 // BenchmarkProcessesBesideEmulation makes one crowd twice: of 30 processes on
 // loopback, and of 30 emulated peers.
 func BenchmarkProcessesBesideEmulation(b *testing.B) {

@@ -22,9 +22,9 @@ const maxJoining = 500
 
 // A pointer flag is nil where the scenario's own value is to hold.
 type emulateCmd struct {
-	Scenario string         `default:"paper" enum:"paper,burst,browsers,mashup,churn,hostile,purge,regional,groups" placeholder:"NAME" help:"paper (the default), burst, browsers, mashup, churn, hostile, purge, regional or groups."`
-	Peers    *int           `placeholder:"N" help:"How many peers, each of which makes one request (default 10000; 1000 in burst; 5 in groups)."`
-	Rate     *float64       `placeholder:"N" help:"Requests a second, or 0 for all at once (default 200; 0 in burst). In regional, a crowd's (240); in groups, each node's (12, or 240 in all)."`
+	Scenario string         `default:"paper" enum:"paper,burst,browsers,mashup,churn,hostile,purge,regional,groups,coherent" placeholder:"NAME" help:"paper (the default), burst, browsers, mashup, churn, hostile, purge, regional, groups or coherent."`
+	Peers    *int           `placeholder:"N" help:"How many peers, each of which makes one request (default 10000; 1000 in burst; 5 in groups; 9 in coherent)."`
+	Rate     *float64       `placeholder:"N" help:"Requests a second, or 0 for all at once (default 200; 0 in burst; 150 in coherent). In regional, a crowd's (240); in groups, each node's (12, or 240 in all)."`
 	Size     *size          `placeholder:"SIZE" help:"The object's size (default 100KiB), or in mashup the median (20KiB)."`
 	Serves   *int           `placeholder:"N" help:"The route's serve count (default 20)."`
 	Reshare  bool           `default:"true" help:"Readers become holders. --reshare=false is the paper's mode."`

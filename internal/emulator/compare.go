@@ -13,16 +13,19 @@ func (c Config) variants() []string {
 	return map[string][]string{
 		"regional": {"none", "fixed", "demand"},
 		"groups":   {"none", "icp", "groups", "groups-copy"},
+		"coherent": {"origin-only", "sync-all", "fixed", "adaptive"},
 	}[c.Scenario]
 }
 
 // compare runs each variant on the same requests, and returns the last with them all.
 func compare(ctx context.Context, cfg Config, progress Progress) (*Result, error) {
 	runVariant := runPeers
-	if cfg.Scenario == "regional" {
+	switch cfg.Scenario {
+	case "coherent":
+		return runCoherent(ctx, cfg, progress)
+	case "regional":
 		runVariant = runGrid
 	}
-	var whole Result
 	variants := map[string]*Result{}
 	for _, cfg.Variant = range cfg.variants() {
 		debug.FreeOSMemory() // of the one before
@@ -30,12 +33,19 @@ func compare(ctx context.Context, cfg Config, progress Progress) (*Result, error
 		if err != nil {
 			return nil, err
 		}
-		failed, wrong := whole.Failed+result.Failed, whole.WrongBodies+result.WrongBodies
-		whole, variants[cfg.Variant] = *result, result
-		whole.Failed, whole.WrongBodies = failed, wrong
+		variants[cfg.Variant] = result
 	}
-	whole.Variants = variants
-	return &whole, nil
+	return combine(cfg, variants), nil
+}
+
+func combine(cfg Config, variants map[string]*Result) *Result {
+	names := cfg.variants()
+	whole := *variants[names[len(names)-1]]
+	whole.Failed, whole.WrongBodies, whole.Variants = 0, 0, variants
+	for _, v := range variants {
+		whole.Failed, whole.WrongBodies = whole.Failed+v.Failed, whole.WrongBodies+v.WrongBodies
+	}
+	return &whole
 }
 
 // comparison returns a column for each variant.
@@ -56,6 +66,10 @@ func (r *Result) comparison() Table {
 	number("messages a request", "%.2f", func(v *Result) float64 { return v.MessagesPerRequest })
 	if r.Grid == nil {
 		row("failed, wrong bodies", func(v *Result) string { return fmt.Sprintf("%d, %d", v.Failed, v.WrongBodies) })
+		if r.Coherent != nil {
+			r.Coherent.rows(row)
+			return table
+		}
 		number("mean transfer time", "%.1f ms", func(v *Result) float64 { return v.LatencyMs.Mean })
 		number("load: deviation over the mean", "%.2f", func(v *Result) float64 { return v.LoadDeviation })
 		number("load: the most over the mean", "%.2f", func(v *Result) float64 { return v.BusiestLoad })

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/crowdcache/crowdcache/internal/emulator"
@@ -168,4 +169,31 @@ func TestAGroupSparesMessagesAndTheOrigin(t *testing.T) {
 	if none.MessagesPerRequest > 0 || group.MessagesPerRequest > icp.MessagesPerRequest/2 || group.OriginRequests >= icp.OriginRequests {
 		t.Errorf("got %v", r.Summary())
 	}
+}
+
+// It runs on synctest's clock, where a delay is exact on any machine.
+func TestTheAdaptiveThresholdIsNeverStaleAndNearTheBest(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		cfg := emulator.Defaults("coherent")
+		cfg.Peers, cfg.Rate, cfg.Requests, cfg.Seed = 4, 60, 4500, 3
+		r := run(t, cfg)
+		for name, v := range r.Variants {
+			if *v.StaleReads > 0 || v.Coherent.Failovers == 0 {
+				t.Errorf("%s: got %v", name, r.Summary())
+			}
+		}
+		for i, p := range r.Coherent.Phases {
+			if p.SettledMs > 1.15*r.Coherent.Best(i).SettledMs || p.Changes > 1 {
+				t.Errorf("phase %d: got %v", i, r.Summary())
+			}
+		}
+		var page bytes.Buffer
+		swarmtest.Must(t, r.WriteReport(&page))
+		if html := page.String(); strings.Count(html, "<svg") != 3 || strings.Contains(html, "NaN") || len(r.Variants) != 4 {
+			t.Errorf("the report is %s", html)
+		}
+		if *r.Coherent.StaleWithoutLeases == 0 {
+			t.Error("no read was stale even with leases off")
+		}
+	})
 }

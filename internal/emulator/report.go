@@ -99,6 +99,12 @@ func (r *Result) variantCharts() (charts []*chart.Chart[int]) {
 		plot("Replicas", "nodes", false, func(p Point) float64 { return float64(p.Replicas) })
 		return charts
 	}
+	if r.Coherent != nil {
+		plot("Mean latency", "ms", true, func(p Point) float64 { return p.LatencyMs.Mean })
+		plot("Synchronous set", "edges", false, func(p Point) float64 { return float64(p.Synchronous) })
+		plot("Database requests", "a second", false, func(p Point) float64 { return p.OriginRequests })
+		return charts
+	}
 	plot("Origin requests", "a second", false, func(p Point) float64 { return p.OriginRequests })
 	plot("Origin bandwidth", "Mbit/s", false, func(p Point) float64 { return p.OriginBytes * 8 / 1e6 })
 	plot("Mean transfer time", "ms to the last byte", false, func(p Point) float64 { return p.LatencyMs.Mean })

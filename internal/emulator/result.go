@@ -43,10 +43,11 @@ type Result struct {
 	PeakMemoryMB       float64 `json:"peakMemoryMB"`
 	LiveMemoryMB       float64 `json:"liveMemoryMB"`
 
-	LoadDeviation float64      `json:"loadDeviation,omitempty"`
-	BusiestLoad   float64      `json:"busiestLoad,omitempty"`
-	Grid          *GridResult  `json:"grid,omitempty"`
-	Purge         *PurgeResult `json:"purge,omitempty"`
+	LoadDeviation float64         `json:"loadDeviation,omitempty"`
+	BusiestLoad   float64         `json:"busiestLoad,omitempty"`
+	Grid          *GridResult     `json:"grid,omitempty"`
+	Purge         *PurgeResult    `json:"purge,omitempty"`
+	Coherent      *CoherentResult `json:"coherent,omitempty"`
 
 	Timeline []Point `json:"timeline"`
 	// Variants has each design's result, if the scenario compares some. The other fields
@@ -88,6 +89,7 @@ type Point struct {
 	MeanLoad    float64 `json:"meanLoad"`
 	HottestLoad float64 `json:"hottestLoad"`
 	Replicas    int     `json:"replicas,omitempty"`
+	Synchronous int     `json:"synchronous,omitempty"`
 }
 
 // maxLag is how late one request in a hundred may start for the rate to count as held.
@@ -106,6 +108,15 @@ func quantiles(times []time.Duration) Quantiles {
 		mean += float64(t) / float64(len(times))
 	}
 	return Quantiles{milliseconds(time.Duration(mean)), at(0.5), at(0.99), at(1)}
+}
+
+func (r *Result) count(o outcome) {
+	if o.failed {
+		r.Failed++
+	}
+	if o.wrong {
+		r.WrongBodies++
+	}
 }
 
 func (r *run) result(m *monitor, direct, setup time.Duration) *Result {
@@ -141,13 +152,7 @@ func (r *run) result(m *monitor, direct, setup time.Duration) *Result {
 		return min(i, len(m.points)-1)
 	}
 	for _, o := range outcomes {
-		if o.failed {
-			res.Failed++
-		}
-		if o.wrong {
-			res.WrongBodies++
-		}
-		if o.Source == policy.FromOrigin {
+		if res.count(o); o.Source == policy.FromOrigin {
 			res.Misses[string(o.Reason)]++
 			misses = append(misses, o.latency)
 		}

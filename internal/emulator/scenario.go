@@ -35,6 +35,8 @@ type Config struct {
 	// Beta and Eviction are the site's, for node groups.
 	Beta     int    `json:"beta"`
 	Eviction string `json:"eviction"`
+	// Requests is how many the coherent scenario makes.
+	Requests int `json:"-"`
 	// Variant is which of a scenario's designs is running.
 	Variant string `json:"variant,omitempty"`
 
@@ -77,7 +79,7 @@ const (
 
 // Scenarios returns the names of the scenarios.
 func Scenarios() []string {
-	return []string{"paper", "burst", "browsers", "mashup", "churn", "hostile", "purge", "regional", "groups"}
+	return []string{"paper", "burst", "browsers", "mashup", "churn", "hostile", "purge", "regional", "groups", "coherent"}
 }
 
 // Defaults returns a scenario's own configuration.
@@ -98,6 +100,8 @@ func Defaults(scenario string) Config {
 	case "groups":
 		c.Size, c.RTT, c.Trust, c.Serves, c.Beta = 500_000, 60*time.Millisecond, "members", 1_000_000, 6
 		c.SetPeers(5)
+	case "coherent":
+		c.Peers, c.Rate, c.Size, c.Requests = 9, 150, 1<<10, 12_000
 	}
 	return c
 }
@@ -140,13 +144,15 @@ func (c Config) Check() error {
 	case c.Beta < 0 || c.Beta > 1_000_000:
 		return errors.New("--beta: write a number from 0 to 1000000")
 	case c.URL != "" && (c.Sign || c.Scenario == "mashup" || c.variants() != nil):
-		return errors.New("--url is one object at an origin that does not have this run's key; drop it, or --sign and the mashup, regional and groups scenarios")
+		return errors.New("--url is one object at an origin that does not have this run's key; drop it, or --sign and the mashup, regional, groups and coherent scenarios")
 	case c.URL != "" && c.Scenario == "purge":
 		return errors.New("the purge scenario changes the object at its own origin; drop --url")
 	case c.Scenario == "regional":
 		return c.checkRegional()
 	case c.Scenario == "groups":
 		return c.checkGroups()
+	case c.Scenario == "coherent":
+		return c.checkCoherent()
 	}
 	return nil
 }

@@ -55,6 +55,9 @@ func (r *Result) Notes() []string {
 				backgroundPerCycle, c.Rate*cycle.Seconds(), gridUpper, gridLower),
 		}
 	}
+	if r.Coherent != nil {
+		return append(r.Coherent.notes(c), r.lagNote()...)
+	}
 	notes := []string{fmt.Sprintf("%s: %s peers (%s nodes), %g ms RTT, trust %s, serves %d, reshare %t, seed %d.",
 		c.Scenario, humanize.Comma(int64(c.Peers)), humanize.Comma(int64(c.Nodes())), r.RTTMs, c.Trust, c.Serves, c.Reshare, c.Seed)}
 	if c.Prefill {
@@ -68,13 +71,18 @@ func (r *Result) Notes() []string {
 	if r.Purge != nil {
 		notes = append(notes, "Every peer had read the object before. The figures start when it was changed and purged, as a second crowd began.")
 	}
-	if !r.RateHeld {
-		notes = append(notes, fmt.Sprintf("This machine did not hold the rate: one request in a hundred started over %.0f ms late. The latencies include that.", r.StartLagMs.P99))
-	}
+	notes = append(notes, r.lagNote()...)
 	for _, reason := range []policy.Reason{policy.Private, policy.NoStore, policy.SetCookie, policy.NoLifetime, policy.Vary, policy.Encoded, policy.Stream} {
 		if r.Misses[string(reason)] > 0 {
 			notes = append(notes, fmt.Sprintf("The origin's response cannot be shared (%s).", reason))
 		}
 	}
 	return notes
+}
+
+func (r *Result) lagNote() []string {
+	if r.RateHeld {
+		return nil
+	}
+	return []string{fmt.Sprintf("This machine did not hold the rate: one request in a hundred started over %.0f ms late. The latencies include that.", r.StartLagMs.P99)}
 }

@@ -39,6 +39,7 @@ type Machine struct {
 	addr      netip.Addr
 	perSecond float64      // bytes
 	side      atomic.Int64 // of a partition, or vanished
+	received  atomic.Int64
 	// At is where it lies on a plane, in nanoseconds of round trip. Set it before any use.
 	At complex128
 
@@ -65,6 +66,9 @@ func (m *Machine) reaches(other *Machine) bool {
 	side := m.side.Load()
 	return side != vanished && side == other.side.Load()
 }
+
+// Received counts the writes that have been sent its way, but for those that a partition took.
+func (m *Machine) Received() int64 { return m.received.Load() }
 
 // RTT returns the round trip to another machine.
 func (m *Machine) RTT(other *Machine) time.Duration {
@@ -124,6 +128,9 @@ func (l *lane) change(f func()) {
 // send takes data over, or with end set, ends the lane.
 func (l *lane) send(data []byte, end error) {
 	if l.from.reaches(l.to) {
+		if end == nil {
+			l.to.received.Add(1)
+		}
 		s := segment{data, end, l.from.arrival(l.to, len(data))}
 		l.change(func() { l.segments = append(l.segments, s) })
 	}
