@@ -57,12 +57,12 @@ func (p *Peer) Handler(origin *url.URL) http.Handler {
 				http.Error(w, err.Error(), http.StatusBadRequest)
 				return
 			}
-			if r.Context().Err() == nil {
-				p.log.Warn("the origin failed", "error", err)
-			}
 			if w.Header().Set("Cache-Status", policy.Forwarded(failure(err)).CacheStatus()); failure(err) == policy.NoHome {
 				http.Error(w, "crowdcache: the home node cannot be reached, and the origin has not had this request", http.StatusServiceUnavailable)
-				return
+				return // The edge has logged that once.
+			}
+			if r.Context().Err() == nil {
+				p.log.Warn("the origin failed", "error", err)
 			}
 			status := http.StatusBadGateway
 			if late, ok := errors.AsType[net.Error](err); ok && late.Timeout() {

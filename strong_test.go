@@ -30,7 +30,7 @@ func strongSwarm(t *testing.T, thresholdMs int, handler http.HandlerFunc, option
 	return s, home
 }
 
-func (p *peer) await(standing string) {
+func (p *peer) becomes(standing string) {
 	p.s.t.Helper()
 	swarmtest.Eventually(p.s.t, "the edge is "+standing, func() bool { return p.Status().Strong == standing })
 }
@@ -70,8 +70,8 @@ func TestAStrongRouteIsCachedUntilAWrite(t *testing.T) {
 	s, home := strongSwarm(t, 60_000, origin.ServeHTTP)
 	first, second, stranger := s.join(witness(s.key)), s.join(witness(s.key)), s.join()
 	gateway := second.gateway("")
-	first.await("synchronous")
-	second.await("synchronous")
+	first.becomes("synchronous")
+	second.becomes("synchronous")
 	for _, path := range []string{"/a/1", "/b/1", "/all/1"} {
 		first.settle(path)
 	}
@@ -109,8 +109,8 @@ func TestAStrongRouteIsCachedUntilAWrite(t *testing.T) {
 	swarmtest.Eventually(t, "the purge is heard", func() bool { return string(first.get("/b/1").body) != "0" })
 
 	swarmtest.Must(t, home.Close())
-	first.await("excluded")
-	second.await("excluded")
+	first.becomes("excluded")
+	second.becomes("excluded")
 	expect(t, first.get("/a/1"), "new", "fwd=bypass; detail=no-home")
 	if r := send(t, direct(), "PUT", gateway+"/a/1", "lost"); r.StatusCode != http.StatusServiceUnavailable || r.status() != "fwd=bypass; detail=no-home" {
 		t.Errorf("got %d, %q", r.StatusCode, r.status())
@@ -134,7 +134,7 @@ func TestAStrongRouteKeepsNothingPersonal(t *testing.T) {
 		fmt.Fprint(w, r.Header.Get("Cookie"), r.Header.Get("Authorization"))
 	})
 	edge := s.join(witness(s.key))
-	edge.await("asynchronous")
+	edge.becomes("asynchronous")
 	expect(t, edge.get("/a/?Cache-Control=private", "Cookie", "me=1"), "me=1", "fwd=bypass; detail=private")
 	expect(t, edge.get("/a/?Set-Cookie=a", "Cookie", "me=1"), "me=1", "fwd=bypass; detail=set-cookie")
 	expect(t, edge.get("/a/?Vary=Cookie", "Cookie", "me=1"), "me=1", "fwd=vary-miss")
@@ -162,6 +162,7 @@ func TestAWriteReachesTheOriginAsItCame(t *testing.T) {
 		if seen := r.Header.Get("Seen"); r.StatusCode != http.StatusCreated || r.Header.Get("Set-Cookie") == "" || seen != "PATCH /a/x%2Fy?b=%7e&a [me=1] [] 3145728" {
 			t.Errorf("got %d, and the origin saw %q", r.StatusCode, seen)
 		}
+		expect(t, send(t, p.Transport(), "POST", s.origin.URL+"/a/x", "short"), "short", "fwd=method")
 		expect(t, send(t, p.Transport(), "DELETE", s.origin.URL+"/a/x", ""), "", "fwd=method")
 
 		broken := errors.New("the disk has failed")
@@ -176,12 +177,12 @@ func TestAnEdgeWhoseKeyIsRetiredIsExcluded(t *testing.T) {
 	t.Parallel()
 	s, home := strongSwarm(t, 60_000, new(pages).ServeHTTP, term(200*time.Millisecond))
 	edge := s.join(witness(s.key), term(200*time.Millisecond))
-	edge.await("synchronous")
+	edge.becomes("synchronous")
 	keyless, err := crowdcache.ParseSite(fmt.Appendf(nil, `{"site": "test", "strong": {"home": %q}, "routes": [{"match": "%s/*", "consistency": "strong"}]}`,
 		home.Status().Addrs[0], s.origin.URL))
 	swarmtest.Must(t, err)
 	swarmtest.Must(t, home.SetSite(keyless))
-	edge.await("excluded")
+	edge.becomes("excluded")
 	if r := send(t, edge.Transport(), "PUT", s.origin.URL+"/a/1", "1"); r.err == nil || !strings.Contains(r.err.Error(), "key is not in") {
 		t.Errorf("got %v", r.err)
 	}

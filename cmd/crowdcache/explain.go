@@ -92,6 +92,7 @@ func (e *explainer) verdict() {
 func reasons() map[policy.Reason]string {
 	return map[policy.Reason]string{
 		policy.NoRoute:       `no route's "match" fits the URL. Scheme, host and port must be the same.`,
+		policy.Strong:        `the route has "consistency": "strong", so only the site's own edges cache it.`,
 		policy.Method:        `the route does not list this method in "methods".`,
 		policy.Authorization: "the request has credentials, and so is personal.",
 		policy.RequestBody:   "only a POST's body goes into a key, unencoded and up to 64 KB.",

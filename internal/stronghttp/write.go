@@ -2,6 +2,7 @@ package stronghttp
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -17,6 +18,9 @@ import (
 )
 
 // A write goes to the home as a target, and then as HTTP/1.1. So does its response come back.
+
+// readAhead is how much of a body the home takes in before it tells the edges.
+const readAhead = 1 << 20
 
 type target struct{ URL string }
 
@@ -114,7 +118,8 @@ func (f face) Serve(link *coherent.Link) error {
 	}
 	w := bufio.NewWriter(link)
 	body.flush = w.Flush
-	if err = out.Write(w); err == nil {
+	// The writer must not lend the body its buffer, which that flushes.
+	if err = out.Write(struct{ io.Writer }{w}); err == nil {
 		err = w.Flush()
 	}
 	_, _ = io.Copy(io.Discard, body) // If the edge has gone.
@@ -133,6 +138,14 @@ func receive(link *coherent.Link) (*http.Request, string, error) {
 	}
 	if req.URL, err = url.Parse(t.URL); err != nil {
 		return nil, "", err
+	}
+	// The cache is off from the notice on, so a slow sender is waited for first.
+	if req.Body != http.NoBody {
+		start, err := io.ReadAll(io.LimitReader(req.Body, readAhead))
+		if err != nil {
+			return nil, "", err
+		}
+		req.Body = nethttp.Body{Reader: io.MultiReader(bytes.NewReader(start), req.Body), Closer: req.Body}
 	}
 	nethttp.Verbatim(req.URL)
 	if req.RequestURI = ""; req.Header["User-Agent"] == nil {
