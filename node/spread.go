@@ -33,7 +33,7 @@ type branch struct {
 // branches divides the part of the DHT that shares depth bits with this node.
 func (n *Node) branches(depth int) (branches []branch) {
 	self, buckets := kbucket.ConvertPeerID(n.self), map[int][]peer.ID{}
-	table := n.shuffled()
+	table := n.sharing(self, depth)
 	// kad-dht turns away a newcomer whose own table is still empty, so for some minutes a
 	// bootstrap node knows it only as a connection.
 	for i, id := range slices.Concat(table, n.cfg.Host.Network().Peers()) {
@@ -50,6 +50,18 @@ func (n *Node) branches(depth int) (branches []branch) {
 		branches = append(branches, branch{shared + 1, nodes}.split(least)...)
 	}
 	return branches
+}
+
+// sharing returns, in a random order, a part of the routing table that has all the nodes
+// which share depth bits with this one. Most nodes are leaves, and need little of it.
+func (n *Node) sharing(self kbucket.ID, depth int) []peer.ID {
+	const few = 8
+	ids := n.dht.RoutingTable().NearestPeers(self, few)
+	if len(ids) == few && kbucket.CommonPrefixLen(self, kbucket.ConvertPeerID(ids[few-1])) >= depth {
+		return n.shuffled()
+	}
+	rand.Shuffle(len(ids), func(i, j int) { ids[i], ids[j] = ids[j], ids[i] })
+	return ids
 }
 
 // isNode reports whether a connected peer routes for others, and is not shunned.
