@@ -176,6 +176,9 @@ func TestPurgeFromTheCommandLine(t *testing.T) {
 		node.expect(sum, "fwd=")
 		node.expect(sum, "hit")
 	}
+	if got := invoke(t, "purge", "--site", c.site, "--key", c.key, "--bootstrap", node.status().Addrs[0], c.origin.URL+"/*"); !strings.Contains(got.err, "no pattern") {
+		t.Errorf("with a star: %+v", got)
+	}
 	if got := invoke(t, "purge", "--site", c.site, "--key", c.key, "--tag", "news"); got.code != 1 || got.out != "" || !strings.Contains(got.err, "bootstrap") {
 		t.Errorf("with no node to tell: %+v", got)
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/crowdcache/crowdcache"
 	"github.com/crowdcache/crowdcache/internal/policy"
@@ -53,6 +54,11 @@ func (p *purgeCmd) Run(ctx context.Context, c console) (err error) {
 	}
 	if err := peer.PurgeTags(ctx, p.Tag...); err != nil {
 		return err
+	}
+	for _, url := range p.URLs {
+		if strings.HasSuffix(url, "*") {
+			fmt.Fprintf(c.err, "%s is one URL, and no pattern; to purge many, give them a Surrogate-Key and use --tag\n", url)
+		}
 	}
 	_, err = fmt.Fprintln(c.out, "The swarm has taken the purge. It spreads in a second or two.")
 	return err
