@@ -57,9 +57,9 @@ func (p *Peer) arrangeStrong(cfg site.Strong) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if !s.closed {
-		s.cluster.Invalidate() // The routes may have changed.
 		s.cluster.Arrange(coherent.Layout{Home: home, Threshold: cfg.Threshold, Fixed: cfg.Fixed})
 		s.inside.Store(home.ID != "")
+		s.cluster.Invalidate() // By its last site file, this peer may have let writes go round the home.
 	}
 }
 

@@ -67,8 +67,8 @@ func (p *pages) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 func TestAStrongRouteIsCachedUntilAWrite(t *testing.T) {
 	t.Parallel()
 	origin := new(pages)
-	s, home := strongSwarm(t, 60_000, origin.ServeHTTP)
-	first, second, stranger := s.join(witness(s.key)), s.join(witness(s.key)), s.join()
+	s, home := strongSwarm(t, 60_000, origin.ServeHTTP, term(time.Second))
+	first, second, stranger := s.join(witness(s.key), term(time.Second)), s.join(witness(s.key), term(time.Second)), s.join()
 	gateway := second.gateway("")
 	first.becomes("synchronous")
 	second.becomes("synchronous")
@@ -92,6 +92,12 @@ func TestAStrongRouteIsCachedUntilAWrite(t *testing.T) {
 		t.Errorf("got %d, %v", r.StatusCode, r.err)
 	}
 	swarmtest.Eventually(t, "the abort is undone", func() bool { return strings.HasPrefix(first.get("/a/1").status(), "hit") })
+
+	for _, path := range []string{"/x/../a/2", "/%61/2"} {
+		first.settle("/a/1")
+		send(t, direct(), "PUT", gateway+path, "")
+		expect(t, first.get("/a/1"), "new", "fwd=miss")
+	}
 
 	// A POST that the route lists is a read.
 	expect(t, send(t, direct(), "POST", gateway+"/b/search", "x"), "results for x", "fwd=miss")
@@ -129,7 +135,10 @@ func TestAStrongRouteKeepsNothingPersonal(t *testing.T) {
 			w.Header().Set(name, value)
 		}
 		if r.URL.Path == "/a/large" {
-			w.Write(make([]byte, coherent.MaxValue))
+			_, _ = w.Write(make([]byte, coherent.MaxValue))
+		} else if r.URL.Path == "/a/stream" && r.UserAgent() == "crowdcache" {
+			w.(http.Flusher).Flush()
+			<-r.Context().Done()
 		}
 		fmt.Fprint(w, r.Header.Get("Cookie"), r.Header.Get("Authorization"))
 	})
@@ -140,6 +149,7 @@ func TestAStrongRouteKeepsNothingPersonal(t *testing.T) {
 	expect(t, edge.get("/a/?Vary=Cookie", "Cookie", "me=1"), "me=1", "fwd=vary-miss")
 	expect(t, edge.get("/a/", "Authorization", "mine"), "mine", "fwd=bypass; detail=authorization")
 	expect(t, edge.get("/a/large"), make([]byte, coherent.MaxValue), "fwd=bypass; detail=too-large")
+	expect(t, edge.get("/a/stream"), "", "fwd=bypass; detail=stream")
 	expect(t, edge.get("/a/", "Cookie", "me=1"), "", "fwd=miss")
 	if got := edge.get("/a/?Cache-Control=private,max-age=60").Header.Get("Cache-Control"); got != "no-cache, private" {
 		t.Errorf("a browser is told %q", got)
@@ -153,7 +163,7 @@ func TestAWriteReachesTheOriginAsItCame(t *testing.T) {
 		w.Header().Set("Seen", fmt.Sprint(r.Method, " ", r.RequestURI, " ", r.Header["Cookie"], r.Header["User-Agent"], r.ContentLength))
 		w.Header().Set("Set-Cookie", "new=1")
 		w.WriteHeader(http.StatusCreated)
-		w.Write(body)
+		_, _ = w.Write(body)
 	})
 	edge, body := s.join(witness(s.key)), string(swarmtest.Random(3<<20))
 	for _, p := range []*peer{edge, home} {
@@ -171,6 +181,18 @@ func TestAWriteReachesTheOriginAsItCame(t *testing.T) {
 			t.Errorf("got %v", err)
 		}
 	}
+}
+
+func TestMoreRequestsThanQUICHasStreamsWaitTheirTurn(t *testing.T) {
+	t.Parallel()
+	quic := func(c *crowdcache.Config) { c.Listen = []string{"/ip4/127.0.0.1/udp/0/quic-v1"} }
+	s, _ := strongSwarm(t, 0, func(http.ResponseWriter, *http.Request) { time.Sleep(300 * time.Millisecond) }, quic)
+	edge := s.join(witness(s.key), quic)
+	var requests sync.WaitGroup
+	for range 400 {
+		requests.Go(func() { expect(t, send(t, edge.Transport(), "PUT", s.origin.URL+"/a/1", ""), "", "fwd=method") })
+	}
+	requests.Wait()
 }
 
 func TestAnEdgeWhoseKeyIsRetiredIsExcluded(t *testing.T) {

@@ -51,7 +51,7 @@ func (t transport) RoundTrip(original *http.Request) (*http.Response, error) {
 	if trace.On(t.peer.log) {
 		t.traceQuery(req)
 	}
-	strong := t.peer.strong.inside.Load() && policy.StrongRoute(t.peer.site(), req.URL) != nil
+	strong := t.peer.strong.inside.Load() && t.peer.strong.routes.Covers(req)
 	answer, send, err := t.answer(own.Context(), req, strong)
 	defer func() {
 		if t.peer.metrics.countRequest(req.URL, answer.Outcome); trace.On(t.peer.log) {

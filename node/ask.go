@@ -10,6 +10,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peerstore"
 
 	"github.com/crowdcache/crowdcache/chunk"
+	"github.com/crowdcache/crowdcache/internal/coherent"
 	"github.com/crowdcache/crowdcache/internal/trace"
 	"github.com/crowdcache/crowdcache/internal/wire"
 )
@@ -114,8 +115,12 @@ func (n *Node) failed(ctx context.Context, id peer.ID, err error) error {
 
 // dropStale closes a silent peer's older QUIC connections, which outlive a killed
 // process and would be used again. It reports whether the peer has since made a new
-// connection. TCP is left alone: there silence may be a queue behind a download.
+// connection. TCP is left alone: there silence may be a queue behind a download. So is
+// the link between a home and an edge, which has a heartbeat of its own.
 func (n *Node) dropStale(id peer.ID) (restarted bool) {
+	if n.cfg.Host.ConnManager().IsProtected(id, coherent.Protocol) {
+		return false
+	}
 	conns := n.cfg.Host.Network().ConnsToPeer(id)
 	for _, c := range conns {
 		if len(conns) > 1 && time.Since(c.Stat().Opened) < 2*n.timeout() {

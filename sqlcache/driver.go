@@ -50,10 +50,13 @@ func (c *conn) run(ctx context.Context, v verb, query string, args []driver.Name
 	switch {
 	case len(cmd.Tables) > codec.MaxItems:
 		return nil, errTables
-	case c.tx != nil:
-		return ask(ctx, c.tx, cmd)
-	case v == toQuery && len(cmd.Tables) > 0 && onlyReads(query):
+	case c.tx == nil && v == toQuery && len(cmd.Tables) > 0 && onlyReads(query):
 		return c.read(ctx, cmd)
+	}
+	if err := check(query, c.tx != nil); err != nil {
+		return nil, err
+	} else if c.tx != nil {
+		return ask(ctx, c.tx, cmd)
 	}
 	link, err := c.cluster.Call(ctx, faceName)
 	if err != nil {
@@ -86,7 +89,6 @@ func ask(ctx context.Context, link *coherent.Link, cmd *command) (*reply, error)
 
 func failure(err error) error { return fmt.Errorf("sqlcache: %w", err) }
 
-// BeginTx does not wait for the home. If that cannot begin, the first statement fails.
 func (c *conn) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, error) {
 	if len(tablesOf(ctx)) > codec.MaxItems {
 		return nil, errTables
@@ -95,9 +97,9 @@ func (c *conn) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, e
 	if err != nil {
 		return nil, failure(err)
 	}
-	if err := link.Send(&command{Verb: toBegin, Tables: tablesOf(ctx), Isolation: int(opts.Isolation), ReadOnly: opts.ReadOnly}); err != nil {
+	if _, err := ask(ctx, link, &command{Verb: toBegin, Tables: tablesOf(ctx), Isolation: int(opts.Isolation), ReadOnly: opts.ReadOnly}); err != nil {
 		link.Close()
-		return nil, failure(err)
+		return nil, err
 	}
 	c.tx = link
 	return c, nil

@@ -13,7 +13,6 @@ const maxRows = coherent.MaxValue - 128<<10
 
 type verb int
 
-// Each but toBegin has a reply.
 const (
 	toQuery verb = iota + 1
 	toExec

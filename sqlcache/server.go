@@ -65,6 +65,9 @@ func (s *server) transact(link *coherent.Link, begin *command) error {
 	defer cancel()
 	unlink := context.AfterFunc(link.Context(), cancel)
 	tx, failed := s.db.BeginTx(ctx, &sql.TxOptions{Isolation: sql.IsolationLevel(begin.Isolation), ReadOnly: begin.ReadOnly})
+	if err := link.Send(replyOf(nil, failed)); err != nil || failed != nil {
+		return err
+	}
 
 	// A transaction that names tables may have written them, if only through a function.
 	written, all := begin.Tables, false
@@ -77,8 +80,6 @@ func (s *server) transact(link *coherent.Link, begin *command) error {
 			return err
 		}
 		switch {
-		case failed != nil:
-			return link.Send(replyOf(nil, failed))
 		case cmd.Verb == toRollBack:
 			return link.Send(replyOf(nil, tx.Rollback()))
 		case cmd.Verb == toCommit:

@@ -59,7 +59,7 @@ func TestAWriteIsInDoubtUnlessTheDatabaseHasAnswered(t *testing.T) {
 }
 
 func TestArgumentsSurviveTheTripAndDamageIsRefused(t *testing.T) {
-	want := []any{nil, false, true, int64(-1), 0.5, "", []byte{}, time.Date(1, 2, 3, 4, 5, 6, 7, time.UTC)}
+	want := []any{nil, false, true, int64(-1), 0.5, "", []byte{}, time.Date(1, 2, 3, 4, 5, 6, 7, time.UTC), time.Unix(1, 0).In(time.FixedZone("EST", -5*3600))}
 	var args []driver.NamedValue
 	for _, v := range want {
 		args = append(args, driver.NamedValue{Value: v})

@@ -1,6 +1,8 @@
 package sqlcache
 
 import (
+	"fmt"
+	"slices"
 	"strings"
 	"unicode"
 )
@@ -9,9 +11,7 @@ import (
 // no SQL, as that has many dialects. A doubt, such as the word "update" in a string, counts as a
 // write, which is slower and never wrong.
 func onlyReads(query string) bool {
-	words := strings.FieldsFunc(strings.ToUpper(skipComments(query)), func(r rune) bool {
-		return !unicode.IsLetter(r) && !unicode.IsDigit(r) && r != '_'
-	})
+	words := wordsOf(query)
 	for _, word := range words {
 		switch word {
 		case "INSERT", "UPDATE", "DELETE", "MERGE", "INTO":
@@ -19,6 +19,28 @@ func onlyReads(query string) bool {
 		}
 	}
 	return len(words) > 0 && (words[0] == "SELECT" || words[0] == "WITH" || words[0] == "VALUES") && single(query)
+}
+
+func wordsOf(query string) []string {
+	return strings.FieldsFunc(strings.ToUpper(skipComments(query)), func(r rune) bool {
+		return !unicode.IsLetter(r) && !unicode.IsDigit(r) && r != '_'
+	})
+}
+
+// check refuses a statement that would seem to work and not do so. Outside a transaction each runs
+// on any of the home's connections. Inside, a commit must not get past the edges.
+func check(query string, inTransaction bool) error {
+	words := wordsOf(query)
+	if len(words) == 0 || !inTransaction && !single(query) { // A script has one connection to itself.
+		return nil
+	}
+	switch first := words[0]; {
+	case slices.Contains([]string{"BEGIN", "START", "COMMIT", "END", "ABORT"}, first), first == "ROLLBACK" && !slices.Contains(words, "TO"):
+		return fmt.Errorf("sqlcache: %s cannot be a statement; use BeginTx, Commit and Rollback", first)
+	case !inTransaction && slices.Contains([]string{"SET", "USE", "SAVEPOINT", "RELEASE", "ROLLBACK", "LOCK"}, first):
+		return fmt.Errorf("sqlcache: %s would last for one statement only; put it in a transaction", first)
+	}
+	return nil
 }
 
 // single reports whether there is surely just one statement.

@@ -21,7 +21,7 @@ const (
 	typeFloat // IEEE 754, big-endian
 	typeText
 	typeBytes
-	typeTime // as time.Time.MarshalBinary writes it
+	typeTime // its zone's name, a zero, and what time.Time.MarshalBinary writes
 )
 
 // appendValue takes the types that [driver.Value] lists.
@@ -44,11 +44,13 @@ func appendValue(b []byte, v driver.Value) []byte {
 			kind, content = typeBytes, v
 		}
 	case time.Time:
-		var err error
-		kind = typeTime
-		if content, err = v.MarshalBinary(); err != nil { // for its zone
-			content, _ = v.UTC().MarshalBinary()
+		instant, err := v.MarshalBinary()
+		if err != nil { // for its zone
+			v = v.UTC()
+			instant, _ = v.MarshalBinary()
 		}
+		zone, _ := v.Zone()
+		kind, content = typeTime, append([]byte(zone+"\x00"), instant...)
 	}
 	return append(binary.AppendUvarint(append(b, kind), uint64(len(content))), content...)
 }
@@ -72,13 +74,21 @@ func readValue(b []byte) (v driver.Value, rest []byte, err error) {
 	case kind == typeBytes:
 		v = bytes.Clone(content) // A caller may write to it, and it is the cache's.
 	case kind == typeTime:
-		var t time.Time
-		err = t.UnmarshalBinary(content)
-		v = t
+		v, err = readTime(content)
 	default:
 		err = codec.ErrMalformed
 	}
 	return v, rest, err
+}
+
+// readTime keeps the zone's name, which some drivers store.
+func readTime(content []byte) (t time.Time, err error) {
+	zone, instant, _ := bytes.Cut(content, []byte{0})
+	err = t.UnmarshalBinary(instant)
+	if name, offset := t.Zone(); name != string(zone) {
+		t = t.In(time.FixedZone(string(zone), offset))
+	}
+	return t, err
 }
 
 func appendArgs(b []byte, args []driver.NamedValue) []byte {

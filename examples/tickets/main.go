@@ -77,6 +77,7 @@ func run(ctx context.Context, out io.Writer) error {
 		go server.Serve(listener) //nolint:errcheck // It ends with Close.
 		fmt.Fprintf(out, "%-5s http://%s/\n", name, listener.Addr())
 	}
+	fmt.Fprintln(out, "The edges start to cache 10 s after the home starts. Ctrl-C stops them.")
 	<-ctx.Done()
 	return nil
 }

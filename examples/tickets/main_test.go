@@ -30,6 +30,7 @@ func TestThreeEdgesSellEachSeatOnce(t *testing.T) {
 	for lines := bufio.NewScanner(printed); len(urls) < 3 && lines.Scan(); {
 		urls = append(urls, strings.Fields(lines.Text())[1])
 	}
+	go io.Copy(io.Discard, printed) //nolint:errcheck // It ends with the pipe.
 	expect := func(seats string) {
 		for _, url := range urls {
 			resp, err := http.Get(url)

@@ -218,11 +218,17 @@ func (c *cluster) mistakes() {
 	outside := sqlcache.Open(stranger)
 	defer outside.Close()
 	_, broken := c.node(1).ExecContext(c.on("a"), "INSERT INTO a VALUES (0)")
+	_, lone := c.node(1).Exec("BEGIN")
+	tx := c.begin(c.on("a"), "UPDATE a SET v = 1")
+	_, early := tx.Exec("COMMIT")
+	swarmtest.Must(c, tx.Rollback())
 	const many = "WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 9000) SELECT CAST($1 AS TEXT) FROM n"
 	for want, err := range map[string]error{
 		"neither the home nor an edge": outside.Ping(),
 		"serves a database already":    sqlcache.Serve(c.node(0).peer, c.db),
 		"missing":                      c.node(1).QueryRowContext(c.on("a"), "SELECT * FROM missing").Err(),
+		"begin cannot":                 lone,
+		"commit cannot":                early,
 		"unique":                       broken,
 		"ask for less":                 c.node(1).QueryRowContext(c.on("a"), many, strings.Repeat("x", 1000)).Err(),
 		"over 8 mib":                   c.node(1).QueryRowContext(c.on("a"), "SELECT $1", strings.Repeat("x", 9<<20)).Err(),

@@ -50,8 +50,9 @@ func TestAnAbortIsUndone(t *testing.T) {
 		home, edge := w.nodes[0], w.nodes[1]
 		edge.expect(1, 0, origin, 10*ms)
 		edge.expect(2, 0, origin, 10*ms)
-		go home.try(change{1, 7, Aborted, time.Second})
-		go home.try(change{2, 7, Aborted, time.Second})
+		for register := range 3 {
+			go func() { _ = home.try(change{register, 7, Aborted, time.Second}) }()
+		}
 		time.Sleep(100 * ms)
 		edge.expect(1, 0, origin, 10*ms)
 		time.Sleep(time.Second)
@@ -128,6 +129,47 @@ func TestARestartedHomeWaitsOutTheLeasesThatItHasForgotten(t *testing.T) {
 	})
 }
 
+func TestARestartedHomeAllowsForACommitThatWasOnItsWay(t *testing.T) {
+	inWorld(t, time.Second, []complex128{10}, func(w *world) {
+		_ = w.nodes[0].try(change{1, 7, InDoubt, 8 * time.Second})
+		w.nodes[0].kill(0)
+		time.Sleep(7 * time.Second)
+		w.nodes[1].expect(1, 0, origin, 10*ms)
+		time.Sleep(2 * time.Second)
+		w.nodes[1].expect(1, 7, origin, 10*ms)
+	})
+}
+
+func TestEdgesThatJoinTheSetTogetherDoNotWaitForEachOther(t *testing.T) {
+	inWorld(t, 0, []complex128{100 + 20i, 100 - 20i}, func(w *world) {
+		w.layout.Threshold = time.Second
+		w.nodes[0].cluster.Load().Arrange(w.layout)
+		ctx, cancel := context.WithTimeout(w.Context(), time.Minute)
+		defer cancel()
+		var readers sync.WaitGroup
+		for register := range 200 {
+			for _, n := range w.nodes[1:] {
+				readers.Go(func() {
+					if _, _, err := n.tryRead(ctx, register); err != nil {
+						t.Error(err)
+					}
+				})
+			}
+			time.Sleep(5 * ms)
+		}
+		readers.Wait()
+	})
+}
+
+func TestAnEdgeCanHaveEverythingVoided(t *testing.T) {
+	inWorld(t, time.Second, []complex128{10, 20}, func(w *world) {
+		w.nodes[1].expect(1, 0, origin, 10*ms)
+		w.nodes[2].cluster.Load().Invalidate()
+		time.Sleep(time.Second)
+		w.nodes[1].expect(1, 0, origin, 10*ms)
+	})
+}
+
 func TestAWriteInDoubtKeepsItsTablesOutOfTheCacheForAWhile(t *testing.T) {
 	inWorld(t, time.Second, []complex128{10}, func(w *world) {
 		home, edge := w.nodes[0], w.nodes[1]
@@ -173,7 +215,7 @@ func TestAReaderThatGivesUpDoesNotFailThoseWhoShareItsRead(t *testing.T) {
 		w.slowBy(func() time.Duration { return time.Second })
 		ctx, cancel := context.WithTimeout(w.Context(), 500*ms)
 		defer cancel()
-		go w.nodes[1].tryRead(ctx, 1)
+		go func() { _, _, _ = w.nodes[1].tryRead(ctx, 1) }()
 		time.Sleep(10 * ms)
 		w.nodes[1].expect(1, 0, origin, time.Second)
 	})
@@ -276,7 +318,9 @@ func storm(w *world, seed uint64) *history.History {
 				if random.IntN(100) == 0 {
 					outcome = InDoubt
 				}
-				h.Write(register, func(value int) error { return n.try(change{register, value, outcome, time.Duration(random.IntN(50)) * ms}) })
+				h.Write(register, func(value int) error {
+					return n.try(change{register, value, outcome, time.Duration(random.IntN(50)) * ms})
+				})
 			}
 		})
 	}

@@ -28,6 +28,10 @@ type edge struct {
 	// silent has the nodes that have lately not answered.
 	silent    *lru.Table[peer.ID, struct{}]
 	measuring *task.Chore
+	// voiding is set while the home is yet to be asked to void every entry.
+	voiding atomic.Bool
+
+	reading, calling gate
 
 	mu       sync.Mutex
 	homeInfo peer.AddrInfo
@@ -39,7 +43,7 @@ type edge struct {
 }
 
 func startEdge(r *role, home peer.AddrInfo) *edge {
-	e := &edge{role: r, silent: lru.New[peer.ID, struct{}](2 * maxEdges)}
+	e := &edge{role: r, silent: lru.New[peer.ID, struct{}](2 * maxEdges), reading: make(gate, maxStreams), calling: make(gate, maxStreams)}
 	e.measuring = r.tasks.Chore(e.measure)
 	e.setHome(home)
 	r.tasks.Go(e.stayJoined)
@@ -142,7 +146,7 @@ func (e *edge) follow(ctx context.Context) (joined bool, err error) {
 
 // beat asks for a lease, and tells the home what it chooses the set by.
 func (s *session) beat() error {
-	r := report{Reads: s.reads.Swap(0), Misses: s.misses.Swap(0)}
+	r := report{Reads: s.reads.Swap(0), Misses: s.misses.Swap(0), Void: s.voiding.Swap(false)}
 	s.mu.Lock()
 	if r.RTT = s.rtt; s.measured {
 		for id, rtt := range s.distances {

@@ -4,6 +4,8 @@ import (
 	"context"
 	"sync"
 
+	"github.com/libp2p/go-libp2p/core/peer"
+
 	"github.com/crowdcache/crowdcache/digest"
 )
 
@@ -14,9 +16,16 @@ import (
 // maxFlights bounds the flights of one key. Further readers share the next to leave.
 const maxFlights = 4
 
+// A course is a key, and the edge that is asked for it, if any. What is read for another edge
+// never shares a flight through a third, or two edges could wait for each other.
+type course struct {
+	key digest.Key
+	via peer.ID
+}
+
 type flights struct {
 	mu    sync.Mutex
-	byKey map[digest.Key]*runway
+	byKey map[course]*runway
 }
 
 type runway struct {
@@ -37,10 +46,10 @@ type flight struct {
 
 // share returns the result of fetch, or of another reader's that is as good. fetch is told
 // the node's stamp at its start.
-func (r *role) share(ctx context.Context, key digest.Key, slots []int, fetch func(context.Context, stamp) (finding, error)) (finding, error) {
+func (r *role) share(ctx context.Context, key course, slots []int, fetch func(context.Context, stamp) (finding, error)) (finding, error) {
 	r.flights.mu.Lock()
 	if r.flights.byKey == nil {
-		r.flights.byKey = map[digest.Key]*runway{}
+		r.flights.byKey = map[course]*runway{}
 	}
 	way := r.flights.byKey[key]
 	if way == nil {
@@ -75,7 +84,7 @@ func (r *role) share(ctx context.Context, key digest.Key, slots []int, fetch fun
 }
 
 // dispatch lets a waiting flight leave if there is room. Its caller holds the lock.
-func (r *role) dispatch(key digest.Key, way *runway) {
+func (r *role) dispatch(key course, way *runway) {
 	if f := way.latest; f != nil && f.cancel == nil && way.flying < maxFlights {
 		var ctx context.Context
 		ctx, f.cancel = context.WithCancel(r.tasks.Context())
@@ -93,7 +102,7 @@ func (r *role) dispatch(key digest.Key, way *runway) {
 	}
 }
 
-func (r *role) fly(ctx context.Context, key digest.Key, way *runway, f *flight) {
+func (r *role) fly(ctx context.Context, key course, way *runway, f *flight) {
 	defer r.tasks.Leave()
 	f.found, f.err = f.fetch(ctx, f.since)
 	r.flights.mu.Lock()

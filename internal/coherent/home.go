@@ -62,19 +62,13 @@ func startHome(r *role, l Layout) *home {
 	h.threshold = math.MaxInt64
 	h.arrange(l)
 
-	// An earlier run may have died with a commit on its way. So the home starts as in the
-	// middle of a write, and voids the cache once more when any such write must be over.
+	// An earlier run may have died with a commit on its way, so the home starts with a write in doubt.
 	h.told.stamp = stamp{Epoch: 1 + rand.Int64N(math.MaxInt64), Seq: 1}
 	all := slotsWritten(nil)
 	h.told.open(all)
 	h.touch(all)
 	r.cache.change(func(own *ledger, lease *time.Time) { *own, *lease = h.told, forever() })
-	h.endAfter(h.hold(), all)
-	r.tasks.Go(func(ctx context.Context) {
-		if task.Sleep(ctx, doubtTerms*h.cfg.Term) {
-			h.invalidating.Wake()
-		}
-	})
+	h.endInDoubt(all)
 	r.tasks.Go(h.tend)
 	return h
 }
@@ -176,7 +170,9 @@ func (h *home) hear(m *member, r *report) error {
 	case r.Beat == 0 || m.ended:
 		return nil
 	}
-	h.note(m, r)
+	if h.note(m, r); r.Void {
+		h.invalidating.Wake()
+	}
 	if m.beat, m.granted = r.Beat, m.synchronous; m.granted {
 		m.lease = time.Now().Add(h.hold())
 	}

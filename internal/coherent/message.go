@@ -79,12 +79,13 @@ type report struct {
 	RTT           time.Duration
 	Reads, Misses int64 // since the last heartbeat
 	Distances     []distance
+	Void          bool // every entry
 }
 
 func (m *report) Fields() []codec.Field {
 	return []codec.Field{
 		codec.Int(&m.Seen), codec.Bool(&m.Leaving), codec.Int(&m.Beat), codec.Int(&m.RTT),
-		codec.Int(&m.Reads), codec.Int(&m.Misses), codec.Structs(&m.Distances),
+		codec.Int(&m.Reads), codec.Int(&m.Misses), codec.Structs(&m.Distances), codec.Bool(&m.Void),
 	}
 }
 

@@ -39,10 +39,13 @@ func (c *Cluster) Read(ctx context.Context, q Query) (Result, error) {
 	}
 	slots := slotsRead(q.Tables)
 	seen := r.cache.look(q.Key, slots)
+	var via peer.ID
 	if r.edge != nil {
-		r.edge.count(seen.current)
+		if r.edge.count(seen.current); !seen.leased {
+			via = r.edge.via()
+		}
 	}
-	found, err := r.read(ctx, q, slots, seen)
+	found, err := r.read(ctx, q, slots, seen, via)
 	return Result{found.value, found.source}, err
 }
 
@@ -51,15 +54,16 @@ type finding struct {
 	source policy.Source
 }
 
-func (r *role) read(ctx context.Context, q Query, slots []int, seen sighting) (finding, error) {
+// read goes by way of another edge, unless via is empty.
+func (r *role) read(ctx context.Context, q Query, slots []int, seen sighting, via peer.ID) (finding, error) {
 	if seen.current && seen.leased {
 		return finding{seen.entry, policy.FromLocal}, nil
 	}
-	return r.share(ctx, q.Key, slots, func(ctx context.Context, since stamp) (found finding, err error) {
+	return r.share(ctx, course{q.Key, via}, slots, func(ctx context.Context, since stamp) (found finding, err error) {
 		if r.home != nil {
 			found, err = r.readSource(ctx, q, since)
 		} else {
-			found, err = r.edge.forward(ctx, q, seen.entry)
+			found, err = r.edge.forward(ctx, via, q, seen.entry)
 		}
 		if err == nil {
 			r.cache.put(q.Key, found.entry)
@@ -81,17 +85,14 @@ func (r *role) readSource(ctx context.Context, q Query, since stamp) (finding, e
 	return finding{entry{value, since, asked.Add(lifetime)}, policy.FromOrigin}, err
 }
 
-// forward reads through the nearest synchronous edge, or else the home.
-func (e *edge) forward(ctx context.Context, q Query, have entry) (finding, error) {
-	if via, ok := e.via(); ok {
+// forward reads through a synchronous edge, or else the home.
+func (e *edge) forward(ctx context.Context, via peer.ID, q Query, have entry) (finding, error) {
+	if via != "" {
 		found, err := e.ask(ctx, via, q, have)
 		if err == nil || ctx.Err() != nil {
 			return found, err
 		}
 		e.failed(via, err)
-	}
-	if !e.inTouch() && e.silent.Has(e.homeID) {
-		return finding{}, ErrUnreachable
 	}
 	found, err := e.ask(ctx, e.homeID, q, have)
 	if err != nil && ctx.Err() == nil && e.failed(e.homeID, err) {
@@ -101,6 +102,14 @@ func (e *edge) forward(ctx context.Context, q Query, have entry) (finding, error
 }
 
 func (e *edge) ask(ctx context.Context, id peer.ID, q Query, have entry) (finding, error) {
+	leave, err := e.reading.enter(ctx)
+	if err != nil {
+		return finding{}, err
+	}
+	defer leave()
+	if e.silent.Has(id) && (id != e.homeID || !e.inTouch()) {
+		return finding{}, errShunned
+	}
 	link, err := e.open(ctx, id, hello{Purpose: toRead}, e.cfg.Term)
 	if err != nil {
 		return finding{}, err
@@ -134,7 +143,7 @@ func (r *role) answerRead(link *Link) error {
 	if !seen.leased {
 		return errors.New("this edge has no lease")
 	}
-	found, err := r.read(link.Context(), q.Query, slots, seen)
+	found, err := r.read(link.Context(), q.Query, slots, seen, "")
 	if err != nil {
 		return err
 	}

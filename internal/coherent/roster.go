@@ -91,28 +91,31 @@ func answerPings(link *Link) error {
 	}
 }
 
-// via returns the nearest synchronous edge, if this one is not in the set and that is nearer than
-// the home, or the home is out of reach.
-func (e *edge) via() (nearest peer.ID, ok bool) {
-	now, leased := e.cache.state()
-	if leased {
-		return "", false
-	}
+// via returns the nearest synchronous edge, if that is nearer than the home or the home is out of reach.
+func (e *edge) via() (nearest peer.ID) {
+	inTouch := e.inTouch()
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	for _, l := range e.roster {
-		if d := e.distances[l.ID]; l.Synchronous && d > 0 && (!ok || d < e.distances[nearest]) && !e.silent.Has(l.ID) {
-			nearest, ok = l.ID, true
+		if d := e.distances[l.ID]; l.Synchronous && d > 0 && (nearest == "" || d < e.distances[nearest]) && !e.silent.Has(l.ID) {
+			nearest = l.ID
 		}
 	}
-	return nearest, ok && (now.Epoch == 0 || e.distances[nearest] < e.rtt)
+	if inTouch && e.distances[nearest] >= e.rtt {
+		return ""
+	}
+	return nearest
 }
+
+var errShunned = errors.New("it has lately not answered")
 
 // failed notes an error from a node, and reports whether it was a failure to answer at all.
 func (e *edge) failed(id peer.ID, err error) bool {
 	if _, answered := errors.AsType[remoteError](err); answered || errors.Is(err, errTooLong) {
 		return false
 	}
-	e.silent.Put(id, struct{}{}, 2*e.cfg.Term)
+	if !errors.Is(err, errShunned) {
+		e.silent.Put(id, struct{}{}, 2*e.cfg.Term)
+	}
 	return true
 }

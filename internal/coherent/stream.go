@@ -36,11 +36,35 @@ func (c *Cluster) Call(ctx context.Context, face string) (*Link, error) {
 		r.tasks.Go(func(ctx context.Context) { r.serve(ctx, far, r.homeID, hello{Purpose: toCall, Face: face}) })
 		return link, nil
 	}
-	link, err := c.open(ctx, r.homeID, hello{Purpose: toCall, Face: face}, 2*c.cfg.Term)
-	if err != nil && ctx.Err() == nil {
-		err = fmt.Errorf("%w: %w", ErrUnreachable, err)
+	leave, err := r.edge.calling.enter(ctx)
+	if err != nil {
+		return nil, err
 	}
-	return link, err
+	link, err := c.open(ctx, r.homeID, hello{Purpose: toCall, Face: face}, 2*c.cfg.Term)
+	if err != nil {
+		if leave(); ctx.Err() == nil {
+			err = fmt.Errorf("%w: %w", ErrUnreachable, err)
+		}
+		return nil, err
+	}
+	context.AfterFunc(link.ctx, leave)
+	return link, nil
+}
+
+// maxStreams bounds an edge's reads under way, and apart from those its calls. A QUIC connection
+// has 256 streams, and the session and the swarm need some.
+const maxStreams = 112
+
+// A gate lets so many in at a time, and has the others wait.
+type gate chan struct{}
+
+func (g gate) enter(ctx context.Context) (leave func(), err error) {
+	select {
+	case g <- struct{}{}:
+		return func() { <-g }, nil
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
 }
 
 func (c *Cluster) dial(ctx context.Context, id peer.ID, limit time.Duration) (network.Stream, error) {

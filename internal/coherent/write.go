@@ -45,7 +45,7 @@ func (c *Cluster) Prepare(ctx context.Context, tables []string) (finish func(Out
 		once.Do(func() {
 			defer h.writes.Leave()
 			if o == InDoubt {
-				h.endAfter(doubtTerms*h.cfg.Term, slots)
+				h.endInDoubt(slots)
 			} else {
 				h.end(slots, o == Committed)
 			}
@@ -77,10 +77,14 @@ func (c *Cluster) Linger(link *Link) (context.Context, context.CancelFunc) {
 	return ctx, cancel
 }
 
-// Invalidate has a home void every entry, in the background. Elsewhere it does nothing.
+// Invalidate has the home void every entry, in the background.
 func (c *Cluster) Invalidate() {
-	if r := c.role.Load(); r != nil && r.home != nil {
+	switch r := c.role.Load(); {
+	case r == nil:
+	case r.home != nil:
 		r.home.invalidating.Wake()
+	default:
+		r.edge.voiding.Store(true)
 	}
 }
 
@@ -153,9 +157,9 @@ func (h *home) end(slots []int, changed bool) {
 	h.touch(slots)
 }
 
-func (h *home) endAfter(d time.Duration, slots []int) {
+func (h *home) endInDoubt(slots []int) {
 	h.tasks.Go(func(ctx context.Context) {
-		if task.Sleep(ctx, d) {
+		if task.Sleep(ctx, doubtTerms*h.cfg.Term) {
 			h.end(slots, true)
 		}
 	})

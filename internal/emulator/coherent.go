@@ -124,8 +124,8 @@ func runCoherent(ctx context.Context, cfg Config, progress Progress) (*Result, e
 		defer t.close()
 		trials[d] = t
 	}
-	// A home that has just started keeps no result, and takes no write, for a lease's term.
-	if !task.Sleep(ctx, 4*time.Second) {
+	// A home that has just started keeps no result for 10 s.
+	if !task.Sleep(ctx, 11*time.Second) {
 		return nil, ctx.Err()
 	}
 

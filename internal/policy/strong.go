@@ -2,6 +2,7 @@ package policy
 
 import (
 	"cmp"
+	"strings"
 	"time"
 
 	"github.com/crowdcache/crowdcache/internal/site"
@@ -13,9 +14,6 @@ const StrongLifetime = 10 * time.Minute
 
 // StrongRoute returns a URL's route if that is strong, or else nil.
 func StrongRoute(s *site.Site, url string) *site.Route {
-	if s.Strong.Home == "" {
-		return nil
-	}
 	if route, _ := routeOf(s, url); route != nil && route.Strong {
 		return route
 	}
@@ -56,13 +54,13 @@ func (q *Query) KeepsStrong(status int, h Header, now time.Time) (time.Duration,
 // Unkeepable has the caches downstream of an edge, which hear of no write, ask it before every use.
 func Unkeepable(h Header) {
 	general, targeted := h.directives("cache-control"), h.directives("cdn-cache-control")
-	control := "no-cache"
+	control := []string{"no-cache"}
 	for _, name := range []string{"no-store", "private", "no-transform"} {
 		if general.has(name) || targeted.has(name) {
-			control += ", " + name
+			control = append(control, name)
 		}
 	}
-	h.Set("cache-control", control)
+	h.Set("cache-control", strings.Join(control, ", "))
 	delete(h, "cdn-cache-control")
 	delete(h, "expires")
 }

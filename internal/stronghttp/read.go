@@ -24,6 +24,8 @@ const (
 	faceName = "HTTP"
 	// maxBody leaves room in a value for the header.
 	maxBody = coherent.MaxValue - 128<<10
+	// streamAfter is how long a body of no stated length may take before it counts as a stream.
+	streamAfter = 2 * time.Second
 )
 
 // Routes answers the strong routes, at an edge or at the home.
@@ -40,6 +42,14 @@ func New(c *coherent.Cluster, s func() *site.Site, origin engine.Origin, verbati
 	r := &Routes{c, s, origin, verbatim}
 	c.Handle(faceName, face{r})
 	return r
+}
+
+// Covers reports whether a request is for a strong route.
+func (r *Routes) Covers(req *policy.Request) bool {
+	if policy.Unsafe(req.Method) {
+		return r.writtenTo(req.URL) != nil
+	}
+	return policy.StrongRoute(r.site(), req.URL) != nil
 }
 
 type face struct{ *Routes }
@@ -126,9 +136,14 @@ func (f face) Read(ctx context.Context, query coherent.Query) ([]byte, time.Dura
 	return codec.Append(nil, &p), lifetime, ctx.Err()
 }
 
-var errSiteFile = errors.New("the home's site file has another route for this URL")
+var (
+	errSiteFile = errors.New("the home's site file has another route for this URL")
+	errStream   = errors.New("the body goes on")
+)
 
 func (f face) fetch(ctx context.Context, q *policy.Query) (page, time.Duration) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
 	resp, err := f.origin.Fetch(ctx, q.Fetch)
 	if err != nil {
 		return page{Refusal: policy.Unreachable}, 0
@@ -141,7 +156,12 @@ func (f face) fetch(ctx context.Context, q *policy.Query) (page, time.Duration) 
 	if reason != "" {
 		return page{Refusal: reason}, 0
 	}
+	if resp.Header.Length() < 0 {
+		defer time.AfterFunc(streamAfter, func() { cancel(errStream) }).Stop()
+	}
 	switch body, err := io.ReadAll(io.LimitReader(resp.Body, maxBody+1)); {
+	case err != nil && errors.Is(context.Cause(ctx), errStream):
+		return page{Refusal: policy.Stream}, 0
 	case err != nil:
 		return page{Refusal: policy.Unreachable}, 0
 	case len(body) > maxBody:

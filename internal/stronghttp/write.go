@@ -10,11 +10,15 @@ import (
 	"net"
 	"net/http"
 	"net/url"
+	"path"
+	"strings"
+	"time"
 
 	"github.com/crowdcache/crowdcache/internal/codec"
 	"github.com/crowdcache/crowdcache/internal/coherent"
 	"github.com/crowdcache/crowdcache/internal/nethttp"
 	"github.com/crowdcache/crowdcache/internal/policy"
+	"github.com/crowdcache/crowdcache/internal/site"
 )
 
 // A write goes to the home as a target, and then as HTTP/1.1. So does its response come back.
@@ -25,6 +29,23 @@ const readAhead = 1 << 20
 type target struct{ URL string }
 
 func (t *target) Fields() []codec.Field { return []codec.Field{codec.Bytes(&t.URL)} }
+
+// writtenTo returns the strong route that a write may reach. Many origins take /a//../%62 for /b.
+func (r *Routes) writtenTo(target string) *site.Route {
+	if route := policy.StrongRoute(r.site(), target); route != nil {
+		return route
+	}
+	u, err := url.Parse(target)
+	if err != nil {
+		return nil
+	}
+	tidy := path.Clean("/" + u.Path)
+	if strings.HasSuffix(u.Path, "/") && tidy != "/" {
+		tidy += "/"
+	}
+	u.Path, u.RawPath = tidy, ""
+	return policy.StrongRoute(r.site(), u.String())
+}
 
 // Write sends a request to the origin through the home, and is otherwise a round tripper. After
 // [coherent.ErrUnreachable] or [coherent.ErrOutside], the origin has not had it.
@@ -82,7 +103,7 @@ func (f face) Serve(link *coherent.Link) error {
 	if err != nil {
 		return err
 	}
-	route := policy.StrongRoute(f.site(), url)
+	route := f.writtenTo(url)
 	if route == nil {
 		return errSiteFile
 	}
@@ -95,7 +116,7 @@ func (f face) Serve(link *coherent.Link) error {
 
 	ctx, cancel := f.cluster.Linger(link)
 	defer cancel()
-	resp, err := f.verbatim.RoundTrip(req.WithContext(ctx))
+	resp, err := f.verbatim.RoundTrip(req.WithContext(ctx)) //nolint:bodyclose // It is, below.
 	if dial, ok := errors.AsType[*net.OpError](err); ok && dial.Op == "dial" {
 		outcome = coherent.Aborted
 	}
@@ -116,7 +137,7 @@ func (f face) Serve(link *coherent.Link) error {
 	if out.ContentLength < 0 {
 		out.TransferEncoding = []string{"chunked"}
 	}
-	w := bufio.NewWriter(link)
+	w := bufio.NewWriter(brisk{link})
 	body.flush = w.Flush
 	// The writer must not lend the body its buffer, which that flushes.
 	if err = out.Write(struct{ io.Writer }{w}); err == nil {
@@ -126,13 +147,35 @@ func (f face) Serve(link *coherent.Link) error {
 	return err
 }
 
+// maxStall is how long a write's caller may neither send nor read, as it keeps tables out of the cache.
+const maxStall = 10 * time.Second
+
+var errStalled = errors.New("the caller has stalled")
+
+// brisk fails a link on which one read or write takes maxStall.
+type brisk struct{ link *coherent.Link }
+
+func (b brisk) watch() *time.Timer {
+	return time.AfterFunc(maxStall, func() { b.link.Fail(errStalled) })
+}
+
+func (b brisk) Read(p []byte) (int, error) {
+	defer b.watch().Stop()
+	return b.link.Read(p)
+}
+
+func (b brisk) Write(p []byte) (int, error) {
+	defer b.watch().Stop()
+	return b.link.Write(p)
+}
+
 // receive returns an edge's request, fit to be sent on.
 func receive(link *coherent.Link) (*http.Request, string, error) {
 	var t target
 	if err := link.Receive(&t); err != nil {
 		return nil, "", err
 	}
-	req, err := http.ReadRequest(bufio.NewReader(link))
+	req, err := http.ReadRequest(bufio.NewReader(brisk{link}))
 	if err != nil {
 		return nil, "", err
 	}
