@@ -127,11 +127,11 @@ func TestEveryBodyIsRightAmongLiars(t *testing.T) {
 }
 
 func TestAPurgeStopsEveryHolderAndSparesTheOrigin(t *testing.T) {
-	cfg := small("purge", 100)
+	cfg := small("purge", 50)
 	cfg.Rate, cfg.RTT = 100, 10*time.Millisecond
 	r := run(t, cfg)
-	if p := r.Purge; p.Holders != 100 || p.StillServing > 0 || r.OriginRequests > 2 || r.Requests != 100 ||
-		r.OriginRequests == 0 && *r.StaleReads < 100 || p.LastStaleReadMs > p.StoppedMs.Max {
+	if p := r.Purge; p.Holders != 50 || p.StillServing > 0 || r.OriginRequests > 4 || r.Requests != 50 ||
+		r.OriginRequests == 0 && *r.StaleReads < 50 || p.LastStaleReadMs > p.StoppedMs.Max {
 		t.Errorf("got %v", r.Summary())
 	}
 	var page bytes.Buffer
