@@ -18,7 +18,8 @@ import (
 )
 
 // AdminHandler serves a dashboard at /, /status (a [Status] in JSON), /metrics (for
-// Prometheus) and /healthz. It asks for no password, so keep it off public addresses.
+// Prometheus), /demand.csv and /healthz.
+// It asks for no password, so keep it off public addresses.
 func (p *Peer) AdminHandler() http.Handler {
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /status", func(w http.ResponseWriter, _ *http.Request) {
@@ -27,6 +28,7 @@ func (p *Peer) AdminHandler() http.Handler {
 		encoder.SetIndent("", "  ")
 		_ = encoder.Encode(p.Status()) // It fails only if the client has gone.
 	})
+	mux.HandleFunc("GET /demand.csv", p.serveDemand)
 	mux.HandleFunc("GET /{$}", p.serveDashboard)
 	mux.Handle("GET /metrics", promhttp.HandlerFor(p.metrics.registry, promhttp.HandlerOpts{}))
 	// A peer with no swarm still answers every request, so it is healthy.

@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"net/http"
 	"slices"
+	"strings"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -65,6 +66,10 @@ type Config struct {
 	// bind it.
 	Web *Web
 
+	// Region is where the peer is, under a name of the site's choosing. With one, it counts
+	// its demand for "crowdcache plan".
+	Region string
+
 	// Origin reaches the origins. The default is like [http.DefaultTransport].
 	// It must add nothing personal, such as a cookie: its responses are shared.
 	Origin http.RoundTripper
@@ -105,6 +110,7 @@ func (c *Config) complete() error {
 		c.StoreSize = cmp.Or(c.StoreSize, defaultMemoryStore)
 	}
 	c.StoreSize = cmp.Or(c.StoreSize, defaultDiskStore)
+	c.Region = strings.TrimSpace(c.Region)
 	c.UploadLimit = cmp.Or(c.UploadLimit, defaultUploadLimit)
 	c.Log = cmp.Or(c.Log, slog.Default())
 	return nil

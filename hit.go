@@ -28,7 +28,7 @@ func (p *Peer) serveHit(w http.ResponseWriter, r *http.Request, origin *url.URL,
 	}
 	resp, header := answer.Response, w.Header()
 	defer resp.Body.Close()
-	p.metrics.countRequest(req.URL, answer.Outcome)
+	p.countRequest(req.URL, answer.Outcome)
 	nethttp.Copy(header, resp.Header)
 	header["Cache-Status"] = append(header["Cache-Status"], answer.CacheStatus())
 	w.WriteHeader(resp.Status)

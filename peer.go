@@ -51,6 +51,7 @@ type Peer struct {
 	node     *node.Node
 	metrics  *metrics
 	strong   strong
+	demand   demand
 
 	closers []func() error // run in reverse
 	close   func() error
@@ -97,7 +98,7 @@ func (p *Peer) start(cfg Config) error {
 	p.metrics = newMetrics(p)
 	nodeCfg := node.Config{
 		Site: cfg.Site.parsed, Origin: nethttp.Origin{RoundTripper: p.origin, Public: public}, Log: cfg.Log, WitnessRate: float64(cfg.WitnessRate),
-		Key: cfg.Key, UploadLimit: cfg.UploadLimit, Bootstrap: bootstrap, Count: p.metrics.countBytes, Web: cfg.Web.describe(),
+		Key: cfg.Key, UploadLimit: cfg.UploadLimit, Bootstrap: bootstrap, Count: p.metrics.countBytes, Web: cfg.Web.describe(), Resolve: resolve,
 	}
 
 	identity, blobs, err := p.openData(cfg.Data, &nodeCfg)
@@ -114,7 +115,7 @@ func (p *Peer) start(cfg Config) error {
 
 	p.newStrong()
 	nodeCfg.Purged = p.strong.cluster.Invalidate
-	nodeCfg.Host, nodeCfg.BehindNAT, nodeCfg.Store, nodeCfg.Looked = p.host, p.host.BehindNAT, p.store, p.metrics.countLookup
+	nodeCfg.Host, nodeCfg.BehindNAT, nodeCfg.Store, nodeCfg.Looked = p.host, p.host.BehindNAT, p.store, p.countLookup
 	if p.node, err = node.New(nodeCfg); err != nil {
 		return err
 	}
@@ -203,8 +204,9 @@ func (p *Peer) Close() error { return p.close() }
 
 // Status is a peer's state at one moment.
 type Status struct {
-	ID   string `json:"id"`
-	Site string `json:"site"`
+	ID     string `json:"id"`
+	Site   string `json:"site"`
+	Region string `json:"region,omitempty"`
 	// Addrs are for other peers' Bootstrap. Each ends in /p2p/ID.
 	Addrs []string `json:"addrs"`
 	// BehindNAT is set if other peers can reach this one only through a relay or a
@@ -251,7 +253,7 @@ func (p *Peer) Status() Status {
 		coordinates = []float64{float64(at.X-centre.X) / 1000, float64(at.Y-centre.Y) / 1000}
 	}
 	return Status{
-		ID: p.host.ID().String(), Site: p.cfg.Site.parsed.Name, Addrs: p2p.Addrs(*host.InfoFromHost(p.host)),
+		ID: p.host.ID().String(), Site: p.cfg.Site.parsed.Name, Region: p.cfg.Region, Addrs: p2p.Addrs(*host.InfoFromHost(p.host)),
 		BehindNAT: p.host.BehindNAT(), RoutingTable: stats.RoutingTable, Witnesses: stats.Witnesses, Browsers: stats.Browsers,
 		Objects: objects, StoreBytes: bytes, UploadedBytes: stats.Uploaded,
 		Coordinates: coordinates, OwnsZone: stats.Zones.Owns, Neighbours: len(stats.Zones.Neighbours), Replicas: p.store.Replicas(), Group: len(stats.Group),

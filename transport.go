@@ -54,7 +54,7 @@ func (t transport) RoundTrip(original *http.Request) (*http.Response, error) {
 	strong := t.peer.strong.inside.Load() && t.peer.strong.routes.Covers(req)
 	answer, send, err := t.answer(own.Context(), req, strong)
 	defer func() {
-		if t.peer.metrics.countRequest(req.URL, answer.Outcome); trace.On(t.peer.log) {
+		if t.peer.countRequest(req.URL, answer.Outcome); trace.On(t.peer.log) {
 			trace.Step(t.peer.log, "answer", start, "source", answer.Source, "reason", answer.Reason)
 		}
 	}()

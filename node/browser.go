@@ -86,6 +86,7 @@ func (s *session) serve(ctx context.Context, m wire.Message, reply func(wire.Mes
 		}
 		err := s.engine.Keep(m)
 		if err == nil {
+			s.handedOver(m)
 			s.HandOver(ctx, m, false)
 		}
 		return acknowledge(reply, err)
@@ -130,7 +131,7 @@ func (s *session) find(ctx context.Context, want *wire.Want) *wire.ReplyFMD {
 		return found.FMD != nil
 	})
 	if s.cfg.Looked != nil && len(want.Tried) == 0 {
-		s.cfg.Looked(want.Key, found.FMD)
+		s.cfg.Looked(want, found.FMD)
 	}
 	found.Holders = s.introduce(found.Holders)
 	return &wire.ReplyFMD{Listing: found, Nearer: s.introduce(arbiters)}

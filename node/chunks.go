@@ -3,6 +3,7 @@ package node
 import (
 	"context"
 	"errors"
+	"sync/atomic"
 
 	"github.com/crowdcache/crowdcache/internal/engine"
 	"github.com/crowdcache/crowdcache/internal/policy"
@@ -34,19 +35,26 @@ func (s swarm) Chunks(ctx context.Context, holder wire.Contact, m *wire.RequestC
 // Locate implements [engine.Holders].
 func (s swarm) Locate(ctx context.Context, m *wire.RequestChunk) (found []byte, err error) {
 	id := m.IDs[0]
+	visit := func(ctx context.Context, to wire.Contact) (data []byte, nearer []wire.Contact, err error) {
+		err = s.Chunks(ctx, to, m, func(got engine.Piece) error {
+			data = got.Data
+			return id.Verify(data)
+		})
+		if refusal, ok := errors.AsType[*wire.Refusal](err); ok {
+			return nil, refusal.Nearer, nil
+		}
+		return data, nil, err
+	}
 	// It asks one node at a time, since each that has the chunk sends it.
+	for _, member := range s.members(m.Route, m.Key, replicas) {
+		limited, cancel := context.WithTimeout(ctx, s.site().Patience())
+		data, _, err := visit(limited, member)
+		if cancel(); err == nil && data != nil {
+			return data, nil
+		}
+	}
 	_, err = walk[[]byte]{
-		target: id.CID(), breadth: new(searchBreadth), width: 1, patience: s.site().Patience(),
-		visit: func(ctx context.Context, to wire.Contact) (data []byte, nearer []wire.Contact, err error) {
-			err = s.Chunks(ctx, to, m, func(got engine.Piece) error {
-				data = got.Data
-				return id.Verify(data)
-			})
-			if refusal, ok := errors.AsType[*wire.Refusal](err); ok {
-				return nil, refusal.Nearer, nil
-			}
-			return data, nil, err
-		},
+		target: id.CID(), breadth: new(searchBreadth), width: 1, patience: s.site().Patience(), visit: visit,
 		enough: func(data []byte) bool {
 			found = data
 			return found != nil
@@ -58,16 +66,30 @@ func (s swarm) Locate(ctx context.Context, m *wire.RequestChunk) (found []byte, 
 	return found, err
 }
 
-// HandOver implements [engine.Holders].
+// HandOver implements [engine.Holders]. The DHT's nodes get the chunk only if no other node of
+// the route's set takes it.
 func (s swarm) HandOver(ctx context.Context, m *wire.HandoverChunk, again bool) {
-	s.each(s.nearest(ctx, m.FMD.Body.IDs[m.Index].CID()), func(to wire.Contact) error {
-		if to.ID == wire.PeerID(s.self) || again && s.tell(ctx, to, &wire.HandoverChunk{FMD: m.FMD, Index: m.Index, Serves: m.Serves}) == nil {
+	var taken atomic.Bool
+	give := func(to wire.Contact) error {
+		if to.ID == wire.PeerID(s.self) {
 			return nil
 		}
-		if err := s.upload.WaitN(ctx, len(m.Data)); err != nil {
-			return err
-		}
-		s.uploaded.Add(int64(len(m.Data)))
-		return s.tell(ctx, to, m)
-	})
+		err := s.handOver(ctx, to, m, again)
+		taken.CompareAndSwap(false, err == nil)
+		return err
+	}
+	if s.each(s.takers(m), give); !taken.Load() {
+		s.each(s.nearest(ctx, m.FMD.Body.IDs[m.Index].CID()), give)
+	}
+}
+
+func (s swarm) handOver(ctx context.Context, to wire.Contact, m *wire.HandoverChunk, again bool) error {
+	if again && s.tell(ctx, to, &wire.HandoverChunk{FMD: m.FMD, Index: m.Index, Serves: m.Serves, Route: m.Route}) == nil {
+		return nil
+	}
+	if err := s.upload.WaitN(ctx, len(m.Data)); err != nil {
+		return err
+	}
+	s.uploaded.Add(int64(len(m.Data)))
+	return s.tell(ctx, to, m)
 }

@@ -151,6 +151,9 @@ func (n *Node) list(from wire.Contact, l wire.Listing) error {
 
 func (n *Node) keep(from wire.Contact, m *wire.HandoverChunk) error {
 	err := n.engine.Keep(m)
+	if err == nil {
+		n.handedOver(m)
+	}
 	if err == nil || m.FMD == nil {
 		return err
 	}

@@ -26,7 +26,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/peerstore"
 	"golang.org/x/time/rate"
 
-	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/fmd"
 	"github.com/crowdcache/crowdcache/internal/box"
 	"github.com/crowdcache/crowdcache/internal/demand"
@@ -65,7 +64,9 @@ type Config struct {
 	// Count is told of the bytes that callers read from the store and the swarm.
 	Count func(policy.Source, int64)
 	// Looked, if not nil, is told of each walk for a browser, and of any FMD found.
-	Looked func(digest.Key, *fmd.FMD)
+	Looked func(*wire.Want, *fmd.FMD)
+	// Resolve, if not nil, returns who one of a route's nodes is.
+	Resolve func(ctx context.Context, node string) (peer.AddrInfo, error)
 	// UploadLimit bounds the chunks that it sends, in bytes a second.
 	UploadLimit int64
 
@@ -113,6 +114,7 @@ type Node struct {
 	replicating replicating
 	grouping    grouping
 	purging     purging
+	sets        sets
 	originTime  timedOrigin
 
 	sessions     sync.Map // of *session, by wire.PeerID
@@ -175,6 +177,7 @@ func New(cfg Config) (*Node, error) {
 	n.startPlacing()
 	n.startGrouping()
 	n.startPurging()
+	n.startSets()
 	n.replicating.Chore, n.replicating.Tracker = n.tasks.Chore(n.replicate), demand.New(tracked{n})
 	n.bootstrap.Store(&cfg.Bootstrap)
 	n.engine = engine.New(engine.Config{
@@ -222,6 +225,7 @@ func (n *Node) startDHT() (err error) {
 func (n *Node) Join() {
 	n.tasks.Go(n.stayJoined)
 	n.tasks.Go(n.stayListed)
+	n.sets.resolving.Wake()
 }
 
 // swarm is the [engine.Directory] and the [engine.Holders], as one peer sees them:
@@ -245,6 +249,7 @@ func (n *Node) SetSite(s *site.Site, bootstrap []peer.AddrInfo) {
 	n.witnesses.prune(s)
 	n.reloaded.Store(true)
 	n.grouping.forming.Wake()
+	n.sets.resolving.Wake()
 }
 
 // routes reports whether other nodes' walks pass through this one.

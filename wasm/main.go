@@ -32,6 +32,7 @@ func start(args []js.Value) (any, error) {
 	for i := range config.Get("nodes").Length() {
 		nodes = append(nodes, config.Get("nodes").Index(i).String())
 	}
+	s, nodes = visitor.Prefer(s, config.Get("pageUrl").String(), nodes)
 	v := visitor.New(s, copies, nodes, platform{host})
 
 	rs := &requests{engine: v.Engine(), open: map[string]*request{}}

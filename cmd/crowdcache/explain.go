@@ -8,7 +8,6 @@ import (
 	"strings"
 	"sync"
 	"time"
-	"unicode"
 
 	"github.com/crowdcache/crowdcache/internal/policy"
 )
@@ -60,13 +59,7 @@ func (e *explainer) Handle(_ context.Context, r slog.Record) error {
 	case step == "publish" || step == "witness":
 		e.published = e.published || values["error"] == ""
 	}
-	// Some of this comes from other peers, and must not steer the terminal.
-	line := strings.Map(func(r rune) rune {
-		if unicode.IsPrint(r) {
-			return r
-		}
-		return unicode.ReplacementChar
-	}, strings.Join(words, " "))
+	line := printable(strings.Join(words, " ")) // Some of it comes from other peers.
 	_, err := fmt.Fprintf(e.out, "%8.1f ms  %-8s %s\n", r.Time.Sub(e.start).Seconds()*1000, step, line)
 	return err
 }

@@ -34,6 +34,7 @@ type cli struct {
 	Get        getCmd        `cmd:"" help:"Fetch one URL through the swarm."`
 	Purge      purgeCmd      `cmd:"" help:"Void the swarm's copies of some URLs or tags."`
 	Emulate    emulateCmd    `cmd:"" help:"Load-test with thousands of emulated peers in this process."`
+	Plan       planCmd       `cmd:"" help:"Choose which servers serve which content."`
 	Demo       demoCmd       `cmd:"" help:"Run a site, a third party and three nodes on this machine, and print the URL of its page."`
 	Completion completionCmd `cmd:"" help:"Print the completion script for a shell."`
 	Version    versionCmd    `cmd:"" help:"Print the version."`

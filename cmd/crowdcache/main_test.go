@@ -50,11 +50,12 @@ func writeFile(t testing.TB, name, content string) string {
 }
 
 func TestEveryFlagHasHelpAVariableAndAPlaceInTheManual(t *testing.T) {
-	manual, err := os.ReadFile("../../docs/configuration.md")
-	swarmtest.Must(t, err)
-	emulator, err := os.ReadFile("../../docs/emulator.md")
-	swarmtest.Must(t, err)
-	manual = append(manual, emulator...)
+	var manual []byte
+	for _, page := range []string{"configuration", "emulator", "plan"} {
+		text, err := os.ReadFile("../../docs/" + page + ".md")
+		swarmtest.Must(t, err)
+		manual = append(manual, text...)
+	}
 	meaning := map[string]string{}
 	swarmtest.Must(t, kong.Visit(newParser(console{}).Model, func(v kong.Visitable, next kong.Next) error {
 		if f, ok := v.(*kong.Flag); ok && f.Name != "help" {

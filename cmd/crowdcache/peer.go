@@ -30,6 +30,7 @@ type peerCmd struct {
 	Gateway     hostPort `placeholder:"HOST:PORT" help:"Serve --origin here, as a reverse proxy through the swarm."`
 	Origin      string   `placeholder:"URL" help:"The origin behind --gateway, spelt as the site file's routes spell it."`
 	Admin       hostPort `placeholder:"HOST:PORT" help:"Serve a dashboard, /status, /metrics and /healthz here. With no host, on loopback only."`
+	Region      string   `placeholder:"NAME" help:"Where this node is. It then gives its demand at /demand.csv on --admin, for \"plan\"."`
 	StoreSize   size     `default:"2GiB" placeholder:"SIZE" help:"The most that copies may take on disk (default 2GiB). A body over half of it is served but not kept."`
 	UploadLimit size     `default:"128MiB" placeholder:"SIZE" help:"The most sent to other peers each second (default 128MiB)."`
 
@@ -81,7 +82,7 @@ func (p *peerCmd) Run(ctx context.Context, c console) (err error) {
 		return err
 	}
 	cfg.Data, cfg.Listen, cfg.MDNS, cfg.WitnessRate = p.Data, p.Listen, p.MDNS, p.WitnessRate
-	cfg.StoreSize, cfg.UploadLimit = int64(p.StoreSize), int64(p.UploadLimit)
+	cfg.StoreSize, cfg.UploadLimit, cfg.Region = int64(p.StoreSize), int64(p.UploadLimit), p.Region
 	if p.Key != "" {
 		if cfg.Key, err = crowdcache.LoadKey(p.Key); err != nil {
 			return fmt.Errorf("--key: %w", err)

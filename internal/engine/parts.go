@@ -77,7 +77,7 @@ type Holders interface {
 	Chunks(ctx context.Context, holder wire.Contact, m *wire.RequestChunk, deliver func(Piece) error) error
 	// Locate gets one chunk from the nodes nearest its CID.
 	Locate(ctx context.Context, m *wire.RequestChunk) ([]byte, error)
-	// HandOver gives a chunk to the nodes nearest its CID. With again set, they may
+	// HandOver gives a chunk to its route's set, or the nodes nearest its CID. With again set, they may
 	// well have it from an earlier FMD.
 	HandOver(ctx context.Context, m *wire.HandoverChunk, again bool)
 }

@@ -218,7 +218,7 @@ func (p *publication) publish(ctx context.Context, f *fmd.FMD) {
 			wg.Go(func() {
 				for i := lane; i < len(f.Body.IDs) && ctx.Err() == nil; i += parallel {
 					if data, err := e.cfg.Store.Chunk(f.Body.IDs[i]); err == nil {
-						e.cfg.Holders.HandOver(ctx, &wire.HandoverChunk{FMD: f, Index: i, Data: data, Serves: route.Serves}, again)
+						e.cfg.Holders.HandOver(ctx, &wire.HandoverChunk{FMD: f, Index: i, Data: data, Serves: route.Serves, Route: route.SetID()}, again)
 					}
 				}
 			})

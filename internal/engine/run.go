@@ -198,7 +198,9 @@ func (r *run) locate(ctx context.Context) {
 	for i, slot := range r.slots {
 		if index := r.first + i; slot != nil {
 			r.try(ctx, func() bool {
-				if data, err := r.d.e.cfg.Holders.Locate(ctx, r.request(index, index+1)); err == nil {
+				m := r.request(index, index+1)
+				m.Route = r.d.query.Route.SetID()
+				if data, err := r.d.e.cfg.Holders.Locate(ctx, m); err == nil {
 					_ = r.deliver(ctx, arrival{index: index, piece: Piece{data, policy.FromNode}}) // If it is refused, the slot stays empty.
 				}
 				return true

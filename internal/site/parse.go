@@ -125,7 +125,7 @@ func (d *decoder) site(v value, checkBootstrap func(string) error) *Site {
 			}
 			routesAt = v
 			for _, item := range v.items {
-				s.Routes = append(s.Routes, d.route(item))
+				s.Routes = append(s.Routes, d.route(item, checkBootstrap))
 			}
 		},
 	}, [2]string{"site", `"news"`}, [2]string{"routes", `[{"match": "` + exampleMatch + `"}]`})
@@ -137,7 +137,7 @@ func (d *decoder) site(v value, checkBootstrap func(string) error) *Site {
 	return s
 }
 
-func (d *decoder) route(v value) *Route {
+func (d *decoder) route(v value, checkAddr func(string) error) *Route {
 	r := &Route{Methods: []string{"GET", "HEAD"}, Serves: 20, Reshare: true, Heuristic: true, Upper: 20}
 	var lowerAt, tablesAt value
 	d.object(v, map[string]func(value){
@@ -177,6 +177,12 @@ func (d *decoder) route(v value) *Route {
 		"reshare": func(v value) { r.Reshare = d.bool(v) },
 		"trust":   func(v value) { r.Members = d.string(v, "signed", oneOf("signed", "members")) == "members" },
 
+		"nodes": func(v value) {
+			r.Nodes = d.strings(v, "https://n1.example.com", func(node string) string { return problem(node, CheckNode(node, checkAddr)) })
+			for i, node := range r.Nodes {
+				r.Nodes[i] = strings.TrimRight(node, "/")
+			}
+		},
 		"consistency": func(v value) { r.Strong = d.string(v, "strong", oneOf("expiry", "strong")) == "strong" },
 		"tables":      func(v value) { r.Tables, tablesAt = d.strings(v, "orders", checkToken), v },
 	}, [2]string{"match", `"` + exampleMatch + `"`})
@@ -205,6 +211,17 @@ func (d *decoder) turn(v value) {
 		"username":   text,
 		"credential": text,
 	}, [2]string{"urls", `["` + example + `"]`}, [2]string{"username", `"name"`}, [2]string{"credential", `"secret"`})
+}
+
+// CheckNode vets one of a route's nodes: a URL, or a multiaddr, which only checkAddr can, unless that is nil.
+func CheckNode(node string, checkAddr func(string) error) error {
+	if IsURL(node) {
+		_, err := digest.CanonicalURL(node, nil)
+		return err
+	} else if checkAddr != nil {
+		return checkAddr(node)
+	}
+	return nil
 }
 
 func checkName(name string) string {

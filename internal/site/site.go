@@ -64,6 +64,8 @@ type Route struct {
 	Reshare      bool
 	Members      bool // any peer's word will do
 	Bypass       bool // what it matches counts as matching no route
+	// Nodes is the set that is to serve the route, by URL or multiaddr.
+	Nodes []string
 	// Strong keeps the route from the swarm, for the site's edges to cache. Tables are those
 	// that its requests read and write; none means all.
 	Strong bool
@@ -79,13 +81,32 @@ type Route struct {
 
 // Replicated returns the route with an ID if it has replicas, or else nil.
 func (s *Site) Replicated(id int) *Route {
+	if r := s.RouteByID(id); r != nil && s.Placement.Replicas && r.Upper > 0 && r.Reshare {
+		return r
+	}
+	return nil
+}
+
+// RouteByID returns the route with an ID if the swarm shares it, or else nil.
+func (s *Site) RouteByID(id int) *Route {
 	for _, r := range s.Routes {
-		if r.ID == id && s.Placement.Replicas && r.Upper > 0 && r.Reshare && !r.Bypass && !r.Strong {
+		if r.ID == id && !r.Bypass && !r.Strong {
 			return r
 		}
 	}
 	return nil
 }
+
+// SetID returns the route's ID if it has a set of nodes, or else 0.
+func (r *Route) SetID() int {
+	if len(r.Nodes) == 0 {
+		return 0
+	}
+	return r.ID
+}
+
+// IsURL reports whether one of a route's nodes is given by its URL, and not its multiaddr.
+func IsURL(node string) bool { return !strings.HasPrefix(node, "/") }
 
 func routeID(match string) int {
 	sum := sha256.Sum256([]byte(match))

@@ -38,3 +38,9 @@ func decodeText(data []byte) (string, *mistake) {
 	}
 	return text, nil
 }
+
+// Text returns a valid site file as UTF-8, with "\n" for every line end.
+func Text(data []byte) string {
+	text, _ := decodeText(data)
+	return text
+}

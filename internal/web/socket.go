@@ -32,8 +32,9 @@ const (
 	writeTimeout = 30 * time.Second
 )
 
-// Handler returns the endpoint. It calls attach with each browser's connection.
-func Handler(attach func(link.Conn)) http.Handler {
+// Handler returns the endpoint. It calls attach with each browser's connection, and addrs for
+// the node's multiaddrs.
+func Handler(attach func(link.Conn), addrs func() []string) http.Handler {
 	clients := &clients{byAddress: map[netip.Prefix]int{}}
 	mux := http.NewServeMux()
 	mux.Handle("GET /", newFiles())
@@ -42,6 +43,7 @@ func Handler(attach func(link.Conn)) http.Handler {
 		public(w.Header(), "text/plain", "no-store")
 		_, _ = w.Write(strconv.AppendInt(nil, time.Now().UnixMilli(), 10)) // It fails only if the client has gone.
 	})
+	mux.Handle("GET "+addrsPath, serveAddrs(addrs))
 	mux.HandleFunc("GET /ws", func(w http.ResponseWriter, r *http.Request) {
 		address := addressOf(r)
 		if !clients.admit(address) {

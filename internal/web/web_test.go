@@ -22,7 +22,7 @@ func TestSocket(t *testing.T) {
 		for packet, err := conn.Receive(); err == nil; packet, err = conn.Receive() {
 			_ = conn.Send(packet[:1])
 		}
-	}))
+	}, nil))
 	defer server.Close()
 	for name, c := range map[string]struct {
 		protocol string

@@ -161,11 +161,13 @@ type HandoverChunk struct {
 	Index  int
 	Data   []byte
 	Serves int
+	// Route is the ID of the route, if that has a set of nodes.
+	Route int
 }
 
 func (*HandoverChunk) kind() kind { return kindHandoverChunk }
 func (m *HandoverChunk) Fields() []codec.Field {
-	return []codec.Field{codec.FMD(&m.FMD), codec.Int(&m.Index), codec.Bytes(&m.Data), codec.Int(&m.Serves)}
+	return []codec.Field{codec.FMD(&m.FMD), codec.Int(&m.Index), codec.Bytes(&m.Data), codec.Int(&m.Serves), codec.Int(&m.Route)}
 }
 
 // RequestChunk asks for a run of an object's chunks, from index First on. The
@@ -176,11 +178,13 @@ type RequestChunk struct {
 	IDs   []chunk.ID
 	// Replica is set if the asker will serve the object to others, and has no caller for it.
 	Replica bool
+	// Route is the ID of the route, if that has a set of nodes and the chunk is being looked for.
+	Route int
 }
 
 func (*RequestChunk) kind() kind { return kindRequestChunk }
 func (m *RequestChunk) Fields() []codec.Field {
-	return []codec.Field{codec.Digest(&m.Key), codec.Int(&m.First), codec.Digests(&m.IDs), codec.Bool(&m.Replica)}
+	return []codec.Field{codec.Digest(&m.Key), codec.Int(&m.First), codec.Digests(&m.IDs), codec.Bool(&m.Replica), codec.Int(&m.Route)}
 }
 
 // ReplyChunk is sent once for each chunk of a [RequestChunk], in order.

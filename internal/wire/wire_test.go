@@ -69,6 +69,8 @@ func samples() []wire.Message {
 		&wire.Holdings{Followers: 8},
 		&wire.Purges{Purges: []wire.Purge{{Target: key, At: 3, Signer: []byte("k"), Signature: []byte("s")}}, Spread: true, Depth: 2, More: true},
 		&wire.RequestPurges{Since: 3, Sums: []byte{1}, Follow: true},
+		&wire.HandoverChunk{Route: 5},
+		&wire.RequestChunk{Route: 5},
 	}
 }
 

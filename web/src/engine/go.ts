@@ -58,6 +58,7 @@ export interface Engine {
 interface Config {
   siteName: string;
   siteFile: Bytes;
+  pageUrl: string;
   nodes: string[];
   blobs: Blobs;
   cacheBytes: number;

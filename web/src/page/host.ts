@@ -52,6 +52,7 @@ export async function host(
     type: "boot",
     boot: {
       ...{ bus: bus.name, site, siteName, siteFile, originUrl, nodes },
+      pageUrl: location.href,
       wasm: { url: `${node}/${ENGINE.folder}/engine.wasm`, integrity: ENGINE.wasm },
       cacheBytes: Math.max(megabytes(options.cacheMb, 128), 1e6),
       uploadBytes: megabytes(options.uploadMb, 200),

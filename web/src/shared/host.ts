@@ -9,6 +9,7 @@ export interface Boot {
   siteName: string;
   siteFile: Bytes;
   originUrl: string;
+  pageUrl: string;
   nodes: string[];
   wasm: { url: string; integrity: string };
   cacheBytes: number;
