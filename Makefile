@@ -70,6 +70,7 @@ bench-crowds:
 bench-go: build
 	web/test/install nginx wrk
 	go test -C bench -bench . -benchtime 1x
+	go test -run '^$$' -bench . -benchtime 1x ./internal/plan
 
 bench-browser: build $(NPM)
 	cd bench/browser && npm ci --no-audit --no-fund

@@ -85,7 +85,7 @@ func TestMistakesNameTheFlagAndTheFix(t *testing.T) {
 		"GET", "get --site "+site+" http://127.0.0.1:1/", "SITE", site, "KEY", key, "BUSY", busy,
 		"TYPO", writeFile(t, "typo.json", "{\"site\": \"a\",\n\"routes\": [{\"mach\": \"x\"}]}"))
 	for line, want := range map[string]string{
-		"pear":                        `did you mean "peer"`,
+		"peeer":                       `did you mean "peer"`,
 		"peer":                        `missing flags: .*--site`,
 		"PEER --gatway :1":            `unknown flag --gatway, did you mean "--gateway"`,
 		"PEER --gateway 8080":         `--gateway: "8080" is not HOST:PORT; write`,

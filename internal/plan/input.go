@@ -15,10 +15,11 @@ type Input struct {
 	// Notes are for the user: what was read, and may not have been meant.
 	Notes []string
 
-	demand  map[string]map[string]*big.Rat // by content, and then region
-	regions map[string]string              // as first spelt
-	servers []server
-	areas   map[string][]area // by region
+	demand    map[string]map[string]*big.Rat // by content, and then region
+	regions   map[string]string              // as first spelt
+	spellings map[string]string              // of contents, likewise
+	servers   []server
+	areas     map[string][]area // by region
 }
 
 type server struct {
@@ -38,7 +39,7 @@ type area struct {
 
 // Read reads any number of demand files, whose rows add up. areas may be nil.
 func Read(demand []File, servers File, areas *File) (*Input, error) {
-	in := &Input{demand: map[string]map[string]*big.Rat{}, regions: map[string]string{}, areas: map[string][]area{}}
+	in := &Input{demand: map[string]map[string]*big.Rat{}, regions: map[string]string{}, spellings: map[string]string{}, areas: map[string][]area{}}
 	if areas != nil {
 		if err := in.readAreas(*areas); err != nil {
 			return nil, err
@@ -67,7 +68,7 @@ func (in *Input) readDemand(f File) error {
 	}
 	first, lines, noted := map[string]row{}, map[[2]string]int{}, false
 	for i, r := range t.rows {
-		content, region, share := r.cells["content"], fold(r.cells["region"]), r.cells["share"]
+		content, region, share := in.spelling(r.cells["content"]), fold(r.cells["region"]), r.cells["share"]
 		if other, seen := first[content]; !seen && amounts[i].Sign() != 0 {
 			first[content] = r
 		} else if amounts[i].Sign() != 0 && strings.HasSuffix(share, "%") != strings.HasSuffix(other.cells["share"], "%") {
@@ -81,6 +82,15 @@ func (in *Input) readDemand(f File) error {
 		in.add(content, region, amounts[i])
 	}
 	return nil
+}
+
+// spelling returns a content's name as it was first written. In a URL or a path, case counts.
+func (in *Input) spelling(content string) string {
+	if strings.Contains(content, "/") {
+		return content
+	}
+	in.spellings[fold(content)] = cmp.Or(in.spellings[fold(content)], content)
+	return in.spellings[fold(content)]
 }
 
 func (in *Input) add(content, region string, amount *big.Rat) {

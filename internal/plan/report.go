@@ -26,7 +26,7 @@ type Sweep struct {
 }
 
 // Sweep plans again, with less effort, for up to twice the sets and their size. Each plan starts
-// from its smaller neighbours, so the coverage never falls along an axis but next to this plan's own.
+// from its smaller neighbours, so that the coverage rises along both axes.
 func (plan *Plan) Sweep(ctx context.Context) (*Sweep, error) {
 	p, o := plan.problem, plan.options
 	s := &Sweep{

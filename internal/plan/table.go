@@ -98,9 +98,15 @@ func (t *table) decode(data []byte) (string, error) {
 	switch {
 	case bytes.HasPrefix(data, []byte("PK\x03\x04")), bytes.HasPrefix(data, []byte("\xd0\xcf\x11\xe0")):
 		return "", t.errorf(1, "this is a workbook or an archive; save the sheet as CSV")
-	case bytes.IndexByte(data, 0) >= 0: // The header's letters have a zero byte each.
+	case bytes.Count(data, []byte{0}) >= len("server,region"): // In UTF-16 each letter of the header has one.
+		var zeros [2]int
+		for i, b := range data {
+			if b == 0 {
+				zeros[i%2]++
+			}
+		}
 		order := xunicode.LittleEndian
-		if bytes.Contains(data, []byte("\x00e")) && bytes.Index(data, []byte("\x00e"))%2 == 0 {
+		if zeros[0] > zeros[1] {
 			order = xunicode.BigEndian
 		}
 		data, _ = xunicode.UTF16(order, xunicode.UseBOM).NewDecoder().Bytes(data) // What is wrong becomes U+FFFD.
@@ -159,8 +165,10 @@ func isFormula(cell string) bool {
 	return cell != "" && strings.ContainsRune("=+-@\t\r", rune(cell[0]))
 }
 
-// fold returns the same for names that differ only in case and spacing.
-func fold(name string) string { return strings.ToLower(strings.Join(strings.Fields(name), " ")) }
+// fold returns the same for names that differ only in case, width and spacing.
+func fold(name string) string {
+	return strings.ToLower(strings.Join(strings.Fields(norm.NFKC.String(name)), " "))
+}
 
 // A Count is how often a content was asked for in a region.
 type Count struct {

@@ -39,7 +39,7 @@ func TestExportsGiveThePlanOfTheCleanFile(t *testing.T) {
 		"German counts":    swap(",", ";", "0.625", "1.250.000", "0.375", "750.000", "0.25", "500", "0.75", "1.500"),
 		"three decimals":   swap(",", ";", "0.625", "62,500", "0.375", "37,500", "0.25", "25,000", "0.75", "75,000"),
 		"exponents":        swap("0.625", "6.25E-01"),
-		"case":             swap("content", "Content", "region", "REGION ", "Türkiye,0", "TÜRKIYE,0", "Japan,3", "japan,3"),
+		"case":             swap("content", "Content", "region", "REGION ", "Türkiye,0", "TÜRKIYE,0", "Japan,3", "japan,3", "shop,Japan", "SHOP,Ｊapan"),
 		"decomposed":       swap("ürkiye,0", "u\u0308rkiye,0"),
 		"empty rows":       swap("\n", ",,\n\n,,,\n \n"),
 		"title":            func(s string) string { return "Demand by \"region\", 12\" screens\n# exported\n\n" + s },
