@@ -3,6 +3,7 @@ package node
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync/atomic"
 
 	"github.com/crowdcache/crowdcache/internal/engine"
@@ -70,26 +71,22 @@ func (s swarm) Locate(ctx context.Context, m *wire.RequestChunk) (found []byte, 
 // the route's set takes it.
 func (s swarm) HandOver(ctx context.Context, m *wire.HandoverChunk, again bool) {
 	var taken atomic.Bool
-	give := func(to wire.Contact) error {
-		if to.ID == wire.PeerID(s.self) {
+	give := func(nodes []wire.Contact, tell func(context.Context, wire.Contact, wire.Message) error) {
+		s.each(slices.DeleteFunc(nodes, wire.Is(wire.PeerID(s.self))), func(to wire.Contact) error {
+			if !again || tell(ctx, to, &wire.HandoverChunk{FMD: m.FMD, Index: m.Index, Serves: m.Serves, Route: m.Route}) != nil {
+				if err := s.upload.WaitN(ctx, len(m.Data)); err != nil {
+					return err
+				}
+				s.uploaded.Add(int64(len(m.Data)))
+				if err := tell(ctx, to, m); err != nil {
+					return err
+				}
+			}
+			taken.Store(true)
 			return nil
-		}
-		err := s.handOver(ctx, to, m, again)
-		taken.CompareAndSwap(false, err == nil)
-		return err
+		})
 	}
-	if s.each(s.takers(m), give); !taken.Load() {
-		s.each(s.nearest(ctx, m.FMD.Body.IDs[m.Index].CID()), give)
+	if give(s.takers(m), s.tellMember); !taken.Load() {
+		give(s.nearest(ctx, m.FMD.Body.IDs[m.Index].CID()), s.tell)
 	}
-}
-
-func (s swarm) handOver(ctx context.Context, to wire.Contact, m *wire.HandoverChunk, again bool) error {
-	if again && s.tell(ctx, to, &wire.HandoverChunk{FMD: m.FMD, Index: m.Index, Serves: m.Serves, Route: m.Route}) == nil {
-		return nil
-	}
-	if err := s.upload.WaitN(ctx, len(m.Data)); err != nil {
-		return err
-	}
-	s.uploaded.Add(int64(len(m.Data)))
-	return s.tell(ctx, to, m)
 }

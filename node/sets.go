@@ -3,6 +3,7 @@ package node
 import (
 	"cmp"
 	"context"
+	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -30,6 +31,8 @@ type sets struct {
 	resolving *task.Chore
 	// announced has the objects that were lately handed over whole.
 	announced *lru.Table[string, struct{}]
+	// silent has the members that lately held a hand-over up.
+	silent *lru.Table[wire.PeerID, struct{}]
 
 	mu       sync.Mutex
 	resolved map[string]wire.Contact
@@ -38,6 +41,7 @@ type sets struct {
 
 func (n *Node) startSets() {
 	n.sets.resolving, n.sets.announced = n.tasks.Chore(n.resolveSets), lru.New[string, struct{}](1024)
+	n.sets.resolved, n.sets.silent = map[string]wire.Contact{}, lru.New[wire.PeerID, struct{}](1024)
 }
 
 // resolveSets finds out who each node is. One that does not answer keeps what was known of it.
@@ -52,25 +56,23 @@ func (n *Node) resolveSets(ctx context.Context) time.Duration {
 	}
 	ctx, cancel := context.WithTimeout(ctx, resolveTimeout)
 	defer cancel()
-	infos, errs := make([]peer.AddrInfo, len(names)), make([]error, len(names))
+	s, errs := &n.sets, make([]error, len(names))
 	var lookups sync.WaitGroup
 	for i, name := range names {
-		lookups.Go(func() { infos[i], errs[i] = n.cfg.Resolve(ctx, name) })
+		lookups.Go(func() {
+			var info peer.AddrInfo
+			if info, errs[i] = n.cfg.Resolve(ctx, name); errs[i] == nil {
+				s.mu.Lock()
+				defer s.mu.Unlock()
+				s.resolved[name] = contact(info)
+			}
+		})
 	}
 	lookups.Wait()
 
-	s := &n.sets
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	resolved := map[string]wire.Contact{}
-	for i, name := range names {
-		if errs[i] == nil {
-			resolved[name] = contact(infos[i])
-		} else if old, known := s.resolved[name]; known {
-			resolved[name] = old
-		}
-	}
-	s.resolved = resolved
+	maps.DeleteFunc(s.resolved, func(name string, _ wire.Contact) bool { return !slices.Contains(names, name) })
 	i := slices.IndexFunc(errs, func(err error) bool { return err != nil })
 	if i < 0 {
 		s.failures = 0
@@ -90,7 +92,7 @@ func (n *Node) members(route int, key digest.Key, most int) (members []wire.Cont
 	}
 	n.sets.mu.Lock()
 	for _, name := range r.Nodes {
-		if c, known := n.sets.resolved[name]; known && !n.shunned.Has(c.ID) {
+		if c, known := n.sets.resolved[name]; known && !n.shunned.Has(c.ID) && !n.sets.silent.Has(c.ID) {
 			members = append(members, c)
 		}
 	}
@@ -109,6 +111,17 @@ func (n *Node) members(route int, key digest.Key, most int) (members []wire.Cont
 // than the largest object costs without a set.
 func (n *Node) takers(m *wire.HandoverChunk) []wire.Contact {
 	return n.members(m.Route, m.FMD.Key, int(replicas*wire.MaxHandover/cmp.Or(m.FMD.Body.Length, 1)))
+}
+
+// tellMember is tell with less patience, as the other members' chunks wait behind it.
+func (s swarm) tellMember(ctx context.Context, to wire.Contact, m wire.Message) error {
+	limited, cancel := context.WithTimeout(ctx, 2*s.site().Wait)
+	defer cancel()
+	err := s.tell(limited, to, m)
+	if limited.Err() != nil && ctx.Err() == nil {
+		s.sets.silent.Put(to.ID, struct{}{}, time.Minute)
+	}
+	return err
 }
 
 // handedOver lists this node as a holder once it has all of an object that came for a set.

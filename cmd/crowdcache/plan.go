@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -30,6 +31,8 @@ type planCmd struct {
 	JSON    bool     `name:"json" env:"CROWDCACHE_PLAN_JSON" help:"Print the plan as JSON."`
 	Site    string   `env:"CROWDCACHE_PLAN_SITE" placeholder:"FILE" help:"Print this site file with each route's nodes filled in."`
 	Report  string   `env:"CROWDCACHE_PLAN_REPORT" placeholder:"FILE" help:"Also write a page that charts coverage against N and K."`
+
+	crlf bool // whether the site file's lines end so
 }
 
 // AfterApply checks the flags.
@@ -41,6 +44,12 @@ func (p *planCmd) AfterApply() error {
 		return fmt.Errorf("--size: write the number of servers in a set, from 1 to %d", maxSetSize)
 	case p.JSON && p.Site != "":
 		return errors.New("--json and --site each take the output; run once for each, with the same seed")
+	}
+	report, _ := os.Stat(p.Report) // If it is not there, it is no input.
+	for _, path := range append([]string{p.Servers, p.Areas, p.Site}, p.Demand...) {
+		if input, err := os.Stat(path); err == nil && report != nil && os.SameFile(input, report) {
+			return fmt.Errorf("--report would replace %s; name another file", path)
+		}
 	}
 	return nil
 }
@@ -136,6 +145,7 @@ func (p *planCmd) readSite(in *plan.Input) ([]byte, error) {
 	if err != nil {
 		return nil, fmt.Errorf("--site: %w", err)
 	}
+	p.crlf = bytes.Contains(data, []byte("\r\n"))
 	return []byte(site.Text(data)), in.ByRoute(s, func(url string) error { return site.CheckNode(url, checkAddr) })
 }
 
@@ -146,8 +156,14 @@ func (p *planCmd) print(c console, made *plan.Plan, siteFile []byte) error {
 		encoder.SetIndent("", "  ")
 		return encoder.Encode(made)
 	case p.Site != "":
+		if siteFile = made.FillIn(siteFile); p.crlf {
+			siteFile = bytes.ReplaceAll(siteFile, []byte("\n"), []byte("\r\n"))
+		}
+		if len(siteFile) > site.MaxFile {
+			return errors.New("with its nodes the site file would be over 1 MiB, which no peer reads; lower --size, or use fewer routes")
+		}
 		fmt.Fprintln(c.err, made.Summary())
-		_, err := c.out.Write(made.FillIn(siteFile))
+		_, err := c.out.Write(siteFile)
 		return err
 	}
 	var text strings.Builder
@@ -165,7 +181,7 @@ func (p *planCmd) print(c console, made *plan.Plan, siteFile []byte) error {
 // printable keeps text from elsewhere from steering the terminal.
 func printable(text string) string {
 	return strings.Map(func(r rune) rune {
-		if unicode.IsPrint(r) {
+		if unicode.IsGraphic(r) {
 			return r
 		}
 		return unicode.ReplacementChar

@@ -40,6 +40,7 @@ func TestPlan(t *testing.T) {
 
 	for want, args := range map[string][]string{
 		"than the 5 servers":       {"--size", "6"},
+		"--report would replace":   {"--report", report, "--areas", report},
 		"--sets: write":            {"--sets", "0"},
 		"--areas: open missing":    {"--areas", "missing"},
 		"each take the output":     {"--json", "--site", "site.json"},

@@ -18,6 +18,8 @@ type Input struct {
 	demand    map[string]map[string]*big.Rat // by content, and then region
 	regions   map[string]string              // as first spelt
 	spellings map[string]string              // of contents, likewise
+	respelt   bool
+	samples   map[string]sample // by content
 	servers   []server
 	areas     map[string][]area // by region
 }
@@ -39,7 +41,10 @@ type area struct {
 
 // Read reads any number of demand files, whose rows add up. areas may be nil.
 func Read(demand []File, servers File, areas *File) (*Input, error) {
-	in := &Input{demand: map[string]map[string]*big.Rat{}, regions: map[string]string{}, spellings: map[string]string{}, areas: map[string][]area{}}
+	in := &Input{
+		demand: map[string]map[string]*big.Rat{}, regions: map[string]string{}, spellings: map[string]string{},
+		samples: map[string]sample{}, areas: map[string][]area{},
+	}
 	if areas != nil {
 		if err := in.readAreas(*areas); err != nil {
 			return nil, err
@@ -66,22 +71,26 @@ func (in *Input) readDemand(f File) error {
 	if err != nil {
 		return err
 	}
-	first, lines, noted := map[string]row{}, map[[2]string]int{}, false
+	lines, noted := map[[2]string]int{}, false
 	for i, r := range t.rows {
-		content, region, share := in.spelling(r.cells["content"]), fold(r.cells["region"]), r.cells["share"]
-		if other, seen := first[content]; !seen && amounts[i].Sign() != 0 {
-			first[content] = r
-		} else if amounts[i].Sign() != 0 && strings.HasSuffix(share, "%") != strings.HasSuffix(other.cells["share"], "%") {
-			return t.errorf(r.line, "the share is %q, and that of the same content on line %d is %q; give both a percent sign, or neither", share, other.line, other.cells["share"])
+		content, region := in.spelling(r.cells["content"]), fold(r.cells["region"])
+		if isTotal(region) || isTotal(fold(content)) {
+			return t.errorf(r.line, "this looks like a total, which would count twice; remove the row")
 		}
 		if line := lines[[2]string{content, region}]; line != 0 && !noted {
 			in.notef("%s, line %d: line %d has the same content and region. Such rows are added up.", t.name, r.line, line)
 			noted = true
 		}
 		lines[[2]string{content, region}], in.regions[region] = r.line, cmp.Or(in.regions[region], r.cells["region"])
-		in.add(content, region, amounts[i])
+		if err := in.add(content, region, amounts[i], sample{r.cells["share"], fmt.Sprintf("%s, line %d", t.name, r.line)}); err != nil {
+			return err
+		}
 	}
 	return nil
+}
+
+func isTotal(name string) bool {
+	return slices.Contains([]string{"total", "totals", "subtotal", "grand total"}, name)
 }
 
 // spelling returns a content's name as it was first written. In a URL or a path, case counts.
@@ -89,15 +98,29 @@ func (in *Input) spelling(content string) string {
 	if strings.Contains(content, "/") {
 		return content
 	}
-	in.spellings[fold(content)] = cmp.Or(in.spellings[fold(content)], content)
-	return in.spellings[fold(content)]
+	first := cmp.Or(in.spellings[fold(content)], content)
+	if in.spellings[fold(content)] = first; first != content && !in.respelt {
+		in.notef("%q is taken for %q, as is any other content that differs only in case or spacing.", content, first)
+		in.respelt = true
+	}
+	return first
 }
 
-func (in *Input) add(content, region string, amount *big.Rat) {
+// A sample is one of a content's shares as it was written, and where.
+type sample struct{ text, where string }
+
+// add refuses to mix percentages with other numbers, which may be percentages, shares or counts.
+func (in *Input) add(content, region string, amount *big.Rat, s sample) error {
 	if in.demand[content] == nil {
 		in.demand[content] = map[string]*big.Rat{}
 	}
+	if first := cmp.Or(in.samples[content], s); amount.Sign() != 0 {
+		if in.samples[content] = first; strings.HasSuffix(s.text, "%") != strings.HasSuffix(first.text, "%") {
+			return fmt.Errorf("%s: the share is %q, and one of the same content is %q (%s); give both a percent sign, or neither", s.where, s.text, first.text, first.where)
+		}
+	}
 	in.demand[content][region] = new(big.Rat).Add(cmp.Or(in.demand[content][region], new(big.Rat)), amount)
+	return nil
 }
 
 func (in *Input) readAreas(f File) error {

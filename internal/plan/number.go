@@ -75,7 +75,7 @@ func (t *table) amounts(column string) ([]*big.Rat, error) {
 	// Only the proportions matter. And a file with commas between its cells has points in its numbers.
 	for i, r := range t.rows {
 		cell := r.cells[column]
-		if readings[0][i].Cmp(readings[1][i]) == 0 || usual == 0 && !strings.Contains(cell, ",") {
+		if readings[0][i].Cmp(readings[1][i]) == 0 || t.separator == ',' && !strings.Contains(cell, ",") {
 			continue
 		}
 		if proportional(readings[0], readings[1]) {

@@ -19,7 +19,7 @@ type Options struct {
 	Seed       uint64
 }
 
-// A Plan's coverages are means over the contents, from 0 to 1.
+// A Plan has sets of servers. Its coverages are means over the contents, from 0 to 1.
 type Plan struct {
 	Coverage float64    `json:"coverage"`
 	Sets     [][]string `json:"sets"`

@@ -148,7 +148,7 @@ func (plan *Plan) WriteReport(w io.Writer, s *Sweep) error {
 	sets, size := s.Enough(o.Sets, o.Size)
 	return page.Execute(w, map[string]any{
 		"Plan": plan, "Sweep": s, "Grid": grid,
-		"Advice": advice("N", sets, s.Sets, fmt.Sprint("k = ", o.Size)) + " " + advice("k", size, s.Sizes, fmt.Sprint("N = ", o.Sets)),
+		"Advice": advice("N", sets, s.Sets, len(plan.problem.names), fmt.Sprint("k = ", o.Size)) + " " + advice("k", size, s.Sizes, len(plan.problem.placeOf), fmt.Sprint("N = ", o.Sets)),
 		"Charts": []*chart.Chart[int]{
 			against(fmt.Sprint("Coverage against N, with k = ", o.Size), "sets", s.Sets, func(n int) [2]int { return [2]int{n, o.Size} }),
 			against(fmt.Sprint("Coverage against k, with N = ", o.Sets), "servers in a set", s.Sizes, func(k int) [2]int { return [2]int{o.Sets, k} }),
@@ -156,9 +156,11 @@ func (plan *Plan) WriteReport(w io.Writer, s *Sweep) error {
 	})
 }
 
-func advice(name string, enough int, marks []int, given string) string {
+func advice(name string, enough int, marks []int, limit int, given string) string {
 	if last := marks[len(marks)-1]; enough < last {
 		return fmt.Sprintf("With %s, going from %s = %d to %d adds under a point.", given, name, enough, last)
+	} else if last >= limit {
+		return fmt.Sprintf("With %s, there is nothing to gain beyond %s = %d.", given, name, enough)
 	}
 	return fmt.Sprintf("With %s, coverage has not levelled off before %s = %d.", given, name, enough)
 }

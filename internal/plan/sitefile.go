@@ -16,8 +16,8 @@ import (
 // ByRoute makes the site's routes the contents. A content is a route's match, or a URL that a
 // route matches, and those of one route add up. Any other is left out. Each server needs a URL.
 func (in *Input) ByRoute(s *site.Site, checkURL func(string) error) error {
-	names, demand := in.contents(), in.demand
-	in.demand = map[string]map[string]*big.Rat{}
+	names, demand, samples := in.contents(), in.demand, in.samples
+	in.demand, in.samples = map[string]map[string]*big.Rat{}, map[string]sample{}
 	var strays []string
 	for _, name := range names {
 		var route *site.Route
@@ -31,7 +31,9 @@ func (in *Input) ByRoute(s *site.Site, checkURL func(string) error) error {
 			continue
 		}
 		for region, amount := range demand[name] {
-			in.add(route.Match, region, amount)
+			if err := in.add(route.Match, region, amount, samples[name]); err != nil {
+				return err
+			}
 		}
 	}
 	if len(in.demand) == 0 {
@@ -39,8 +41,12 @@ func (in *Input) ByRoute(s *site.Site, checkURL func(string) error) error {
 	} else if len(strays) > 0 {
 		in.notef("Left out, as no shared route has them: %s.", some(strays))
 	}
+	owners := map[string]server{}
 	for _, s := range in.servers {
-		if s.url == "" {
+		if other, taken := owners[s.url]; taken {
+			return fmt.Errorf("%s: the url is also that of %q; give each server its own", s.where, other.name)
+		}
+		if owners[s.url] = s; s.url == "" {
 			return fmt.Errorf(`%s: the server %q has no "url"; write where browsers reach it, or its multiaddr`, s.where, s.name)
 		} else if err := checkURL(s.url); err != nil {
 			return fmt.Errorf("%s: the url is %q; %w", s.where, s.url, err)
