@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
+import { setTimeout } from "node:timers/promises";
 import { goPublic, lan } from "./lan.js";
 import { eventually, sha256, test } from "./rig.js";
 
@@ -13,37 +14,29 @@ async function publicSite(rig, options) {
   return (await rig.nodes[0].status()).addrs.flatMap((addr) => ["--bootstrap", addr]);
 }
 
-async function expectGet(peer, cache, path = "/c/a") {
-  const response = await fetch(peer.gateway + path);
+async function expectGet(peer, cache) {
+  const response = await fetch(`${peer.gateway}/c/a`);
   assert.equal(sha256(Buffer.from(await response.arrayBuffer())), sha256(body));
   assert.match(response.headers.get("cache-status"), cache);
-  return response.headers.get("cache-status");
 }
 
 const relayed = (peer) =>
   eventually("it has a relay", async () => (await peer.status()).addrs.some((addr) => addr.includes("/p2p-circuit/")));
 
-test("Go peers behind separate NATs punch a hole and share, and stay out of routing tables", async (rig, t) => {
+test("Go peers behind separate NATs punch a hole and share, and stay out of routing tables", async (rig) => {
   // Nothing is handed over, so the first peer is the only holder.
   const join = await publicSite(rig, { witness: false, route: { trust: "members", reshare: false } });
-  // A punch can fail, and the origin then serves. So up to three pairs try.
-  for (const path of ["/c/1", "/c/2", "/c/3"]) {
-    rig.origin.files[path] = body;
-    const [first, second] = [await (await lan(rig)).peer(...join), await (await lan(rig)).peer(...join)];
-    await Promise.all([first, second].map(relayed));
-    await eventually("the node routes through neither", async () => (await rig.nodes[0].status()).routingTable === 0);
-    await expectGet(first, /fwd=miss/, path);
-    if (!(await expectGet(second, /hit|holders-failed/, path)).includes("hit")) {
-      t.diagnostic(`no hole was punched for ${path}`);
-      continue;
-    }
-    const { behindNAT, uploadedBytes, routingTable } = await first.status();
-    // That is more than a relay passes.
-    assert.deepEqual([behindNAT, uploadedBytes, routingTable], [true, body.length, 1]);
-    assert.equal(rig.origin.count(path), 1);
-    return;
-  }
-  assert.fail("no pair punched a hole");
+  const [first, second] = [await (await lan(rig)).peer(...join), await (await lan(rig)).peer(...join)];
+  await Promise.all([first, second].map(relayed));
+  await eventually("the node routes through neither", async () => (await rig.nodes[0].status()).routingTable === 0);
+  // libp2p answers a punch only once it has noticed its public address. It looks now and then, and tells nobody.
+  await setTimeout(2000);
+  await expectGet(first, /fwd=miss/);
+  await expectGet(second, /hit/);
+  const { behindNAT, uploadedBytes, routingTable } = await first.status();
+  // That is more than a relay passes.
+  assert.deepEqual([behindNAT, uploadedBytes, routingTable], [true, body.length, 1]);
+  assert.equal(rig.origin.count("/c/a"), 1);
 });
 
 test("Go peers behind NATs that block it fall back on a node", async (rig) => {
