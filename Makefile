@@ -13,7 +13,7 @@ SHIM := internal/web/dist/crowdcache.js.gz
 SHIM_SOURCES := go.mod $(filter-out %_test.go,$(shell find $(WASM_DIRS) web/src web/demo web/build -type f))
 NPM := web/node_modules/.package-lock.json
 
-.PHONY: build install dist demo test test-go test-sql test-browser test-dist lint typecheck
+.PHONY: build install dist demo test test-go test-emulator test-sql test-browser test-dist lint typecheck
 .PHONY: bench bench-crowds bench-go bench-browser soak clean
 
 build: $(SHIM)
@@ -30,10 +30,17 @@ dist: $(SHIM) $(NPM)
 demo: build
 	@bin/crowdcache demo
 
-test: test-go test-sql test-browser
+# The second and the third spend their time waiting.
+test:
+	$(MAKE) -j 3 test-go test-emulator test-sql
+	$(MAKE) test-browser
 
 test-go:
-	CGO_ENABLED=1 go test -race -p 4 -vet off -timeout 8m ./...
+	CGO_ENABLED=1 go test -race -p 4 -vet off -timeout 8m $$(go list ./... | grep -v /internal/emulator)
+
+# The race detector would make its crowds four times the work.
+test-emulator:
+	CGO_ENABLED=0 go test -vet off -timeout 8m ./internal/emulator
 
 test-sql:
 	web/test/install initdb
