@@ -14,10 +14,11 @@ import (
 
 func TestASilentMemberHoldsUpNeitherTheSetNorItsReaders(t *testing.T) {
 	inWorld(t, `, "nodes": ["/3", "/4", "/hangs"]`, []complex128{0, 10, 20i, 30, 40, 50, 60, 70}, func(w *world) {
+		hosts := w.hosts
 		resolving := func(cfg *Config) {
 			cfg.Resolve = func(ctx context.Context, name string) (peer.AddrInfo, error) {
 				if i, err := strconv.Atoi(name[1:]); err == nil {
-					return *host.InfoFromHost(w.hosts[i]), nil
+					return *host.InfoFromHost(hosts[i]), nil
 				}
 				<-ctx.Done()
 				return peer.AddrInfo{}, ctx.Err()
