@@ -57,7 +57,9 @@ func (p *Peer) Handler(origin *url.URL) http.Handler {
 				http.Error(w, err.Error(), http.StatusBadRequest)
 				return
 			}
-			if w.Header().Set("Cache-Status", policy.Forwarded(failure(err)).CacheStatus()); failure(err) == policy.NoHome {
+			reason := failure(err)
+			w.Header().Set("Cache-Status", policy.Forwarded(reason).CacheStatus())
+			if reason == policy.NoHome {
 				http.Error(w, "crowdcache: the home node cannot be reached, and the origin has not had this request", http.StatusServiceUnavailable)
 				return // The edge has logged that once.
 			}

@@ -35,10 +35,7 @@ func LoadSite(path string) (*Site, error) {
 func ParseSite(data []byte) (*Site, error) { return parseSite("site file", data) }
 
 func parseSite(name string, data []byte) (*Site, error) {
-	parsed, err := site.Parse(name, data, func(addr string) error {
-		_, err := p2p.ParsePeer(addr)
-		return err
-	})
+	parsed, err := site.Parse(name, data, p2p.CheckPeer)
 	if err != nil {
 		return nil, err
 	}

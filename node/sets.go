@@ -11,7 +11,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/crowdcache/crowdcache/digest"
-	"github.com/crowdcache/crowdcache/fmd"
 	"github.com/crowdcache/crowdcache/internal/lru"
 	"github.com/crowdcache/crowdcache/internal/task"
 	"github.com/crowdcache/crowdcache/internal/wire"
@@ -126,10 +125,10 @@ func (s swarm) tellMember(ctx context.Context, to wire.Contact, m wire.Message) 
 
 // handedOver lists this node as a holder once it has all of an object that came for a set.
 func (n *Node) handedOver(m *wire.HandoverChunk) {
-	var whole *fmd.FMD
-	if m.Route != 0 && slices.ContainsFunc(n.takers(m), wire.Is(wire.PeerID(n.self))) {
-		whole = n.engine.Offer(m.FMD.Key)
+	if m.Route == 0 || !slices.ContainsFunc(n.takers(m), wire.Is(wire.PeerID(n.self))) {
+		return
 	}
+	whole := n.engine.Offer(m.FMD.Key)
 	if whole == nil {
 		return
 	}

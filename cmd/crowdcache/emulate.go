@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -113,9 +112,7 @@ func (e *emulateCmd) Run(ctx context.Context, c console) error {
 
 func (e *emulateCmd) print(out io.Writer, result *emulator.Result) error {
 	if e.JSON {
-		encoder := json.NewEncoder(out)
-		encoder.SetIndent("", "  ")
-		return encoder.Encode(result)
+		return printJSON(out, result)
 	}
 	table := tabwriter.NewWriter(out, 0, 0, 3, ' ', 0)
 	for _, note := range result.Notes() {

@@ -2,6 +2,7 @@ package main
 
 import (
 	"crypto/rand"
+	"encoding/json"
 	"fmt"
 	"io"
 	"net/http"
@@ -84,4 +85,10 @@ func withProgress(resp *http.Response, terminal io.Writer) (body io.Reader, fini
 		_ = bar.Exit()
 		fmt.Fprintln(terminal)
 	}
+}
+
+func printJSON(out io.Writer, value any) error {
+	encoder := json.NewEncoder(out)
+	encoder.SetIndent("", "  ")
+	return encoder.Encode(value)
 }

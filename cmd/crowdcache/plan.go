@@ -3,7 +3,6 @@ package main
 import (
 	"bytes"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -133,28 +132,22 @@ func (p *planCmd) readSite(in *plan.Input) ([]byte, error) {
 	if p.Site == "" {
 		return nil, nil
 	}
-	checkAddr := func(addr string) error {
-		_, err := p2p.ParsePeer(addr)
-		return err
-	}
 	data, err := readUpTo(p.Site, site.MaxFile)
 	if err != nil {
 		return nil, fmt.Errorf("--site: %w", err)
 	}
-	s, err := site.Parse(p.Site, data, checkAddr)
+	s, err := site.Parse(p.Site, data, p2p.CheckPeer)
 	if err != nil {
 		return nil, fmt.Errorf("--site: %w", err)
 	}
 	p.crlf = bytes.Contains(data, []byte("\r\n"))
-	return []byte(site.Text(data)), in.ByRoute(s, func(url string) error { return site.CheckNode(url, checkAddr) })
+	return []byte(site.Text(data)), in.ByRoute(s, func(url string) error { return site.CheckNode(url, p2p.CheckPeer) })
 }
 
 func (p *planCmd) print(c console, made *plan.Plan, siteFile []byte) error {
 	switch {
 	case p.JSON:
-		encoder := json.NewEncoder(c.out)
-		encoder.SetIndent("", "  ")
-		return encoder.Encode(made)
+		return printJSON(c.out, made)
 	case p.Site != "":
 		if siteFile = made.FillIn(siteFile); p.crlf {
 			siteFile = bytes.ReplaceAll(siteFile, []byte("\n"), []byte("\r\n"))

@@ -1,6 +1,7 @@
 package emulator
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -184,10 +185,10 @@ type Fixed struct {
 	Phases      []Phase `json:"phases"`
 }
 
-// Best returns the settled latency of the fixed threshold that did best in a phase.
+// Best returns a phase as it went under the fixed threshold that settled lowest in it.
 func (c *CoherentResult) Best(phase int) Phase {
 	return slices.MinFunc(c.Sweep, func(a, b Fixed) int {
-		return int(math.Copysign(1, a.Phases[phase].SettledMs-b.Phases[phase].SettledMs))
+		return cmp.Compare(a.Phases[phase].SettledMs, b.Phases[phase].SettledMs)
 	}).Phases[phase]
 }
 

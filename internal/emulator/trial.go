@@ -2,6 +2,7 @@ package emulator
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/binary"
 	"fmt"
@@ -187,7 +188,7 @@ func (t *trial) write(ctx context.Context, edge *coherent.Cluster, table int, _ 
 // between returns the attempts that were due in a span.
 func (t *trial) between(from, until time.Duration) []attempt {
 	index := func(at time.Duration) int {
-		i, _ := slices.BinarySearchFunc(t.attempts, at, func(a attempt, at time.Duration) int { return int(min(max(a.at-at, -1), 1)) })
+		i, _ := slices.BinarySearchFunc(t.attempts, at, func(a attempt, at time.Duration) int { return cmp.Compare(a.at, at) })
 		return i
 	}
 	return t.attempts[index(from):index(until)]

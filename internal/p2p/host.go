@@ -173,6 +173,12 @@ func ParsePeer(text string) (peer.AddrInfo, error) {
 	return peer.AddrInfo{ID: id, Addrs: []ma.Multiaddr{addr}}, nil
 }
 
+// CheckPeer is [ParsePeer] for its error alone.
+func CheckPeer(text string) error {
+	_, err := ParsePeer(text)
+	return err
+}
+
 // transportable reports whether addr is a host, and then TCP or QUIC.
 func transportable(addr ma.Multiaddr) bool {
 	var codes []int
