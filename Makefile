@@ -9,11 +9,13 @@ LINT := .tools/golangci-lint-$(LINT_VERSION)
 
 # What a browser runs.
 WASM_DIRS := wasm chunk digest fmd $(addprefix internal/,codec engine errs link lru policy purge site store task visitor wire)
+# The flags are web/build's, so that it and the checks share one compilation.
+WASM := GOOS=js GOARCH=wasm GOFLAGS='-trimpath -gcflags=all=-l -gcflags=crypto/internal/fips140/sha...='
 SHIM := internal/web/dist/crowdcache.js.gz
 SHIM_SOURCES := go.mod $(filter-out %_test.go,$(shell find $(WASM_DIRS) web/src web/demo web/build -type f))
 NPM := web/node_modules/.package-lock.json
 
-.PHONY: build install dist demo test test-go test-emulator test-sql test-browser test-dist lint typecheck
+.PHONY: build install dist demo test test-go test-emulator test-sql test-browser test-dist tools lint typecheck
 .PHONY: bench bench-crowds bench-go bench-browser soak clean
 
 build: $(SHIM)
@@ -53,9 +55,11 @@ test-dist:
 	$(MAKE) dist PLATFORMS=$$(go env GOOS)/$$(go env GOARCH)
 	scripts/test-dist
 
-lint: $(LINT) $(NPM)
+tools: $(LINT) $(NPM)
+
+lint: tools
 	$(LINT) run ./...
-	GOOS=js GOARCH=wasm $(LINT) run $(addprefix ./,$(WASM_DIRS))
+	$(WASM) $(LINT) run $(addprefix ./,$(WASM_DIRS))
 	cd web/build && ../../$(LINT) run ./...
 	cd bench && ../$(LINT) run ./...
 	cd examples/tickets && ../../$(LINT) run ./...
@@ -64,7 +68,7 @@ lint: $(LINT) $(NPM)
 
 typecheck: $(NPM)
 	go vet ./...
-	GOOS=js GOARCH=wasm go vet $(addprefix ./,$(WASM_DIRS))
+	$(WASM) go vet $(addprefix ./,$(WASM_DIRS))
 	go vet -C web/build ./...
 	go vet -C examples/tickets
 	cd web && npm run --silent typecheck
@@ -96,6 +100,7 @@ $(NPM): web/package-lock.json
 	web/test/install node npm
 	cd web && npm ci --no-audit --no-fund
 
+# Most of it is linters that never run, and not worth optimising.
 $(LINT):
-	GOBIN='$(CURDIR)/.tools' go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+	GOBIN='$(CURDIR)/.tools' go install '-gcflags=github.com/...=-dwarf=false -N -l' github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
 	mv .tools/golangci-lint $@

@@ -161,7 +161,7 @@ class Rig {
 
   /** Returns a new browser profile. */
   async context(options) {
-    browser ??= chromium.launch({ executablePath: process.env.CHROMIUM, args: ["--disable-gpu"] });
+    browser ??= chromium.launch({ executablePath: process.env.HEADLESS, args: ["--disable-gpu"] });
     const context = await (await browser).newContext(options);
     this.#closers.push(() => context.close());
     await context.addInitScript(spy);
