@@ -1,6 +1,7 @@
 package crowdcache_test
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -181,6 +182,34 @@ func TestAWriteReachesTheOriginAsItCame(t *testing.T) {
 			t.Errorf("got %v", err)
 		}
 	}
+}
+
+func TestACallerWhoStallsDoesNotKeepItsTablesOutOfTheCache(t *testing.T) {
+	t.Parallel()
+	long, reached := make([]byte, 2<<20), make(chan struct{}, 2)
+	s, home := strongSwarm(t, 0, func(w http.ResponseWriter, r *http.Request) {
+		if r.Method == "PUT" {
+			reached <- struct{}{}
+			_, _ = io.Copy(io.Discard, r.Body)
+			_, _ = w.Write(long)
+		}
+	}, term(time.Second))
+
+	unsent, stop := io.Pipe()
+	defer stop.Close()
+	for path, body := range map[string]io.Reader{"/a/sender": io.MultiReader(bytes.NewReader(long), unsent), "/b/reader": nil} {
+		req, _ := http.NewRequestWithContext(t.Context(), "PUT", s.origin.URL+path, body)
+		go func() {
+			if resp, err := home.Transport().RoundTrip(req); err == nil {
+				defer resp.Body.Close()
+				<-req.Context().Done()
+			}
+		}()
+	}
+	<-reached
+	<-reached
+	home.settle("/a/1")
+	home.settle("/b/1")
 }
 
 func TestMoreRequestsThanQUICHasStreamsWaitTheirTurn(t *testing.T) {

@@ -3,6 +3,7 @@ package coherent
 import (
 	"context"
 	"errors"
+	"io"
 	"sync"
 	"time"
 
@@ -27,6 +28,8 @@ const (
 	doubtTerms = 5
 	// lingerTerms is how long the home waits to learn how a write ends, once its edge has gone.
 	lingerTerms = 15
+	// stallTerms is how long a write's caller may neither send nor read, as it keeps tables out of the cache.
+	stallTerms = 5
 )
 
 // Prepare returns once no node will answer for some tables from its cache. None means all. The
@@ -75,6 +78,30 @@ func (c *Cluster) Linger(link *Link) (context.Context, context.CancelFunc) {
 		}
 	})
 	return ctx, cancel
+}
+
+// Brisk returns the bytes of a write's link, which fails if its caller stalls.
+func (c *Cluster) Brisk(link *Link) io.ReadWriter { return brisk{link, stallTerms * c.cfg.Term} }
+
+var errStalled = errors.New("the caller has stalled")
+
+type brisk struct {
+	link  *Link
+	limit time.Duration
+}
+
+func (b brisk) watch() *time.Timer {
+	return time.AfterFunc(b.limit, func() { b.link.Fail(errStalled) })
+}
+
+func (b brisk) Read(p []byte) (int, error) {
+	defer b.watch().Stop()
+	return b.link.Read(p)
+}
+
+func (b brisk) Write(p []byte) (int, error) {
+	defer b.watch().Stop()
+	return b.link.Write(p)
 }
 
 // Invalidate has the home void every entry, in the background.

@@ -12,7 +12,6 @@ import (
 	"net/url"
 	"path"
 	"strings"
-	"time"
 
 	"github.com/crowdcache/crowdcache/internal/codec"
 	"github.com/crowdcache/crowdcache/internal/coherent"
@@ -99,7 +98,7 @@ func (c closer) Close() error {
 
 // Serve implements [coherent.Face].
 func (f face) Serve(link *coherent.Link) error {
-	req, url, err := receive(link)
+	req, url, err := f.receive(link)
 	if err != nil {
 		return err
 	}
@@ -137,7 +136,7 @@ func (f face) Serve(link *coherent.Link) error {
 	if out.ContentLength < 0 {
 		out.TransferEncoding = []string{"chunked"}
 	}
-	w := bufio.NewWriter(brisk{link})
+	w := bufio.NewWriter(f.cluster.Brisk(link))
 	body.flush = w.Flush
 	// The writer must not lend the body its buffer, which that flushes.
 	if err = out.Write(struct{ io.Writer }{w}); err == nil {
@@ -147,35 +146,13 @@ func (f face) Serve(link *coherent.Link) error {
 	return err
 }
 
-// maxStall is how long a write's caller may neither send nor read, as it keeps tables out of the cache.
-const maxStall = 10 * time.Second
-
-var errStalled = errors.New("the caller has stalled")
-
-// brisk fails a link on which one read or write takes maxStall.
-type brisk struct{ link *coherent.Link }
-
-func (b brisk) watch() *time.Timer {
-	return time.AfterFunc(maxStall, func() { b.link.Fail(errStalled) })
-}
-
-func (b brisk) Read(p []byte) (int, error) {
-	defer b.watch().Stop()
-	return b.link.Read(p)
-}
-
-func (b brisk) Write(p []byte) (int, error) {
-	defer b.watch().Stop()
-	return b.link.Write(p)
-}
-
 // receive returns an edge's request, fit to be sent on.
-func receive(link *coherent.Link) (*http.Request, string, error) {
+func (f face) receive(link *coherent.Link) (*http.Request, string, error) {
 	var t target
 	if err := link.Receive(&t); err != nil {
 		return nil, "", err
 	}
-	req, err := http.ReadRequest(bufio.NewReader(brisk{link}))
+	req, err := http.ReadRequest(bufio.NewReader(f.cluster.Brisk(link)))
 	if err != nil {
 		return nil, "", err
 	}
