@@ -130,9 +130,9 @@ func (m *mesh) read(n *Node, want policy.Source) {
 }
 
 func TestHandoverGoesToTheThreeNearestAndIsFoundByCID(t *testing.T) {
-	m := newMesh(t, 30, `"trust": "members"`)
+	m := newMesh(t, 22, `"trust": "members"`) // More than a bucket holds.
 	key := m.query().Key
-	publisher := m.nearest(key.Multihash())[29]
+	publisher := m.nearest(key.Multihash())[21]
 	m.read(publisher, policy.FromOrigin)
 
 	for rank, n := range m.nearest(key.Multihash()) {
