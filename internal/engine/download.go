@@ -58,6 +58,7 @@ type download struct {
 	// nil one is in the store, or on its way there; a closed one has failed.
 	window []chan Piece
 	head   []Piece   // pulled, and not yet read
+	lent   []byte    // the room of the chunk that the caller is reading
 	origin io.Reader // the body from next on, once the origin has taken over
 	done   func()
 }
@@ -127,10 +128,11 @@ func (d *download) whenDone(f func()) {
 	}
 }
 
-// chunk returns the i-th chunk, which is the next, to the caller.
+// chunk returns the i-th chunk, which is the next, to the caller, who is done with the last.
 func (d *download) chunk(i int) ([]byte, error) {
+	wire.Recycle(d.lent)
 	piece, err := d.take()
-	if err != nil {
+	if d.lent = piece.room; err != nil {
 		return nil, err
 	}
 	start := int64(i) * chunk.Size
@@ -167,7 +169,7 @@ func (d *download) pull(deadline time.Time) (Piece, error) {
 	if len(d.inline) > 0 {
 		d.keep(0, d.inline)
 		d.next++
-		return Piece{d.inline, policy.FromNode}, nil
+		return Piece{Data: d.inline, Source: policy.FromNode}, nil
 	}
 	d.schedule()
 	slot, id := d.window[0], d.fmd.Body.IDs[d.next]
@@ -175,8 +177,8 @@ func (d *download) pull(deadline time.Time) (Piece, error) {
 		var claimed <-chan struct{}
 		if slot == nil {
 			claimed = d.e.claims.pending(id)
-			if data, err := d.e.stored(id, d.fmd.Body.Length); err == nil && len(data) == d.fmd.Body.Len(d.next) {
-				return d.advance(Piece{data, policy.FromLocal}), nil
+			if piece, err := d.e.stored(id, d.fmd.Body.Length); err == nil && len(piece.Data) == d.fmd.Body.Len(d.next) {
+				return d.advance(piece), nil
 			}
 			if claimed == nil {
 				slot = d.startRun(d.next, []func(){func() {}})[0]

@@ -73,7 +73,7 @@ type Holders interface {
 	// Warm says that a holder is next in line, in case connecting to it is slow.
 	Warm(holder wire.Contact)
 	// Chunks asks one holder for a run of chunks, and calls deliver with each in
-	// order. It stops at deliver's first error.
+	// order. It stops at deliver's first error. The bytes are deliver's to keep or overwrite.
 	Chunks(ctx context.Context, holder wire.Contact, m *wire.RequestChunk, deliver func(Piece) error) error
 	// Locate gets one chunk from the nodes nearest its CID.
 	Locate(ctx context.Context, m *wire.RequestChunk) ([]byte, error)
@@ -86,6 +86,8 @@ type Holders interface {
 type Piece struct {
 	Data   []byte
 	Source policy.Source
+
+	room []byte // to be recycled once Data has been read
 }
 
 // The Origin sends a fetch as it is, follows no redirect, and decodes any content

@@ -133,11 +133,12 @@ func (e *Engine) short(f *fmd.FMD, view policy.View) *InHand {
 }
 
 // stored returns a chunk from the store. Those of a long body are not kept in memory.
-func (e *Engine) stored(id chunk.ID, bodyLength int64) ([]byte, error) {
-	if bodyLength > wire.MaxHandover {
-		return e.cfg.Store.Skim(id, make([]byte, chunk.Size))
+func (e *Engine) stored(id chunk.ID, bodyLength int64) (piece Piece, err error) {
+	if piece.Source = policy.FromLocal; bodyLength > wire.MaxHandover {
+		piece.room = wire.Room()
 	}
-	return e.cfg.Store.Chunk(id)
+	piece.Data, err = e.cfg.Store.Skim(id, piece.room)
+	return piece, err
 }
 
 // header returns the fields that a record is good for.

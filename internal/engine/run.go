@@ -201,7 +201,7 @@ func (r *run) locate(ctx context.Context) {
 				m := r.request(index, index+1)
 				m.Route = r.d.query.Route.SetID()
 				if data, err := r.d.e.cfg.Holders.Locate(ctx, m); err == nil {
-					_ = r.deliver(ctx, arrival{index: index, piece: Piece{data, policy.FromNode}}) // If it is refused, the slot stays empty.
+					_ = r.deliver(ctx, arrival{index: index, piece: Piece{Data: data, Source: policy.FromNode}}) // If it is refused, the slot stays empty.
 				}
 				return true
 			})
@@ -214,7 +214,9 @@ func (r *run) deliver(ctx context.Context, a arrival) error {
 		return err
 	}
 	r.d.e.arrivals.Add(1)
-	r.d.keep(a.index, a.piece.Data)
+	if r.d.keep(a.index, a.piece.Data); !r.d.keeps || r.d.e.cfg.Store.Copies() {
+		a.piece.room = a.piece.Data
+	}
 	select {
 	case r.arrived <- a:
 		return nil

@@ -3,10 +3,8 @@ package engine
 import (
 	"context"
 	"slices"
-	"sync"
 	"time"
 
-	"github.com/crowdcache/crowdcache/chunk"
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/fmd"
 	"github.com/crowdcache/crowdcache/internal/store"
@@ -15,8 +13,6 @@ import (
 
 // ticketLifetime is how long a reader may pause within one serve.
 const ticketLifetime = time.Minute
-
-var buffers = sync.Pool{New: func() any { return new([chunk.Size]byte) }}
 
 // A ticket stands for one serve: it lets one reader have as many chunks as the
 // object has, in any number of requests. So a count of n bounds the upload at n
@@ -75,9 +71,8 @@ func (e *Engine) Serve(reader wire.PeerID, m *wire.RequestChunk, send func(data 
 	// Only a short body that is asked for again is worth keeping in memory.
 	var buffer []byte
 	if rec.FMD.Body.Length > wire.MaxHandover || !e.served.Has(m.Key) {
-		pooled, _ := buffers.Get().(*[chunk.Size]byte)
-		defer buffers.Put(pooled)
-		buffer = pooled[:]
+		buffer = wire.Room()
+		defer wire.Recycle(buffer)
 	}
 	e.served.Put(m.Key, struct{}{}, time.Minute)
 	for _, id := range m.IDs {

@@ -69,11 +69,11 @@ func (t *tap) advance() error {
 	var stuck <-chan time.Time
 	switch inTail := t.at - int64(len(c.stored))*chunk.Size; {
 	case inTail < 0:
-		data, err := e.stored(c.stored[t.at/chunk.Size], max(t.spool.length, t.at))
+		piece, err := e.stored(c.stored[t.at/chunk.Size], max(t.spool.length, t.at))
 		if err != nil {
 			return errs.Wrap("crowdcache", err)
 		}
-		t.unread = data[t.at%chunk.Size:]
+		t.unread = piece.Data[t.at%chunk.Size:]
 		return nil
 	case inTail < int64(len(c.tail)):
 		t.unread = c.tail[inTail:]

@@ -20,7 +20,7 @@ type Blobs interface {
 	List() (map[string]int64, error)
 }
 
-// A filler is [Blobs] that can read into its caller's buffer.
+// A filler is [Blobs] that can read into its caller's buffer, and whose Put keeps none.
 type filler interface {
 	// Fill returns the start of a blob, as much as buffer holds.
 	Fill(name string, buffer []byte) ([]byte, error)

@@ -28,7 +28,13 @@ func (s *Store) Hold(ids ...chunk.ID) *Hold {
 	return &Hold{store: s, ids: slices.Clip(ids)}
 }
 
-// Add stores a chunk that the caller has verified and will not change, and holds it.
+// Copies reports whether the bytes given to [Hold.Add] may be changed afterwards.
+func (s *Store) Copies() bool {
+	_, copies := s.blobs.(filler)
+	return copies
+}
+
+// Add stores a chunk that the caller has verified, and holds it.
 // Once released, it stays only if a record names it.
 func (h *Hold) Add(id chunk.ID, data []byte) error {
 	s, ids := h.store, []chunk.ID{id}

@@ -73,7 +73,7 @@ func Write(w io.Writer, m Message) error {
 }
 
 // wholeChunk is how the [ReplyChunk] of a whole chunk starts. The chunk is read apart from
-// it: that fills five pages of memory exactly, and with these bytes it would take six.
+// it, into a [Room].
 const wholeChunk = string(rune(kindReplyChunk)) + "\x0a\x80\xc0\x02"
 
 // Read receives one message. It returns [io.EOF] only between messages.
@@ -92,8 +92,8 @@ func Read(r io.Reader) (Message, error) {
 			return nil, err
 		}
 		if string(head) == wholeChunk {
-			data, err := readFrame(r, chunk.Size)
-			if err != nil {
+			data := Room()
+			if err := fill(r, data); err != nil {
 				return nil, err
 			}
 			return &ReplyChunk{Data: data}, nil
@@ -114,11 +114,18 @@ func readFrame(r io.Reader, length int) ([]byte, error) {
 	for len(frame) < length {
 		have := len(frame)
 		frame = append(frame, make([]byte, min(length-have, max(have, 64<<10)))...)
-		if _, err := io.ReadFull(r, frame[have:]); errors.Is(err, io.EOF) {
-			return nil, io.ErrUnexpectedEOF
-		} else if err != nil {
+		if err := fill(r, frame[have:]); err != nil {
 			return nil, err
 		}
 	}
 	return frame, nil
+}
+
+// fill reads a part of a frame that has begun.
+func fill(r io.Reader, part []byte) error {
+	_, err := io.ReadFull(r, part)
+	if errors.Is(err, io.EOF) {
+		return io.ErrUnexpectedEOF
+	}
+	return err
 }
