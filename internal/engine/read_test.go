@@ -339,3 +339,41 @@ func TestAPeerWhoseOwnLinkIsFullDoesNotStartAgainAtTheOrigin(t *testing.T) {
 		w.expectFetches(objects)
 	})
 }
+
+func TestNoChunkIsRecycledWhileItIsInUse(t *testing.T) {
+	inWorld(t, members, wire.MaxHandover+chunk.Size, func(t *testing.T, w *world) {
+		w.holders(1)
+		onDisk := w.peer(withStore(&disk{}, 64<<20))
+		inMemory := w.peer()
+		for _, p := range []*peer{w.peer(withStore(new(store.Memory), 1<<20)), onDisk, onDisk, inMemory, inMemory} {
+			answer, err := p.Do(t.Context(), newRequest())
+			swarmtest.Must(t, err)
+			body, err := io.ReadAll(scribbler{answer.Response.Body})
+			w.check(result{Answer: answer, body: body, err: errors.Join(err, answer.Response.Body.Close())})
+		}
+		w.expectFetches(1)
+		w.expect(inMemory.get(), policy.FromLocal, "")
+	})
+}
+
+// A scribbler overwrites recycled memory between short reads.
+type scribbler struct{ io.Reader }
+
+func (s scribbler) Read(p []byte) (int, error) {
+	for range 4 {
+		room := wire.Room()
+		clear(room)
+		defer wire.Recycle(room)
+	}
+	return s.Reader.Read(p[:min(len(p), chunk.Size/2)])
+}
+
+// A disk is blobs that are copied in and out.
+type disk struct{ store.Memory }
+
+func (d *disk) Put(name string, data []byte) error { return d.Memory.Put(name, slices.Clone(data)) }
+
+func (d *disk) Fill(name string, buffer []byte) ([]byte, error) {
+	data, err := d.Get(name)
+	return buffer[:copy(buffer, data)], err
+}
