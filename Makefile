@@ -6,8 +6,12 @@ export PATH := $(PATH):/usr/sbin
 # The linter is built outside go.mod, which it would otherwise double.
 LINT_VERSION := v2.15.0
 LINT := .tools/golangci-lint-$(LINT_VERSION)
+# The checks see all modules as one workspace, so that they analyse each dependency once.
+MODULES := . web/build bench examples/tickets
+WORK := .tools/go.work
+PACKAGES := ./... $(patsubst %,./%/...,$(filter-out .,$(MODULES)))
 
-# What a browser runs.
+# What a browser runs. All but wasm/ is the same source natively, and is checked there.
 WASM_DIRS := wasm chunk digest fmd $(addprefix internal/,codec engine errs link lru policy purge site store task visitor wire)
 # The flags are web/build's, so that it and the checks share one compilation.
 WASM := GOOS=js GOARCH=wasm GOFLAGS='-trimpath -gcflags=all=-l -gcflags=crypto/internal/fips140/sha...='
@@ -57,20 +61,15 @@ test-dist:
 
 tools: $(LINT) $(NPM)
 
-lint: tools
-	$(LINT) run ./...
-	$(WASM) $(LINT) run $(addprefix ./,$(WASM_DIRS))
-	cd web/build && ../../$(LINT) run ./...
-	cd bench && ../$(LINT) run ./...
-	cd examples/tickets && ../../$(LINT) run ./...
+lint: tools $(WORK)
+	GOWORK='$(CURDIR)/$(WORK)' $(LINT) run $(PACKAGES)
+	$(WASM) $(LINT) run ./wasm
 	cd web && npm run --silent lint
 	cd bench/browser && ../../web/node_modules/.bin/biome ci --error-on-warnings --config-path ../../web *.js
 
-typecheck: $(NPM)
-	go vet ./...
-	$(WASM) go vet $(addprefix ./,$(WASM_DIRS))
-	go vet -C web/build ./...
-	go vet -C examples/tickets
+typecheck: $(NPM) $(WORK)
+	GOWORK='$(CURDIR)/$(WORK)' go vet $(PACKAGES)
+	$(WASM) go vet ./wasm
 	cd web && npm run --silent typecheck
 
 bench: bench-crowds bench-go bench-browser
@@ -95,6 +94,10 @@ clean:
 
 $(SHIM): $(SHIM_SOURCES)
 	go run -C web/build .
+
+$(WORK): $(addsuffix /go.mod,$(MODULES))
+	mkdir -p $(@D) && rm -f $@
+	cd $(@D) && go work init $(addprefix ../,$(MODULES))
 
 $(NPM): web/package-lock.json
 	web/test/install node npm
