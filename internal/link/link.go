@@ -7,6 +7,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"sync"
+	"time"
 
 	"github.com/crowdcache/crowdcache/internal/task"
 	"github.com/crowdcache/crowdcache/internal/wire"
@@ -26,6 +27,9 @@ const (
 const (
 	// maxOpen bounds the open requests in each direction.
 	maxOpen = 256
+	// grace is how long a request past that waits. An asker moves on at the last
+	// reply, which may be before its handler has returned.
+	grace = 100 * time.Millisecond
 	// maxUnread bounds the replies to one request that wait to be received.
 	// Only a witness sends more than a run has chunks, and slowly.
 	maxUnread = 2 * wire.MaxRun
@@ -54,6 +58,7 @@ type Link struct {
 	tasks *task.Group
 	out   chan []byte
 	slots chan struct{} // one for each open request of this side's
+	busy  chan struct{} // one for each running handler
 
 	mu      sync.Mutex
 	last    uint64
@@ -64,7 +69,8 @@ type Link struct {
 // New returns a link over conn. It does nothing until it is run.
 func New(conn Conn) *Link {
 	return &Link{
-		conn: conn, tasks: task.NewGroup(), out: make(chan []byte, 1), slots: make(chan struct{}, maxOpen/2),
+		conn: conn, tasks: task.NewGroup(), out: make(chan []byte, 1),
+		slots: make(chan struct{}, maxOpen/2), busy: make(chan struct{}, maxOpen),
 		asking: map[uint64]chan []byte{}, serving: map[uint64]context.CancelFunc{},
 	}
 }
@@ -156,24 +162,35 @@ func (l *Link) dispatch(packet []byte, handle Handler) error {
 	return nil
 }
 
+// admit reports whether another handler may run.
+func (l *Link) admit() bool {
+	select {
+	case l.busy <- struct{}{}:
+		return true
+	default:
+	}
+	select {
+	case l.busy <- struct{}{}:
+		return true
+	case <-time.After(grace):
+		return false
+	}
+}
+
 func (l *Link) serve(id uint64, data []byte, handle Handler) error {
-	ctx, cancel := context.WithCancel(l.tasks.Context())
+	if !l.admit() {
+		return l.send(l.tasks.Context(), opReply, id, &wire.Refusal{Code: wire.Busy})
+	}
 	l.mu.Lock()
-	_, repeated := l.serving[id]
-	full := len(l.serving) >= maxOpen
-	if !repeated && !full {
-		l.serving[id] = cancel
+	defer l.mu.Unlock()
+	if _, repeated := l.serving[id]; repeated {
+		return errProtocol
 	}
-	l.mu.Unlock()
-	if repeated || full {
-		defer cancel()
-		if repeated {
-			return errProtocol
-		}
-		return l.send(ctx, opReply, id, &wire.Refusal{Code: wire.Busy})
-	}
+	ctx, cancel := context.WithCancel(l.tasks.Context())
+	l.serving[id] = cancel
 
 	l.tasks.Go(func(context.Context) {
+		defer func() { <-l.busy }()
 		defer cancel()
 		reply := func(m wire.Message) error { return l.send(ctx, opReply, id, m) }
 		m, err := wire.Decode(data)

@@ -1,13 +1,16 @@
 package link_test
 
 import (
+	"bytes"
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 	"sync"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"github.com/crowdcache/crowdcache/internal/link"
 	"github.com/crowdcache/crowdcache/internal/swarmtest"
@@ -19,6 +22,7 @@ func echo(cancelled chan<- error) link.Handler {
 	return func(ctx context.Context, m wire.Message, reply func(wire.Message) error) error {
 		switch m.(type) {
 		case *wire.Signal:
+			defer time.Sleep(time.Millisecond) // As on a busy machine, it ends after its asker has moved on.
 			return reply(m)
 		case *wire.Ack:
 			return io.EOF
@@ -54,6 +58,22 @@ func TestRequestsRunBothWaysAtOnce(t *testing.T) {
 		wg.Wait()
 		if err := a.Ask(t.Context(), &wire.Ack{}, nil); fmt.Sprint(err) != "refused: failed" {
 			t.Errorf("a failed handler gave %v", err)
+		}
+		time.Sleep(time.Millisecond)
+	})
+}
+
+func TestARequestPastTheLimitIsRefused(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const limit = 256
+		raw, conn := swarmtest.Pipe()
+		go func() { _ = link.New(conn).Run(t.Context(), echo(make(chan error, limit))) }()
+		for id := range uint64(limit + 1) {
+			swarmtest.Must(t, raw.Send(wire.Append(binary.AppendUvarint([]byte{1}, id), &wire.Hello{})))
+		}
+		want := wire.Append(binary.AppendUvarint([]byte{2}, limit), &wire.Refusal{Code: wire.Busy})
+		if got, err := raw.Receive(); !bytes.Equal(got, want) {
+			t.Errorf("got %x, %v, want %x", got, err, want)
 		}
 	})
 }
