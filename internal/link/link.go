@@ -181,13 +181,14 @@ func (l *Link) serve(id uint64, data []byte, handle Handler) error {
 	if !l.admit() {
 		return l.send(l.tasks.Context(), opReply, id, &wire.Refusal{Code: wire.Busy})
 	}
+	ctx, cancel := context.WithCancel(l.tasks.Context())
 	l.mu.Lock()
-	defer l.mu.Unlock()
-	if _, repeated := l.serving[id]; repeated {
+	_, repeated := l.serving[id]
+	l.serving[id] = cancel
+	l.mu.Unlock()
+	if repeated {
 		return errProtocol
 	}
-	ctx, cancel := context.WithCancel(l.tasks.Context())
-	l.serving[id] = cancel
 
 	l.tasks.Go(func(context.Context) {
 		defer func() { <-l.busy }()
