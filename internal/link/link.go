@@ -162,7 +162,7 @@ func (l *Link) dispatch(packet []byte, handle Handler) error {
 	return nil
 }
 
-// admit reports whether another handler may run.
+// admit reports whether another handler may run. Only a full link starts a timer.
 func (l *Link) admit() bool {
 	select {
 	case l.busy <- struct{}{}:
@@ -178,17 +178,19 @@ func (l *Link) admit() bool {
 }
 
 func (l *Link) serve(id uint64, data []byte, handle Handler) error {
+	l.mu.Lock()
+	_, repeated := l.serving[id]
+	l.mu.Unlock()
+	if repeated {
+		return errProtocol
+	}
 	if !l.admit() {
 		return l.send(l.tasks.Context(), opReply, id, &wire.Refusal{Code: wire.Busy})
 	}
 	ctx, cancel := context.WithCancel(l.tasks.Context())
 	l.mu.Lock()
-	_, repeated := l.serving[id]
 	l.serving[id] = cancel
 	l.mu.Unlock()
-	if repeated {
-		return errProtocol
-	}
 
 	l.tasks.Go(func(context.Context) {
 		defer func() { <-l.busy }()

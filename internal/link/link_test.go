@@ -75,6 +75,10 @@ func TestARequestPastTheLimitIsRefused(t *testing.T) {
 		if got, err := raw.Receive(); !bytes.Equal(got, want) {
 			t.Errorf("got %x, %v, want %x", got, err, want)
 		}
+		swarmtest.Must(t, raw.Send(wire.Append([]byte{1, 0}, &wire.Hello{})))
+		if got, err := raw.Receive(); err == nil {
+			t.Errorf("a number used twice got %x, and the link stays open", got)
+		}
 	})
 }
 
