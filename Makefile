@@ -7,9 +7,9 @@ export PATH := $(PATH):/usr/sbin
 LINT_VERSION := v2.15.0
 LINT := .tools/golangci-lint-$(LINT_VERSION)
 # The checks see all modules as one workspace, so that they analyse each dependency once.
-MODULES := . web/build bench examples/tickets
+MODULES := . ./web/build ./bench ./examples/tickets
 WORK := .tools/go.work
-PACKAGES := ./... $(patsubst %,./%/...,$(filter-out .,$(MODULES)))
+PACKAGES := $(addsuffix /...,$(MODULES))
 
 # What a browser runs. All but wasm/ is the same source natively, and is checked there.
 WASM_DIRS := wasm chunk digest fmd $(addprefix internal/,codec engine errs link lru policy purge site store task visitor wire)
@@ -19,7 +19,7 @@ SHIM := internal/web/dist/crowdcache.js.gz
 SHIM_SOURCES := go.mod $(filter-out %_test.go,$(shell find $(WASM_DIRS) web/src web/demo web/build -type f))
 NPM := web/node_modules/.package-lock.json
 
-.PHONY: build install dist demo test test-go test-emulator test-sql test-browser test-dist tools lint typecheck
+.PHONY: build install dist demo test test-go test-emulator test-sql test-browser test-dist tidy tools lint typecheck
 .PHONY: bench bench-crowds bench-go bench-browser soak clean
 
 build: $(SHIM)
@@ -58,6 +58,10 @@ test-browser: build $(NPM)
 test-dist:
 	$(MAKE) dist PLATFORMS=$$(go env GOOS)/$$(go env GOARCH)
 	scripts/test-dist
+
+# It fails if a go.mod or go.sum is not tidy, and changes none.
+tidy:
+	for module in $(MODULES); do go mod tidy -C $$module -diff || exit; done
 
 tools: $(LINT) $(NPM)
 
