@@ -1,6 +1,9 @@
 package wire
 
-import "github.com/crowdcache/crowdcache/internal/codec"
+import (
+	"github.com/crowdcache/crowdcache/digest"
+	"github.com/crowdcache/crowdcache/internal/codec"
+)
 
 // Relay carries a request from or to a browser. A node may speak only for the
 // browsers attached to it, and fills in From itself. The replies come back bare.
@@ -15,10 +18,23 @@ func (m *Relay) Fields() []codec.Field {
 }
 
 // Hello is a browser's first request to a node, and its heartbeat.
-type Hello struct{}
+type Hello struct {
+	// Holds, unless zero, is a page that the browser has loaded and offers.
+	Holds digest.Key
+	// Seeks, unless zero, is a page for which it wants neighbours.
+	Seeks digest.Key
+	// Shares is set if it now takes channels and uploads.
+	Shares bool
+}
 
-func (*Hello) kind() kind            { return kindHello }
-func (*Hello) Fields() []codec.Field { return nil }
+func (*Hello) kind() kind { return kindHello }
+func (m *Hello) Fields() []codec.Field {
+	return []codec.Field{codec.Digest(&m.Holds), codec.Digest(&m.Seeks), codec.Bool(&m.Shares)}
+}
+
+// Version is what a node states in its [Welcome]. One that states none does not compress
+// chunks, and drops compressed ones that it relays.
+const Version = 2
 
 // Welcome answers [Hello]. A node also sends it when it learns of another node.
 type Welcome struct {
@@ -27,11 +43,17 @@ type Welcome struct {
 	Nodes    []string
 	// Neighbour is the browser at this node that last became a holder.
 	Neighbour PeerID
+	// Neighbours are browsers to ask for the page that the [Hello] seeks, the best first.
+	Neighbours []PeerID
+	Version    int
 }
 
 func (*Welcome) kind() kind { return kindWelcome }
 func (m *Welcome) Fields() []codec.Field {
-	return []codec.Field{codec.Bytes(&m.ID), codec.Int(&m.STUNPort), codec.Strings(&m.Nodes), codec.Bytes(&m.Neighbour)}
+	return []codec.Field{
+		codec.Bytes(&m.ID), codec.Int(&m.STUNPort), codec.Strings(&m.Nodes), codec.Bytes(&m.Neighbour),
+		codec.Strings(&m.Neighbours), codec.Int(&m.Version),
+	}
 }
 
 // MaxSignal bounds the payload of a [Signal].

@@ -37,6 +37,8 @@ const (
 	kindHoldings
 	kindPurges
 	kindRequestPurges
+	kindRequestPage
+	kindPage
 )
 
 func (k kind) new() Message {
@@ -91,6 +93,10 @@ func (k kind) new() Message {
 		return new(Purges)
 	case kindRequestPurges:
 		return new(RequestPurges)
+	case kindRequestPage:
+		return new(RequestPage)
+	case kindPage:
+		return new(Page)
 	}
 	return nil
 }
@@ -133,10 +139,19 @@ func (*HandoverFMD) kind() kind              { return kindHandoverFMD }
 func (m *HandoverFMD) Fields() []codec.Field { return []codec.Field{codec.Nested(&m.Listing)} }
 
 // RequestFMD is one step of the walk for a key.
-type RequestFMD struct{ Want Want }
+type RequestFMD struct {
+	Want Want
+	// Chunks, from a browser, asks for up to this many of the body's first chunks
+	// straight after the reply, and at most [MaxRun].
+	Chunks int
+	// Deflate is set if the asker takes those chunks compressed.
+	Deflate bool
+}
 
-func (*RequestFMD) kind() kind              { return kindRequestFMD }
-func (m *RequestFMD) Fields() []codec.Field { return []codec.Field{codec.Nested(&m.Want)} }
+func (*RequestFMD) kind() kind { return kindRequestFMD }
+func (m *RequestFMD) Fields() []codec.Field {
+	return []codec.Field{codec.Nested(&m.Want), codec.Int(&m.Chunks), codec.Bool(&m.Deflate)}
+}
 
 // ReplyFMD answers [RequestFMD] and [Witness].
 type ReplyFMD struct {
@@ -147,11 +162,16 @@ type ReplyFMD struct {
 	Unlisted bool
 	// Leased is set if the sender has given somebody the key's lease.
 	Leased bool
+	// Following is how many [ReplyChunk] messages follow this reply, from chunk 0 on.
+	Following int
 }
 
 func (*ReplyFMD) kind() kind { return kindReplyFMD }
 func (m *ReplyFMD) Fields() []codec.Field {
-	return []codec.Field{codec.Nested(&m.Listing), codec.Structs(&m.Nearer), codec.Bool(&m.Unlisted), codec.Bool(&m.Leased)}
+	return []codec.Field{
+		codec.Nested(&m.Listing), codec.Structs(&m.Nearer), codec.Bool(&m.Unlisted), codec.Bool(&m.Leased),
+		codec.Int(&m.Following),
+	}
 }
 
 // HandoverChunk asks a node to keep a chunk. The FMD shows that it belongs to
@@ -163,11 +183,16 @@ type HandoverChunk struct {
 	Serves int
 	// Route is the ID of the route, if that has a set of nodes.
 	Route int
+	// Deflated is the chunk as raw DEFLATE, in place of Data.
+	Deflated []byte
 }
 
 func (*HandoverChunk) kind() kind { return kindHandoverChunk }
 func (m *HandoverChunk) Fields() []codec.Field {
-	return []codec.Field{codec.FMD(&m.FMD), codec.Int(&m.Index), codec.Bytes(&m.Data), codec.Int(&m.Serves), codec.Int(&m.Route)}
+	return []codec.Field{
+		codec.FMD(&m.FMD), codec.Int(&m.Index), codec.Bytes(&m.Data), codec.Int(&m.Serves), codec.Int(&m.Route),
+		codec.Bytes(&m.Deflated),
+	}
 }
 
 // RequestChunk asks for a run of an object's chunks, from index First on. The
@@ -180,18 +205,33 @@ type RequestChunk struct {
 	Replica bool
 	// Route is the ID of the route, if that has a set of nodes and the chunk is being looked for.
 	Route int
+	// Deflate is set if the asker takes compressed chunks.
+	Deflate bool
 }
 
 func (*RequestChunk) kind() kind { return kindRequestChunk }
 func (m *RequestChunk) Fields() []codec.Field {
-	return []codec.Field{codec.Digest(&m.Key), codec.Int(&m.First), codec.Digests(&m.IDs), codec.Bool(&m.Replica), codec.Int(&m.Route)}
+	return []codec.Field{
+		codec.Digest(&m.Key), codec.Int(&m.First), codec.Digests(&m.IDs), codec.Bool(&m.Replica), codec.Int(&m.Route),
+		codec.Bool(&m.Deflate),
+	}
 }
 
 // ReplyChunk is sent once for each chunk of a [RequestChunk], in order.
-type ReplyChunk struct{ Data []byte }
+type ReplyChunk struct {
+	Data []byte
+	// Deflated is the chunk as raw DEFLATE (RFC 1951). It is sent in place of Data, only
+	// if that was asked for, and only if it is shorter.
+	Deflated []byte
+}
 
-func (*ReplyChunk) kind() kind              { return kindReplyChunk }
-func (m *ReplyChunk) Fields() []codec.Field { return []codec.Field{codec.Bytes(&m.Data)} }
+func (*ReplyChunk) kind() kind { return kindReplyChunk }
+func (m *ReplyChunk) Fields() []codec.Field {
+	return []codec.Field{codec.Bytes(&m.Data), codec.Bytes(&m.Deflated)}
+}
+
+// Size returns how many bytes the chunk takes as it travels.
+func (m *ReplyChunk) Size() int { return len(m.Data) + len(m.Deflated) }
 
 // Announce says that the sender holds the body with this digest, or with Gone
 // that it no longer offers it (from a browser with a zero key: any of them). A node that does not list that body refuses, and

@@ -75,9 +75,11 @@ type RequestPurges struct {
 	Sums []byte
 	// Follow asks to be told of new ones, as the sender is in nobody's routing table.
 	Follow bool
+	// Most, unless zero, bounds the purges in the first reply.
+	Most int
 }
 
 func (*RequestPurges) kind() kind { return kindRequestPurges }
 func (m *RequestPurges) Fields() []codec.Field {
-	return []codec.Field{codec.Int(&m.Since), codec.Bytes(&m.Sums), codec.Bool(&m.Follow)}
+	return []codec.Field{codec.Int(&m.Since), codec.Bytes(&m.Sums), codec.Bool(&m.Follow), codec.Int(&m.Most)}
 }

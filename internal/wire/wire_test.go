@@ -32,6 +32,7 @@ func samples() []wire.Message {
 	listing := wire.Listing{FMD: f, Body: body, Holders: contacts}
 	want := wire.Want{Key: key, Unsigned: true, TriedMade: 1 << 40, Tried: []wire.PeerID{"id"}}
 	placed := wire.Contact{ID: "id", At: wire.Point{X: 1, Y: 1 << 24}}
+	deflated := []byte{0xcb, 0x48, 0xcd, 0xc9, 0xc9, 0x07, 0x00} // of body
 	return []wire.Message{
 		&wire.Ack{},
 		&wire.Refusal{Code: wire.Unknown, Nearer: contacts},
@@ -71,6 +72,16 @@ func samples() []wire.Message {
 		&wire.RequestPurges{Since: 3, Sums: []byte{1}, Follow: true},
 		&wire.HandoverChunk{Route: 5},
 		&wire.RequestChunk{Route: 5},
+		&wire.RequestFMD{Want: want, Chunks: 16, Deflate: true},
+		&wire.ReplyFMD{Listing: wire.Listing{FMD: f}, Following: 1},
+		&wire.RequestChunk{Key: key, IDs: f.Body.IDs, Deflate: true},
+		&wire.ReplyChunk{Deflated: deflated},
+		&wire.HandoverChunk{FMD: f, Serves: 20, Deflated: deflated},
+		&wire.Hello{Holds: key, Seeks: digest.Key{2}, Shares: true},
+		&wire.Welcome{ID: "id", Neighbours: []wire.PeerID{"a", "b"}, Version: 2},
+		&wire.RequestPurges{Since: 3, Most: 64},
+		&wire.RequestPage{Page: key, Except: []byte("12345678abcdefgh"), Part: 1, Parts: 3, Deflate: true},
+		&wire.Page{Keys: []digest.Key{key, {2}}},
 	}
 }
 
