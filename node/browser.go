@@ -46,6 +46,7 @@ func (n *Node) Attach(conn link.Conn) {
 	n.browsers.Add(1)
 	err := s.link.Run(n.tasks.Context(), s.serve)
 	n.sessions.Delete(s.as.ID)
+	n.introductions.left(s.as.ID)
 	n.browsers.Add(-1)
 	n.cfg.Log.Debug("a browser left", "error", err)
 	s.withdraw(n.tasks.Context(), digest.Key{})
@@ -71,9 +72,9 @@ func (s *session) serve(ctx context.Context, m wire.Message, reply func(wire.Mes
 	s.countMessage(m)
 	switch m := m.(type) {
 	case *wire.Hello:
-		return reply(s.welcome())
+		return reply(s.answerHello(m))
 	case *wire.RequestFMD:
-		return reply(s.find(ctx, &m.Want))
+		return s.answerRequestFMD(ctx, m, reply)
 	case *wire.RequestChunk:
 		return s.locate(ctx, m, reply)
 	case *wire.Relay:
@@ -111,30 +112,20 @@ func (s *session) serve(ctx context.Context, m wire.Message, reply func(wire.Mes
 	return &wire.Refusal{Code: wire.Unsupported}
 }
 
-func (s *session) welcome() *wire.Welcome {
-	m := &wire.Welcome{ID: s.as.ID, STUNPort: s.cfg.Web.STUNPort, Nodes: s.webNodes.urls(false)}
-	if latest := s.latestHolder.Load(); latest != nil && latest != s {
-		m.Neighbour = latest.as.ID
+func (s *session) answerHello(m *wire.Hello) *wire.Welcome {
+	s.introductions.hello(s.as.ID, m)
+	welcome := s.welcome()
+	if m.Seeks != (digest.Key{}) {
+		welcome.Neighbours = s.introductions.neighbours(s.as.ID, m.Seeks)
 	}
-	return m
+	return welcome
 }
 
-// find walks the DHT for the browser.
-func (s *session) find(ctx context.Context, want *wire.Want) *wire.ReplyFMD {
-	ctx, cancel := context.WithTimeout(ctx, s.site().Wait)
-	defer cancel()
-	var found wire.Listing
-	arbiters, _ := s.Find(ctx, want, func(l wire.Listing) bool { // With neither, the origin serves.
-		if l.Intact() && s.engine.Sound(l.FMD) {
-			found = l
-		}
-		return found.FMD != nil
-	})
-	if s.cfg.Looked != nil && len(want.Tried) == 0 {
-		s.cfg.Looked(want, found.FMD)
+func (s *session) welcome() *wire.Welcome {
+	return &wire.Welcome{
+		ID: s.as.ID, STUNPort: s.cfg.Web.STUNPort, Nodes: s.webNodes.urls(false),
+		Neighbour: s.introductions.latestHolder(s.as.ID), Version: wire.Version,
 	}
-	found.Holders = s.introduce(found.Holders)
-	return &wire.ReplyFMD{Listing: found, Nearer: s.introduce(arbiters)}
 }
 
 // introduce notes peers' addresses, and returns the peers without them. A browser
@@ -206,7 +197,7 @@ func (s *session) hold(ctx context.Context, l wire.Listing) error {
 		return &wire.Refusal{Code: wire.Invalid}
 	}
 	s.note(l.FMD)
-	s.latestHolder.Store(s)
+	s.introductions.held(s.as.ID)
 	s.announce(ctx, l, s.mayList(l)) // Otherwise it may still hold what a member listed.
 	return nil
 }
@@ -221,7 +212,7 @@ func (s *session) note(f *fmd.FMD) {
 
 // withdraw unlists the browser for a key, or with the zero key for all.
 func (s *session) withdraw(ctx context.Context, key digest.Key) {
-	s.latestHolder.CompareAndSwap(s, nil)
+	s.introductions.withdrew(s.as.ID, key)
 	var gone []*wire.Announce
 	s.mu.Lock()
 	for held, m := range s.held {

@@ -117,11 +117,11 @@ type Node struct {
 	sets        sets
 	originTime  timedOrigin
 
-	sessions     sync.Map // of *session, by wire.PeerID
-	browsers     atomic.Int64
-	latestHolder atomic.Pointer[session]
-	webNodes     webNodeList
-	webNews      *rate.Limiter
+	sessions      sync.Map // of *session, by wire.PeerID
+	browsers      atomic.Int64
+	introductions *introductions
+	webNodes      webNodeList
+	webNews       *rate.Limiter
 
 	// joined is closed when the first attempt to join has had a result.
 	joined    chan struct{}
@@ -160,6 +160,8 @@ func New(cfg Config) (*Node, error) {
 		witnessing: make(chan struct{}, maxWitnessing),
 		upload:     newUploadLimiter(cfg.UploadLimit),
 		feeding:    newUploadLimiter(cfg.UploadLimit / 2),
+
+		introductions: newIntroductions(),
 	}
 	n.table = directory.New(wire.PeerID(n.self), cfg.Site.LeaseTerm(), &n.purging.Book)
 	var err error
