@@ -139,6 +139,24 @@ func TestBooksReconcile(t *testing.T) {
 	}
 }
 
+func TestTheFirstReplyHasAtMostWhatWasAskedFor(t *testing.T) {
+	const count = wire.MaxPurges + 10
+	b := filled(count)
+	for most, want := range map[int][]int{3: {3, wire.MaxPurges, 7}, count: {wire.MaxPurges, 10}} {
+		replies := b.Answer(&wire.RequestPurges{Most: most})
+		var got []int
+		for _, reply := range replies {
+			got = append(got, len(reply.Purges))
+		}
+		if !slices.Equal(got, want) || !replies[0].More || replies[0].Purges[0].Target != target(count) {
+			t.Errorf("with at most %d the replies have %v, or the first lacks More or the latest", most, got)
+		}
+	}
+	if replies := filled(3).Answer(&wire.RequestPurges{Most: 3}); replies[0].More {
+		t.Error("More is set, and none was left out")
+	}
+}
+
 func TestARetiredKeysPurgesAreDropped(t *testing.T) {
 	retired, kept, b := newSigner(t), newSigner(t), new(Book)
 	retired.add(b, retired.purge(1, 100))

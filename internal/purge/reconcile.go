@@ -48,14 +48,19 @@ func (b *Book) Answer(m *wire.RequestPurges) []*wire.Purges {
 	defer b.mu.RUnlock()
 	entries := b.since(m.Since)
 	own, replies := sum(entries), []*wire.Purges{{}}
+	most := wire.MaxPurges
+	if m.Most > 0 {
+		most = min(m.Most, most)
+	}
 	for _, e := range slices.Backward(entries) {
 		if i := part(e.Purge); own[i] == theirs[i] {
 			continue
 		}
 		last := replies[len(replies)-1]
-		if len(last.Purges) == wire.MaxPurges {
+		if len(last.Purges) == most {
 			last.More, last = true, new(wire.Purges)
 			replies = append(replies, last)
+			most = wire.MaxPurges
 		}
 		last.Purges = append(last.Purges, e.Purge)
 	}
