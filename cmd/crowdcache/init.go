@@ -27,6 +27,7 @@ const siteTemplate = `{
   "site": %q,
   "keys": [%q],
   "nodes": [%q],
+  "consent": "ask",
   "waitMs": 3000,
   "routes": [
 %s
@@ -46,7 +47,8 @@ func staticRoutes(origin string) string {
 
 const instructions = `Wrote %[1]s (keep it secret), %[2]s and %[3]s.
 
-1. Publish the last two at the root of %[4]s.
+1. Publish the last two at the root of %[4]s. Serve crowdcache-sw.js with
+   "Cache-Control: max-age=3600", or browsers ask the origin for it on each page.
 
 2. Run a node that browsers can reach at %[5]s:
 
@@ -56,7 +58,8 @@ const instructions = `Wrote %[1]s (keep it secret), %[2]s and %[3]s.
 
    <script type="module" async src="%[7]s/crowdcache.js" data-site="/crowdcache.json" data-sw="/crowdcache-sw.js"></script>
 
-4. When a visitor agrees to share, call crowdcache.consent(true).
+4. The shim asks each visitor whether to share. docs/browser.md says how to reword
+   the prompt.
 
 Scripts, styles, images, fonts and media are now shared, if they have a lifetime or
 a Last-Modified. For pages, APIs and other origins, add routes to %[2]s,

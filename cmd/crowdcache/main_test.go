@@ -167,6 +167,9 @@ func TestInit(t *testing.T) {
 	if err != nil || !site.HasKey(key.Public().(ed25519.PublicKey)) || site.Route("https://news.example/a.png") == nil {
 		t.Errorf("the site file is %s; %v", file, err)
 	}
+	if !strings.Contains(string(file), `"consent": "ask",`) || !strings.Contains(got.out, "Cache-Control: max-age=3600") {
+		t.Errorf("the site file is %s, and it printed %s", file, got.out)
+	}
 
 	swarmtest.Must(t, os.Remove("site.key"))
 	got = invoke(t, "init", "https://other.example")

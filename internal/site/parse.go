@@ -114,7 +114,8 @@ func (d *decoder) site(v value, checkBootstrap func(string) error) *Site {
 				return problem(url, err)
 			})
 		},
-		// The shim's loader reads these two for itself.
+		// The shim's loader reads these three for itself.
+		"consent":     func(v value) { d.string(v, "ask", oneOf("page", "ask", "granted")) },
 		"shim":        func(v value) { d.bool(v) },
 		"turn":        d.turn,
 		"waitMs":      func(v value) { s.Wait = time.Duration(d.int(v, 1, maxWaitMs, 1000)) * time.Millisecond },

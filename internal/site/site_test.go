@@ -19,7 +19,7 @@ var (
   "keys": ["` + FormatKey(zeroKey) + `"],
   "bootstrap": ["/dns4/n1.example.com/tcp/4001/p2p/id"],
   "nodes": ["https:\/\/n1.example.com"],
-  "shim": true, "turn": {"urls": ["turns:t.example"], "username": "u", "credential": "c"}, "waitMs": 250, "leaseWaitMs": 2e3,
+  "shim": true, "consent": "granted", "turn": {"urls": ["turns:t.example"], "username": "u", "credential": "c"}, "waitMs": 250, "leaseWaitMs": 2e3,
   "routes": [{
     "match": "https://api.example.com/v1/*",
     "methods": ["GET", "POST"], "cookies": ["lang"], "headers": ["Accept-Language"],
@@ -98,7 +98,7 @@ func TestEncodingsAndLineEnds(t *testing.T) {
 func TestMistakesNameLineFieldAndFix(t *testing.T) {
 	for _, c := range []struct{ old, new, want string }{
 		{`"serves"`, `"servs"`, `line 11: routes[0].servs: unknown field; did you mean "serves"?`},
-		{`"waitMs"`, `"timeout"`, `line 6: timeout: unknown field; use one of: $schema, bootstrap, keys,`},
+		{`"waitMs"`, `"timeout"`, `line 6: timeout: unknown field; use one of: $schema, bootstrap, consent, keys,`},
 		{`"waitMs"`, `"wait\n"`, `line 6: "wait\n": unknown field`},
 		{`"serves": 3`, `"serves": "3"`, `line 11: routes[0].serves: is a string; write a number, such as 20`},
 		{`"serves": 3`, `"serves": 0`, `line 11: routes[0].serves: is 0; write a whole number from 1 to 1000000`},
@@ -106,6 +106,8 @@ func TestMistakesNameLineFieldAndFix(t *testing.T) {
 		{`"maxAge": 60`, `"maxAge": 60s`, `line 11: routes[0].maxAge: found "60s"; write a string in double quotes, a number`},
 		{`"maxAge": 60`, `"cookies": []`, `line 11: routes[0].cookies: already set on line 9; keep one`},
 		{`"members"`, `"member"`, `line 11: routes[0].trust: is "member"; did you mean "members"?`},
+		{`"granted"`, `"grant"`, `line 6: consent: is "grant"; did you mean "granted"?`},
+		{`"granted"`, `true`, `line 6: consent: is true or false; write a string, such as "ask"`},
 		{`turns:`, ``, `line 6: turn.urls[0]: is "t.example"; write a URL such as "turn:`},
 		{`"POST"`, `"DELETE"`, `line 9: routes[0].methods[1]: is "DELETE"; use one of: GET, HEAD, POST`},
 		{`["lang"]`, `"lang"`, `line 9: routes[0].cookies: is a string; write a list, such as ["lang"]`},
