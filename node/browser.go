@@ -76,21 +76,13 @@ func (s *session) serve(ctx context.Context, m wire.Message, reply func(wire.Mes
 	case *wire.RequestFMD:
 		return s.answerRequestFMD(ctx, m, reply)
 	case *wire.RequestChunk:
-		return s.locate(ctx, m, reply)
+		return s.answerRequestChunk(ctx, m, reply)
 	case *wire.Relay:
 		return s.relay(ctx, m, reply)
 	case *wire.HandoverFMD:
 		return acknowledge(reply, s.hold(ctx, m.Listing))
 	case *wire.HandoverChunk:
-		if m.FMD == nil || !m.FMD.Signed() || len(m.Data) == 0 {
-			return &wire.Refusal{Code: wire.Invalid}
-		}
-		err := s.engine.Keep(m)
-		if err == nil {
-			s.handedOver(m)
-			s.HandOver(ctx, m, false)
-		}
-		return acknowledge(reply, err)
+		return acknowledge(reply, s.keep(ctx, m))
 	case *wire.Announce:
 		if m.Gone {
 			s.withdraw(ctx, m.Key)
@@ -140,7 +132,7 @@ func (s *session) introduce(contacts []wire.Contact) (bare []wire.Contact) {
 	return bare
 }
 
-func (s *session) locate(ctx context.Context, m *wire.RequestChunk, reply func(wire.Message) error) error {
+func (s *session) answerRequestChunk(ctx context.Context, m *wire.RequestChunk, reply func(wire.Message) error) error {
 	if len(m.IDs) != 1 {
 		return &wire.Refusal{Code: wire.Invalid}
 	}
@@ -148,11 +140,14 @@ func (s *session) locate(ctx context.Context, m *wire.RequestChunk, reply func(w
 	if refusal, ok := errors.AsType[*wire.Refusal](err); !ok || refusal.Code != wire.Unknown {
 		return err
 	}
-	data, err := s.Locate(ctx, m)
+	found, err := s.locate(ctx, m)
 	if err != nil {
 		return &wire.Refusal{Code: wire.Unknown}
 	}
-	return s.pass(ctx, &wire.ReplyChunk{Data: data}, false, reply)
+	if m.Deflate {
+		return s.pass(ctx, found.reply, false, reply)
+	}
+	return s.pass(ctx, &wire.ReplyChunk{Data: found.data}, false, reply)
 }
 
 // relay passes the browser's request to another peer, and the replies back.

@@ -78,6 +78,12 @@ func (m *mesh) visit(n *Node, want policy.Source) (*visitor.Visitor, *page) {
 	copies, _ := store.Open(new(store.Memory), 64<<20)
 	v := visitor.New(m.site, copies, []string{"node"}, p)
 	m.t.Cleanup(v.Close)
+	m.readAs(v, want)
+	return v, p
+}
+
+func (m *mesh) readAs(v *visitor.Visitor, want policy.Source) {
+	m.t.Helper()
 	req := m.request()
 	req.Browser = &policy.Browser{Credentials: true, CookiesKnown: true}
 	answer, err := v.Engine().Do(m.t.Context(), req)
@@ -86,7 +92,6 @@ func (m *mesh) visit(n *Node, want policy.Source) (*visitor.Visitor, *page) {
 	if body, err := io.ReadAll(answer.Response.Body); err != nil || !bytes.Equal(body, m.body) || answer.Source != want {
 		m.t.Errorf("read %d bytes with %+v, %v; want them from %s", len(body), answer.Outcome, err, want)
 	}
-	return v, p
 }
 
 func (m *mesh) browsersListed() int {

@@ -3,9 +3,8 @@ package node
 import (
 	"context"
 	"errors"
-	"slices"
-	"sync/atomic"
 
+	"github.com/crowdcache/crowdcache/internal/deflate"
 	"github.com/crowdcache/crowdcache/internal/engine"
 	"github.com/crowdcache/crowdcache/internal/policy"
 	"github.com/crowdcache/crowdcache/internal/wire"
@@ -21,43 +20,72 @@ func (swarm) Warm(wire.Contact) {}
 
 // Chunks implements [engine.Holders].
 func (s swarm) Chunks(ctx context.Context, holder wire.Contact, m *wire.RequestChunk, deliver func(engine.Piece) error) error {
-	if holder.ID == s.as.ID {
-		return errNowhere // The engine has looked in the store.
-	}
 	source := policy.FromNode
 	if holder.Browser {
 		source = policy.FromPeer
 	}
-	return s.ask(ctx, holder, m, wire.Each(len(m.IDs), func(c *wire.ReplyChunk) error {
-		return deliver(engine.Piece{Data: c.Data, Source: source})
+	return s.askChunks(ctx, holder, m, func(got *received) error {
+		return deliver(engine.Piece{Data: got.data, Source: source})
+	})
+}
+
+// received is a chunk, and the reply that it came in.
+type received struct {
+	data  []byte
+	reply *wire.ReplyChunk
+}
+
+// askChunks asks a holder for a run. It is the holder that decides which chunks to compress.
+func (s swarm) askChunks(ctx context.Context, holder wire.Contact, m *wire.RequestChunk, each func(*received) error) error {
+	if holder.ID == s.as.ID {
+		return errNowhere // The engine has looked in the store.
+	}
+	request := *m
+	request.Deflate = true
+	return s.ask(ctx, holder, &request, wire.Each(len(m.IDs), func(c *wire.ReplyChunk) error {
+		data, err := deflate.Plain(c.Data, c.Deflated)
+		if err != nil {
+			return err
+		}
+		return each(&received{data, c})
 	}))
 }
 
 // Locate implements [engine.Holders].
-func (s swarm) Locate(ctx context.Context, m *wire.RequestChunk) (found []byte, err error) {
+func (s swarm) Locate(ctx context.Context, m *wire.RequestChunk) ([]byte, error) {
+	found, err := s.locate(ctx, m)
+	if err != nil {
+		return nil, err
+	}
+	return found.data, nil
+}
+
+// locate returns a verified chunk from its route's set, or the nodes nearest its CID.
+func (s swarm) locate(ctx context.Context, m *wire.RequestChunk) (found *received, err error) {
 	id := m.IDs[0]
-	visit := func(ctx context.Context, to wire.Contact) (data []byte, nearer []wire.Contact, err error) {
-		err = s.Chunks(ctx, to, m, func(got engine.Piece) error {
-			data = got.Data
-			return id.Verify(data)
+	visit := func(ctx context.Context, to wire.Contact) (got *received, nearer []wire.Contact, err error) {
+		err = s.askChunks(ctx, to, m, func(c *received) error {
+			got = c
+			return id.Verify(c.data)
 		})
 		if refusal, ok := errors.AsType[*wire.Refusal](err); ok {
 			return nil, refusal.Nearer, nil
 		}
-		return data, nil, err
+		return got, nil, err
 	}
 	// It asks one node at a time, since each that has the chunk sends it.
 	for _, member := range s.members(m.Route, m.Key, replicas) {
 		limited, cancel := context.WithTimeout(ctx, s.site().Patience())
-		data, _, err := visit(limited, member)
-		if cancel(); err == nil && data != nil {
-			return data, nil
+		got, _, err := visit(limited, member)
+		cancel()
+		if err == nil && got != nil {
+			return got, nil
 		}
 	}
-	_, err = walk[[]byte]{
+	_, err = walk[*received]{
 		target: id.CID(), breadth: new(searchBreadth), width: 1, patience: s.site().Patience(), visit: visit,
-		enough: func(data []byte) bool {
-			found = data
+		enough: func(got *received) bool {
+			found = got
 			return found != nil
 		},
 	}.run(ctx, s.Node)
@@ -65,28 +93,4 @@ func (s swarm) Locate(ctx context.Context, m *wire.RequestChunk) (found []byte, 
 		err = errNowhere
 	}
 	return found, err
-}
-
-// HandOver implements [engine.Holders]. The DHT's nodes get the chunk only if no other node of
-// the route's set takes it.
-func (s swarm) HandOver(ctx context.Context, m *wire.HandoverChunk, again bool) {
-	var taken atomic.Bool
-	give := func(nodes []wire.Contact, tell func(context.Context, wire.Contact, wire.Message) error) {
-		s.each(slices.DeleteFunc(nodes, wire.Is(wire.PeerID(s.self))), func(to wire.Contact) error {
-			if !again || tell(ctx, to, &wire.HandoverChunk{FMD: m.FMD, Index: m.Index, Serves: m.Serves, Route: m.Route}) != nil {
-				if err := s.upload.WaitN(ctx, len(m.Data)); err != nil {
-					return err
-				}
-				s.uploaded.Add(int64(len(m.Data)))
-				if err := tell(ctx, to, m); err != nil {
-					return err
-				}
-			}
-			taken.Store(true)
-			return nil
-		})
-	}
-	if give(s.takers(m), s.tellMember); !taken.Load() {
-		give(s.nearest(ctx, m.FMD.Body.IDs[m.Index].CID()), s.tell)
-	}
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/network"
 
+	"github.com/crowdcache/crowdcache/fmd"
 	"github.com/crowdcache/crowdcache/internal/directory"
 	"github.com/crowdcache/crowdcache/internal/wire"
 )
@@ -149,21 +150,6 @@ func (n *Node) list(from wire.Contact, l wire.Listing) error {
 	return nil
 }
 
-func (n *Node) keep(from wire.Contact, m *wire.HandoverChunk) error {
-	err := n.engine.Keep(m)
-	if err == nil {
-		n.handedOver(m)
-	}
-	if err == nil || m.FMD == nil {
-		return err
-	}
-	body := m.FMD.Body
-	if n.forged(wire.Listing{FMD: m.FMD}) || m.Index >= len(body.IDs) || len(m.Data) > 0 && body.Verify(m.Index, m.Data) != nil {
-		n.shun(wire.Contact{ID: from.Node()}, errForged)
-	}
-	return err
-}
-
 func (n *Node) answerWant(reader wire.Contact, want *wire.Want) *wire.ReplyFMD {
 	answer := &wire.ReplyFMD{Listing: n.lookUp(reader.ID, want), Nearer: n.nearer(want.Key.Multihash(), reader.Node())}
 	if answer.Listing.FMD == nil {
@@ -197,8 +183,8 @@ func (n *Node) ownListing(reader wire.PeerID, want *wire.Want) (wire.Listing, bo
 }
 
 func (n *Node) serveChunks(ctx context.Context, reader wire.Contact, m *wire.RequestChunk, reply func(wire.Message) error) error {
-	err := n.engine.Serve(reader.ID, m, func(data []byte) error {
-		return n.pass(ctx, &wire.ReplyChunk{Data: data}, m.Replica && !reader.Browser, reply)
+	err := n.engine.Serve(reader.ID, m, func(f *fmd.FMD, i int, data []byte) error {
+		return n.pass(ctx, n.deflated.Reply(m, f, i, data), m.Replica && !reader.Browser, reply)
 	})
 	if refusal, ok := errors.AsType[*wire.Refusal](err); ok && len(m.IDs) == 1 {
 		refusal.Nearer = n.nearer(m.IDs[0].CID(), reader.Node())

@@ -28,6 +28,7 @@ import (
 
 	"github.com/crowdcache/crowdcache/fmd"
 	"github.com/crowdcache/crowdcache/internal/box"
+	"github.com/crowdcache/crowdcache/internal/deflate"
 	"github.com/crowdcache/crowdcache/internal/demand"
 	"github.com/crowdcache/crowdcache/internal/directory"
 	"github.com/crowdcache/crowdcache/internal/engine"
@@ -140,6 +141,10 @@ type Node struct {
 	feeding    *rate.Limiter // new replicas
 	uploaded   atomic.Int64
 	messages   atomic.Int64
+
+	deflated deflate.Cache
+	// takesPlain has the nodes that did not understand a compressed hand-over.
+	takesPlain *lru.Table[wire.PeerID, struct{}]
 }
 
 // New returns a node that answers other peers. Its caller goes on to [Node.Join].
@@ -156,6 +161,7 @@ func New(cfg Config) (*Node, error) {
 		shunned:    lru.New[wire.PeerID, bool](4096),
 		doubted:    lru.New[wire.PeerID, struct{}](4096),
 		warned:     lru.New[string, struct{}](64),
+		takesPlain: lru.New[wire.PeerID, struct{}](4096),
 		webNews:    rate.NewLimiter(rate.Every(time.Minute), 8),
 		witnessing: make(chan struct{}, maxWitnessing),
 		upload:     newUploadLimiter(cfg.UploadLimit),
@@ -277,7 +283,7 @@ type Stats struct {
 	RoutingTable int
 	Witnesses    int
 	Browsers     int
-	Uploaded     int64 // bytes of chunks
+	Uploaded     int64 // bytes of chunks, as they were sent
 	Zones        zone.View
 	At           wire.Point
 	Group        []wire.Contact

@@ -24,12 +24,12 @@ func (n *Node) pass(ctx context.Context, c *wire.ReplyChunk, replica bool, reply
 	if ctx.Value(withinNode{}) != nil {
 		return reply(c)
 	}
-	if replica && n.await(ctx, n.feeding, len(c.Data)) {
-		n.upload.ReserveN(time.Now(), len(c.Data))
-	} else if !n.await(ctx, n.upload, len(c.Data)) {
+	if replica && n.await(ctx, n.feeding, c.Size()) {
+		n.upload.ReserveN(time.Now(), c.Size())
+	} else if !n.await(ctx, n.upload, c.Size()) {
 		return &wire.Refusal{Code: wire.Busy}
 	}
-	n.uploaded.Add(int64(len(c.Data)))
+	n.uploaded.Add(int64(c.Size()))
 	return reply(c)
 }
 

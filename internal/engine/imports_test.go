@@ -14,6 +14,8 @@ func TestImports(t *testing.T) {
 	banned := map[string]string{
 		"net/http":                    "the browser has fetch",
 		"github.com/libp2p/":          "over 4 MB of WASM after brotli",
+		"github.com/klauspost/":       "a platform compresses for itself",
+		"compress/":                   "a platform compresses for itself",
 		"encoding/json":               "the site package reads JSON itself",
 		"google.golang.org/protobuf/": "the codec package is enough",
 		"github.com/multiformats/":    "it links every hash function that it knows",

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/crowdcache/crowdcache/chunk"
+	"github.com/crowdcache/crowdcache/fmd"
 	"github.com/crowdcache/crowdcache/internal/engine"
 	"github.com/crowdcache/crowdcache/internal/policy"
 	"github.com/crowdcache/crowdcache/internal/store"
@@ -209,7 +210,7 @@ func TestServeCounts(t *testing.T) {
 			q, _ := policy.Match(w.site, newRequest())
 			m, sent := &wire.RequestChunk{Key: q.Key, IDs: chunk.Describe(w.body).IDs[:1]}, 0
 			for range 20 {
-				_ = holder.Serve("greedy", m, func([]byte) error { sent++; return nil })
+				_ = holder.Serve("greedy", m, func(*fmd.FMD, int, []byte) error { sent++; return nil })
 			}
 			if sent != 2*3 {
 				t.Errorf("it got %d chunks", sent)

@@ -53,9 +53,9 @@ func (e *Engine) offered(rec store.Record) bool {
 	return rec.Serves > 0 && e.cfg.Uploads() && e.fresh(rec) && !e.unchecked(rec) && (!f.Signed() || e.Site().HasKey(f.Signer))
 }
 
-// Serve answers another peer's request for chunks, by calling send with each, which
-// must not keep it. Its error is send's, or a [wire.Refusal].
-func (e *Engine) Serve(reader wire.PeerID, m *wire.RequestChunk, send func(data []byte) error) error {
+// Serve answers another peer's request for chunks, by calling send with the object's FMD and
+// each chunk's index and bytes, which it must not keep. Its error is send's, or a [wire.Refusal].
+func (e *Engine) Serve(reader wire.PeerID, m *wire.RequestChunk, send func(f *fmd.FMD, i int, data []byte) error) error {
 	if len(m.IDs) == 0 || len(m.IDs) > wire.MaxRun {
 		return &wire.Refusal{Code: wire.Invalid}
 	}
@@ -75,13 +75,13 @@ func (e *Engine) Serve(reader wire.PeerID, m *wire.RequestChunk, send func(data 
 		defer wire.Recycle(buffer)
 	}
 	e.served.Put(m.Key, struct{}{}, time.Minute)
-	for _, id := range m.IDs {
+	for i, id := range m.IDs {
 		data, err := e.cfg.Store.Skim(id, buffer)
 		if err != nil {
 			e.cfg.Warn(err)
 			return &wire.Refusal{Code: wire.Failed}
 		}
-		if err := send(data); err != nil {
+		if err := send(rec.FMD, m.First+i, data); err != nil {
 			return err
 		}
 	}

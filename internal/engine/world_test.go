@@ -273,14 +273,12 @@ func (l link) Chunks(ctx context.Context, holder wire.Contact, m *wire.RequestCh
 	l.w.mu.Lock()
 	h := l.w.peers[holder.ID]
 	l.w.mu.Unlock()
-	index := m.First
-	return h.Serve(l.id, m, func(data []byte) (err error) {
+	return h.Serve(l.id, m, func(_ *fmd.FMD, index int, data []byte) (err error) {
 		if data = slices.Clone(data); h.tamper != nil {
 			if data, err = h.tamper(ctx, index, data); err != nil {
 				return err
 			}
 		}
-		index++
 		h.served.Add(1)
 		return deliver(engine.Piece{Data: data, Source: policy.FromNode})
 	})

@@ -20,6 +20,7 @@ import (
 	"github.com/crowdcache/crowdcache/chunk"
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/fmd"
+	"github.com/crowdcache/crowdcache/internal/deflate"
 	"github.com/crowdcache/crowdcache/internal/task"
 	"github.com/crowdcache/crowdcache/internal/wire"
 )
@@ -119,8 +120,9 @@ func (h *Host) instead(request, reply wire.Message) wire.Message {
 	case *wire.ReplyChunk:
 		switch h.Lie {
 		case Corrupt:
-			reply.Data[0]++
-			return reply
+			data, _ := deflate.Plain(reply.Data, reply.Deflated) // It is from an honest node.
+			data[0]++
+			return &wire.ReplyChunk{Data: data}
 		case Withhold, Deny:
 			return &wire.Refusal{Code: wire.Unknown}
 		}

@@ -109,7 +109,7 @@ func (v *Visitor) attach(ctx context.Context, url string, conn link.Conn, attach
 	if err != nil {
 		return
 	}
-	v.setNode(node)
+	v.setNode(node, welcome.Version)
 	v.platform.Attached(url, welcome.STUNPort)
 	attached()
 	// A channel takes longer to open than a listing to come, and the neighbour has
@@ -118,7 +118,7 @@ func (v *Visitor) attach(ctx context.Context, url string, conn link.Conn, attach
 		swarm{v}.Warm(wire.Contact{ID: welcome.Neighbour, Browser: true})
 	}
 	defer func() {
-		v.setNode(nil)
+		v.setNode(nil, 0)
 		v.platform.Attached("", 0)
 	}()
 
@@ -158,10 +158,18 @@ func (v *Visitor) learn(urls []string) {
 	v.learned = v.learned[:min(len(v.learned), maxLearned)]
 }
 
-func (v *Visitor) setNode(node *link.Link) {
+func (v *Visitor) setNode(node *link.Link, version int) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	v.node = node
+	v.node, v.version = node, version
+}
+
+// nodeInflates reports whether the node knows compressed chunks. One that does not would
+// pass on a request for them, and then drop their bytes from the replies.
+func (v *Visitor) nodeInflates() bool {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.version >= wire.Version
 }
 
 func (v *Visitor) serveNode(_ context.Context, m wire.Message, reply func(wire.Message) error) error {
@@ -178,6 +186,9 @@ func (v *Visitor) serveNode(_ context.Context, m wire.Message, reply func(wire.M
 		request, err := wire.Decode(m.Message)
 		if err != nil {
 			return err
+		}
+		if run, ok := request.(*wire.RequestChunk); ok && !v.nodeInflates() {
+			run.Deflate = false
 		}
 		return v.serve(m.From, request, reply)
 	}

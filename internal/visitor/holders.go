@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/crowdcache/crowdcache/chunk"
+	"github.com/crowdcache/crowdcache/internal/deflate"
 	"github.com/crowdcache/crowdcache/internal/engine"
 	"github.com/crowdcache/crowdcache/internal/link"
 	"github.com/crowdcache/crowdcache/internal/policy"
@@ -40,13 +41,19 @@ func (s swarm) Chunks(ctx context.Context, holder wire.Contact, m *wire.RequestC
 		return errShunned
 	}
 	from := func(source policy.Source) wire.Receiver {
-		return wire.Each(len(m.IDs), func(c *wire.ReplyChunk) error { return deliver(engine.Piece{Data: c.Data, Source: source}) })
+		return wire.Each(len(m.IDs), func(c *wire.ReplyChunk) error {
+			data, err := deflate.Plain(c.Data, c.Deflated)
+			if err != nil {
+				return err
+			}
+			return deliver(engine.Piece{Data: data, Source: source})
+		})
 	}
 	direct := s.channelTo(ctx, holder)
 	if direct != nil {
-		err = direct.Ask(ctx, m, from(policy.FromPeer))
+		err = direct.Ask(ctx, withDeflate(m), from(policy.FromPeer))
 	} else {
-		err = s.relay(ctx, holder, m, from(policy.FromNode))
+		err = s.relay(ctx, holder, withDeflate(m), from(policy.FromNode))
 	}
 	if errors.Is(err, chunk.ErrCorrupt) || errors.Is(err, wire.ErrUnexpected) {
 		s.shunned.Put(holder.ID, struct{}{}, shunLiar)
@@ -55,6 +62,12 @@ func (s swarm) Chunks(ctx context.Context, holder wire.Contact, m *wire.RequestC
 		}
 	}
 	return err
+}
+
+func withDeflate(m *wire.RequestChunk) *wire.RequestChunk {
+	request := *m
+	request.Deflate = true
+	return &request
 }
 
 // Warm implements [engine.Holders]. A browser that has channels already keeps to them.
@@ -157,16 +170,19 @@ func (v *Visitor) Signal(to wire.PeerID, payload string) error {
 // Locate implements [engine.Holders].
 func (s swarm) Locate(ctx context.Context, m *wire.RequestChunk) ([]byte, error) {
 	var reply *wire.ReplyChunk
-	if err := s.ask(ctx, m, wire.Into(&reply)); err != nil {
+	if err := s.ask(ctx, withDeflate(m), wire.Into(&reply)); err != nil {
 		return nil, err
 	}
-	return reply.Data, nil
+	return deflate.Plain(reply.Data, reply.Deflated)
 }
 
 // HandOver implements [engine.Holders]. The browser uploads the chunk once, and
 // its node makes the copies.
 func (s swarm) HandOver(ctx context.Context, m *wire.HandoverChunk, _ bool) {
-	if s.platform.Spend(len(m.Data)) {
+	if s.nodeInflates() {
+		m = s.deflated.Handover(m)
+	}
+	if s.platform.Spend(len(m.Data) + len(m.Deflated)) {
 		s.tell(ctx, m)
 	}
 }

@@ -1,7 +1,6 @@
-// Package visitor is a browser's place in the swarm. It attaches to a node, which
-// walks the DHT for it, and it trades chunks with other browsers directly.
-//
-// It knows nothing of JavaScript: package wasm supplies the [Platform].
+// Package visitor models a browser's place in the swarm, for the emulator and tests. It
+// attaches to a node, which walks the DHT for it, and it trades chunks with other browsers
+// directly. It asks for each object by itself, and not for whole pages.
 package visitor
 
 import (
@@ -9,6 +8,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/crowdcache/crowdcache/fmd"
+	"github.com/crowdcache/crowdcache/internal/deflate"
 	"github.com/crowdcache/crowdcache/internal/engine"
 	"github.com/crowdcache/crowdcache/internal/link"
 	"github.com/crowdcache/crowdcache/internal/lru"
@@ -58,6 +59,7 @@ type Visitor struct {
 	engine   *engine.Engine
 	purges   purge.Book
 	tasks    *task.Group
+	deflated deflate.Cache
 
 	// tried is closed when the first attempt to attach has had a result.
 	tried chan struct{}
@@ -68,6 +70,7 @@ type Visitor struct {
 
 	mu       sync.Mutex
 	node     *link.Link // nil while there is none
+	version  int        // the node's
 	learned  []string
 	channels map[wire.PeerID]*channel
 }
@@ -118,11 +121,12 @@ func (v *Visitor) Close() {
 func (v *Visitor) serve(from wire.Contact, m wire.Message, reply func(wire.Message) error) error {
 	switch m := m.(type) {
 	case *wire.RequestChunk:
-		return v.engine.Serve(from.ID, m, func(data []byte) error {
-			if !v.platform.Spend(len(data)) {
+		return v.engine.Serve(from.ID, m, func(f *fmd.FMD, i int, data []byte) error {
+			c := v.deflated.Reply(m, f, i, data)
+			if !v.platform.Spend(c.Size()) {
 				return &wire.Refusal{Code: wire.Busy}
 			}
-			return reply(&wire.ReplyChunk{Data: data})
+			return reply(c)
 		})
 	case *wire.Signal:
 		if from.Browser && v.platform.Direct() && !v.shunned.Has(from.ID) {
