@@ -86,9 +86,9 @@ func TestAChunkIsCompressedOnce(t *testing.T) {
 
 func TestTheCacheIsBounded(t *testing.T) {
 	var cache Cache
-	data := text()
+	data := append(swarmtest.Random(chunk.Size*3/4), make([]byte, chunk.Size/4)...)
 	f := describe("text/css", data)
-	for i := range 3 * capacity / chunk.Size {
+	for i := range 3 * capacity / 2 / chunk.Size {
 		f.Body.IDs[0] = chunk.ID{byte(i), byte(i >> 8)}
 		cache.deflate(f, 0, data)
 	}
@@ -111,14 +111,14 @@ func TestPlain(t *testing.T) {
 	good := standard(whole, flate.DefaultCompression)
 	emptyBlocks := bytes.Repeat([]byte{0, 0, 0, 0xff, 0xff}, chunk.Size)
 	for name, bad := range map[string][]byte{
-		"a byte too long":         standard(make([]byte, chunk.Size+1), flate.BestSpeed),
-		"30 MB":                   standard(make([]byte, 30<<20), flate.DefaultCompression),
-		"empty":                   standard(nil, flate.BestSpeed),
-		"cut short":               good[:len(good)-1],
-		"cut in half":             good[:len(good)/2],
-		"followed by more":        append(slices.Clone(good), 0),
-		"longer than any chunk":   slices.Concat(emptyBlocks, good),
-		"a block of no DEFLATE's": {0x07},
+		"a byte too long":       standard(make([]byte, chunk.Size+1), flate.BestSpeed),
+		"4 MB":                  standard(make([]byte, 4<<20), flate.DefaultCompression),
+		"empty":                 standard(nil, flate.BestSpeed),
+		"cut short":             good[:len(good)-1],
+		"cut in half":           good[:len(good)/2],
+		"followed by more":      append(slices.Clone(good), 0),
+		"longer than any chunk": slices.Concat(emptyBlocks, good),
+		"an unknown block type": {0x07},
 	} {
 		if _, err := Plain(nil, bad); !errors.Is(err, chunk.ErrCorrupt) {
 			t.Errorf("%s: %v", name, err)
