@@ -1,0 +1,150 @@
+/** A request's route and key, or the reason why it cannot be shared. */
+
+import { type Binary, type Bytes, fromBase64, hex, toBinary } from "../format/bytes.ts";
+import type { Checks } from "../format/checks.ts";
+import { byName, canonicalUrl, equivalent, type Keyed, keyOf, type Pairs } from "../format/digest.ts";
+import { keyedUrl, type Route, routeOf, type Site } from "../format/site.ts";
+import type { Asked } from "../shared/protocol.ts";
+import { type Directives, deltaMs, directives, names } from "./fields.ts";
+
+const maxRequestBody = 64 << 10;
+
+/** A Subresource Integrity value: the digests of which a body must have one. */
+export interface Pin {
+  bits: number;
+  sums: Binary[];
+}
+
+/** A request that can be shared. */
+export interface Query {
+  asked: Asked;
+  /** The caller's fields, and its Cache-Control. */
+  headers: Headers;
+  control: Directives;
+  route: Route;
+  key: Binary;
+  /** What may be sent for everybody: what is in the key, and what the route forwards. */
+  shared: Required<Keyed>;
+  /** Set if `shared` leaves out something that the caller sent. */
+  reduced: boolean;
+  /** Set if the caller wants the whole body, and not only its header or a range. */
+  whole: boolean;
+  pin: Pin | undefined;
+}
+
+/** The fields that cannot change a decoded response, and those that a route cannot name. */
+const harmless = /^(cookie|accept-encoding|content-length|cache-control|pragma|if-none-match|if-modified-since)$/;
+const reserved =
+  /^(cookie$|content-(length|encoding)$|accept-encoding$|(if-)?range$|if-(none-match|modified-since)$|crowdcache-)/;
+
+/** Returns the query, or else a reason for Cache-Status. */
+export async function match(checks: Checks, site: Site, asked: Asked): Promise<Query | string> {
+  const route = routeOf(site, asked.url);
+  if (!route) return "no-route";
+  if (route.strong) return "strong";
+  const headers = new Headers(asked.headers);
+  const control = directives(headers.get("cache-control"));
+  const pin = parsePin(asked.integrity);
+  const reason = asked.integrity && !pin ? "request-header" : objection(route, asked, headers, control);
+  if (reason) return reason;
+
+  const post = asked.method === "POST";
+  // An origin reads the same bytes differently under another Content-Type.
+  const inKey = (name: string): boolean => route.headers.includes(name) || (post && name === "content-type");
+  const cookies = cookieSubset(headers.get("cookie") ?? "", route.cookies);
+  const keyed = [...[...headers].filter(([name]) => inKey(name)), ...cookies];
+  const sent = [...keyed, ...[...headers].filter(([name]) => !inKey(name) && forwards(route, name))].sort(byName);
+  const shared = {
+    method: post ? "POST" : "GET",
+    url: keyedUrl(route, asked.url),
+    headers: sent,
+    body: asked.body ? toBinary(asked.body) : "",
+  };
+  const leftOut = (name: string): boolean =>
+    !harmless.test(name) && !sent.some(([other]) => other === name) && !adds(asked, name) && name !== "accept";
+  return {
+    ...{ asked, headers, control, route, shared, pin },
+    key: await keyOf(checks, site.name, { ...shared, headers: keyed }),
+    reduced: shared.url !== canonicalUrl(asked.url) || [...headers.keys()].some(leftOut),
+    whole: asked.method !== "HEAD" && !headers.has("range"),
+  };
+}
+
+function objection(route: Route, asked: Asked, headers: Headers, control: Directives): string {
+  const body = asked.body?.length ?? 0;
+  const hidesCookies = asked.sendsCookies && !asked.cookiesKnown && route.cookies.length > 0;
+  if (headers.has("authorization")) return "authorization";
+  if (!route.methods.includes(asked.method)) return "method";
+  if (asked.body && headers.has("content-encoding")) return "request-body";
+  if (headers.has("if-match") || headers.has("if-unmodified-since") || hidesCookies) return "request-header";
+  if (asked.integrity && headers.has("range")) return "request-header";
+  if (control.has("no-store")) return "no-store";
+  // The browser's own cache must hear of that too.
+  if (control.has("no-cache") || (control.has("max-age") && deltaMs(control.get("max-age")) === 0)) return "reload";
+  return body > maxRequestBody ? "request-body" : "";
+}
+
+/** Returns the named cookies as a field, ordered by name. */
+function cookieSubset(field: string, wanted: string[]): Pairs {
+  const cookies = field.split(";").map((pair): Pairs[0] => [pair.trim().split("=")[0] ?? "", pair.trim()]);
+  const subset = cookies.filter(([name]) => wanted.includes(name)).sort(byName);
+  return subset.length > 0 ? [["cookie", subset.map(([, pair]) => pair).join("; ")]] : [];
+}
+
+export function forwards(route: Route, name: string): boolean {
+  return !reserved.test(name) && (route.forward.includes(name) || route.forward.includes("*"));
+}
+
+/** Reports whether the browser sends a field of its own accord. */
+function adds(asked: Asked, name: string): boolean {
+  if (name === "cookie") return asked.sendsCookies;
+  if (name === "origin") return asked.crossOriginFrom !== "" && !asked.opaque;
+  return /^(user-agent$|accept-language$|referer$|sec-)/.test(name);
+}
+
+/** Returns the fields on which a response varies, and which its key does not cover. */
+export function uncovered({ route, asked }: Query, response: Headers): string[] {
+  const covered = (name: string): boolean =>
+    name === "accept-encoding" ||
+    (name === "cookie" && route.cookies.length > 0) ||
+    (name === "content-type" && asked.method === "POST") ||
+    route.headers.includes(name);
+  return names(response.get("vary")).filter((name) => !covered(name));
+}
+
+/** Reports whether a shared response suits this caller. */
+export function selects(query: Query, response: Headers): boolean {
+  const has = (name: string): boolean => query.asked.headers.some(([own]) => own === name) || adds(query.asked, name);
+  const sent = (name: string): boolean => query.shared.headers.some(([own]) => own === name);
+  return uncovered(query, response).every((name) => !has(name) || sent(name));
+}
+
+/** Returns the strongest digests of an integrity value, or undefined if it has none or they are malformed. */
+export function parsePin(integrity: string): Pin | undefined {
+  for (const bits of [512, 384, 256]) {
+    const items = integrity.split(/\s+/).filter((item) => item.startsWith(`sha${bits}-`));
+    const sums = items.map((item) => fromBase64(item.slice(7).split("?")[0] ?? ""));
+    if (sums.length > 0) return sums.every((sum) => sum.length === bits / 8) ? { bits, sums } : undefined;
+  }
+  return undefined;
+}
+
+export const fitsPin = async (checks: Checks, pin: Pin, body: Bytes): Promise<boolean> =>
+  pin.sums.includes(await checks.hash(body, pin.bits));
+
+/** The value of Crowdcache-Key, by which an origin that signs knows a shared fetch. */
+export const keyField = (key: Binary): string => `1220${hex(key)}`;
+
+/** The key of the note that a URL has changed, whatever the query's cookies, headers and body. */
+export const resourceKey = (checks: Checks, url: string): Promise<Binary> =>
+  keyOf(checks, "", { method: "RESOURCE", url: equivalent(url) });
+
+/** What a purge of a URL names. */
+export const urlTarget = (checks: Checks, site: Site, url: string): Promise<Binary> =>
+  keyOf(checks, site.name, { method: "GET", url: equivalent(url) });
+
+/** What purges of a response's tags name. */
+export function tagTargets(checks: Checks, surrogateKey: string): Promise<Binary[]> {
+  const tags = surrogateKey.split(/[ \t,]/).filter(Boolean);
+  return Promise.all(tags.map((url) => keyOf(checks, "", { method: "TAG", url })));
+}
