@@ -18,6 +18,8 @@ WASM := GOOS=js GOARCH=wasm GOFLAGS='-trimpath -gcflags=all=-l -gcflags=crypto/i
 SHIM := internal/web/dist/crowdcache.js.gz
 SHIM_SOURCES := go.mod $(filter-out %_test.go,$(shell find $(WASM_DIRS) web/src web/demo web/build -type f))
 NPM := web/node_modules/.package-lock.json
+# The last release, which the browser tests run beside this one. web/test/release.js names it too.
+RELEASE := 12f4f84
 
 .PHONY: build install dist demo test test-go test-emulator test-sql test-browser test-dist tidy tools lint typecheck
 .PHONY: bench bench-crowds bench-go bench-browser soak clean
@@ -52,7 +54,7 @@ test-sql:
 	web/test/install initdb
 	CGO_ENABLED=0 go test -C examples/tickets -vet off -timeout 4m
 
-test-browser: build $(NPM)
+test-browser: build $(NPM) .tools/release-$(RELEASE)/bin/crowdcache
 	web/test/run $(or $(FILES),web/test/*.test.js)
 
 test-dist:
@@ -87,6 +89,7 @@ bench-go: build
 	go test -run '^$$' -bench . -benchtime 1x ./internal/plan
 
 bench-browser: build $(NPM)
+	web/test/install ping debian-handbook
 	cd bench/browser && npm ci --no-audit --no-fund
 	web/test/run web/test/*.bench.js bench/browser/*.bench.js
 
@@ -98,6 +101,13 @@ clean:
 
 $(SHIM): $(SHIM_SOURCES)
 	go run -C web/build .
+
+# Without GOWORK=off, Go would find the checks' workspace in the folder above.
+.tools/release-%/bin/crowdcache:
+	@git cat-file -e '$*^{commit}' || { echo 'The release $* is not in this clone. Try: git fetch --unshallow' >&2; exit 1; }
+	rm -rf .tools/release-$* && mkdir -p .tools/release-$*
+	git archive $* | tar -x -C .tools/release-$*
+	GOWORK=off $(MAKE) -C .tools/release-$* build VERSION=$*
 
 $(WORK): $(addsuffix /go.mod,$(MODULES))
 	mkdir -p $(@D) && rm -f $@

@@ -3,45 +3,16 @@
 
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
-import { once } from "node:events";
-import { connect, createServer } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import { sha256, test } from "../../web/test/rig.js";
+import { meter } from "./meter.js";
 
 const [visitors, intervalMs, stayMs, pictures] = [50, 3000, 5000, 10];
-
-/** Starts a TCP proxy that counts what comes back, and shares a rate among all its connections. */
-async function meter(rig, bytesPerSecond = Infinity) {
-  const link = { bytes: 0, free: 0, sockets: [] };
-  const server = createServer(async (client) => {
-    const upstream = connect(new URL(link.target).port, rig.host);
-    link.sockets.push(client, upstream);
-    for (const socket of [client, upstream]) socket.setNoDelay().on("error", () => client.destroy());
-    client.on("close", () => upstream.destroy()).pipe(upstream);
-    try {
-      for await (const data of upstream) {
-        link.bytes += data.length;
-        link.free = Math.max(link.free, performance.now()) + (1000 * data.length) / bytesPerSecond;
-        if (link.free > performance.now() + 1) await sleep(link.free - performance.now());
-        client.write(data);
-      }
-    } catch {
-      // The visitor has left.
-    }
-    client.end();
-  });
-  await once(server.listen(0, rig.host), "listening");
-  rig.defer(() => {
-    server.close();
-    for (const socket of link.sockets) socket.destroy();
-  });
-  return Object.assign(link, { url: `http://${rig.host}:${server.address().port}` });
-}
 
 for (const weight of [500_000, 4_000_000]) {
   for (const shim of [false, true]) {
     test(`a page of ${weight} bytes, ${shim ? "with" : "without"} the shim`, async (rig, t) => {
-      const [origin, node] = [await meter(rig, 10e6 / 8), await meter(rig)];
+      const [origin, node] = [await meter(rig, { bytesPerSecond: 10e6 / 8 }), await meter(rig)];
       const file = { waitMs: 3000, leaseWaitMs: 5000, nodes: [node.url], routes: [{ match: `${origin.url}/c/*` }] };
       await rig.site({ file });
       [origin.target, node.target] = [rig.origin.url, rig.nodes[0].web];

@@ -2,7 +2,7 @@
 
 import { execFileSync } from "node:child_process";
 import { existsSync, readlinkSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
+import { basename, join } from "node:path";
 import { chromium } from "playwright-core";
 import { binary, eventually } from "./rig.js";
 
@@ -55,14 +55,27 @@ export async function farMachine(rig, rttMs) {
   const address = `${outside}.${n}`;
   shell(`ip link add port${n} type veth peer name eth netns ${machine.pid}; ip link set port${n} up`);
   shell(`ip address add ${address}/24 dev eth; ip link set eth up`, ...machine.enter);
+  // WebRTC ignores an interface without a default route.
+  shell("ip route add default dev eth", ...machine.enter);
   await delay(rig, n, rttMs / 2);
-  return { address, enter: machine.enter, context: () => contextOn(rig, machine) };
+  return {
+    address,
+    enter: machine.enter,
+    context: () => contextOn(rig, machine),
+    launcher: (program) => launcherOn(rig, machine, program),
+  };
+}
+
+/** Returns the path of a script that runs a program on a machine. */
+function launcherOn(rig, { pid, enter }, program) {
+  const path = join(rig.folder, `${basename(program)}-${pid}`);
+  writeFileSync(path, `#!/bin/sh\nexec ${enter.join(" ")} "${program}" "$@"\n`, { mode: 0o755 });
+  return path;
 }
 
 /** Returns a browser profile on a machine. */
-async function contextOn(rig, { pid, enter }) {
-  const executablePath = join(rig.folder, `chromium-${pid}`);
-  writeFileSync(executablePath, `#!/bin/sh\nexec ${enter.join(" ")} "$CHROMIUM" "$@"\n`, { mode: 0o755 });
+async function contextOn(rig, machine) {
+  const executablePath = launcherOn(rig, machine, process.env.CHROMIUM);
   const browser = await chromium.launch({ executablePath, args: ["--disable-gpu"] });
   rig.defer(() => browser.close());
   return browser.newContext();
