@@ -27,7 +27,7 @@ const files = {
   },
   "/c/empty": { story: "fetched from the origin", body: "" },
   "/c/tagged": { story: "read from the swarm", body: "Today's news.\n", headers: { "surrogate-key": "news" } },
-  "/c/served": { story: "fetched from the origin, then served to one visitor", body: "Passed on.\n".repeat(200) },
+  "/c/served": { story: "fetched from the origin, then served to one visitor", body: "Passed on.\n".repeat(500) },
   "/c/written": { story: "read from the swarm, then written to: only a note is left", body: "Before the write.\n" },
 };
 
