@@ -94,7 +94,7 @@ export class Cursor {
     let value = 0;
     for (let shift = 0; shift < 70; shift += 7) {
       const byte = this.#bytes[this.#at++];
-      if (byte === undefined) break;
+      if (byte === undefined || byte >= 2 ** (64 - shift)) break;
       value += (byte % 128) * 2 ** shift;
       if (byte < 128) return value;
     }

@@ -37,7 +37,15 @@ function bytesOf(raw: Raw): Bytes {
   return raw;
 }
 
-export const int: Field<number> = { zero: () => 0, read: numberOf, write: (value) => [Math.floor(value)] };
+export const int: Field<number> = {
+  zero: () => 0,
+  read(raw) {
+    // The greatest of Go's int64 is rounded up to this.
+    if (numberOf(raw) > 2 ** 63) throw malformed();
+    return numberOf(raw);
+  },
+  write: (value) => [Math.floor(value)],
+};
 
 export const bool: Field<boolean> = {
   zero: () => false,
@@ -91,13 +99,14 @@ export function struct<Shape extends Record<string, Field<unknown>>>(
   const fields = Object.entries(shape);
   const zero = (): Values => Object.fromEntries(fields.map(([name, field]) => [name, field.zero()]));
 
-  function decode(data: Bytes): Values {
-    const values = zero();
-    for (const cursor = new Cursor(data); cursor.left > 0; ) {
+  /** A struct that occurs again adds to the values that it had. */
+  function read(data: Raw, values: Values): Values {
+    for (const cursor = new Cursor(bytesOf(data)); cursor.left > 0; ) {
       const tag = cursor.varint();
-      const raw = readRaw(cursor, tag % 8);
-      if (tag < 8) throw malformed();
+      const type = tag % 8;
+      const raw = readRaw(cursor, type);
       const [name, field] = fields[Math.floor(tag / 8) - 1] ?? [];
+      if (tag < 8 || (field && type !== varintType && type !== bytesType)) throw malformed();
       if (name && field) values[name] = field.read(raw, values[name]);
     }
     return values;
@@ -118,7 +127,7 @@ export function struct<Shape extends Record<string, Field<unknown>>>(
     return concat(parts);
   }
 
-  const read = (raw: Raw): Values => decode(bytesOf(raw));
+  const decode = (data: Bytes): Values => read(data, zero());
   return { zero, decode, encode, read, write: (values: Values) => [encode(values)] } as never;
 }
 

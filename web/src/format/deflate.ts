@@ -4,6 +4,8 @@ import { type Bytes, concat } from "./bytes.ts";
 
 /** What is given to the decompressor at once. It comes out at most 1,032 times as long. */
 const sip = 8 << 10;
+const compressibleTypes =
+  /^[ \t]*(text\/[^;]*|[^;]*\+(json|xml)|application\/(json|xml|wasm|(x-)?javascript|ecmascript|x-font-[ot]tf)|font\/[ot]tf)[ \t]*(;|$)/i;
 
 export function canInflate(): boolean {
   try {
@@ -15,8 +17,7 @@ export function canInflate(): boolean {
 
 /** Reports whether a body of some type is worth compressing. */
 export function compressible(contentType: string): boolean {
-  const [type = ""] = contentType.toLowerCase().split(";");
-  return /^text\/|[/+](json|xml)$|^application\/((x-)?javascript|ecmascript|wasm)$|^font\/[ot]tf$/.test(type.trim());
+  return compressibleTypes.test(contentType);
 }
 
 /** Returns undefined unless that saves a tenth. */

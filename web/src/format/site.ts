@@ -100,6 +100,7 @@ export function parseRoute(object: unknown): Route {
     methods: methods.length > 0 ? methods : ["GET", "HEAD"],
     headers: lower(headers),
     forward: lower(forward),
+    nodes: rest.nodes.map((node) => node.replace(/\/+$/, "")),
     maxAge: maxAge < 0 ? undefined : maxAge,
     members: trust === "members",
     strong: consistency === "strong",
