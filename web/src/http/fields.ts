@@ -10,16 +10,17 @@ export function members(field: string | null | undefined): string[] {
 
 export const names = (field: string | null | undefined): string[] => members(field?.toLowerCase());
 
-/** Parses a field as Cache-Control. The first of two directives with one name counts. */
+/** Parses a field as Cache-Control. The first of two directives with one name counts, but no-cache adds up. */
 export function directives(field: string | null): Directives {
   const found: Directives = new Map();
   for (const member of names(field)) {
     const [, name = "", argument = ""] = /^([^=]*)=?(.*)$/.exec(member) ?? [];
-    const forbidsMore = name === "no-cache" && argument === "";
-    if (!found.has(name) || forbidsMore) found.set(name, argument.replace(/^"(.*)"$/, "$1"));
+    const [old, value] = [found.get(name), argument.replace(/^"(.*)"$/, "$1")];
+    if (old === undefined) found.set(name, value);
+    else if (name === "no-cache") found.set(name, old && argument && `${old},${value}`);
   }
   // "max-age=60; private" means nothing but private.
-  const unquoted = (field ?? "").toLowerCase().replace(/"[^"]*"/g, " ");
+  const unquoted = (field ?? "").toLowerCase().replace(/"(?:\\.|[^"\\])*"/g, " ");
   for (const word of unquoted.match(/(?<![\w=-])(private|no-store|no-cache)(?![\w-])/g) ?? []) {
     if (!found.has(word)) found.set(word, "");
   }
@@ -27,7 +28,7 @@ export function directives(field: string | null): Directives {
 }
 
 const key = "[a-z*][a-z\\d_.*-]*";
-const item = `(?:-?\\d+(?:\\.\\d+)?|"[^"]*"|\\?[01]|[A-Za-z*][\\w:/.*-]*)`;
+const item = `(?:-?\\d+(?:\\.\\d+)?|"(?:\\\\.|[^"\\\\])*"|\\?[01]|[A-Za-z*][^ ",;=]*|:[^:]*:|\\([^)]*\\))`;
 const entry = `${key}(?:=${item})?(?:; *${key}(?:=${item})?)*`;
 const dictionary = new RegExp(`^${entry}(?:\\s*,\\s*${entry})*$`);
 

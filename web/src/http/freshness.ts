@@ -8,6 +8,8 @@ const maxHeuristicMs = 24 * 3600_000;
 /** How far behind a Date may be and add nothing to a response's age. */
 const dateSlackMs = 2000;
 const cacheableByDefault = [200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501];
+/** The statuses that RFC 9110 defines. */
+const understood = /20[0-5]|30[0-478]|4(0.|1[0-7]|2[126])|50[0-5]/;
 
 /** A stale copy may answer while a new one is fetched. */
 export type Use = "serve" | "refresh" | "validate";
@@ -51,23 +53,24 @@ export function unshareable(query: Query, status: number, headers: Headers, now:
   if (says("no-store")) return "no-store";
   if (status === 429) return "origin-error";
   if ([0, 206, 304, 401, 407, 428, 431, 511].includes(status)) return "status";
+  if (says("must-understand") && !understood.test(`${status}`)) return "status";
   if (names(headers.get("vary")).includes("*")) return "vary";
   if (/^(text\/event-stream|multipart\/x-mixed-replace)\s*(;|$)/i.test(headers.get("content-type") ?? ""))
     return "stream";
   if (Number(headers.get("content-length")) > maxLength) return "too-large";
 
   const lifetimeMs = sharedLifetimeMs(query, status, headers, now);
-  const ageMs = Math.max(deltaMs(headers.get("age")), lateMs(headers, now));
-  if (lifetimeMs === undefined || lifetimeMs <= ageMs || noCache(control(headers))) {
+  if (lifetimeMs === undefined || lifetimeMs <= sharedAgeMs(headers, now) || noCache(control(headers))) {
     if (status >= 500) return "origin-error";
     return lifetimeMs === undefined ? "status" : "no-lifetime";
   }
   return uncovered(query, headers).some((name) => forwards(query.route, name)) ? "vary" : "";
 }
 
-function lateMs(headers: Headers, now: number): number {
-  const late = now - date(headers.get("date"));
-  return late > dateSlackMs ? late : 0;
+function sharedAgeMs(headers: Headers, now: number): number {
+  const statedMs = deltaMs(headers.get("age"));
+  const lateMs = now - date(headers.get("date"));
+  return lateMs > statedMs + dateSlackMs ? lateMs : statedMs;
 }
 
 /** Returns undefined for a response that may not be kept without a stated lifetime. */

@@ -35,7 +35,7 @@ export interface Query {
 /** The fields that cannot change a decoded response, and those that a route cannot name. */
 const harmless = /^(cookie|accept-encoding|content-length|cache-control|pragma|if-none-match|if-modified-since)$/;
 const reserved =
-  /^(cookie$|content-(length|encoding)$|accept-encoding$|(if-)?range$|if-(none-match|modified-since)$|crowdcache-)/;
+  /^(authorization|cookie|host|content-(length|encoding)|accept-encoding|(if-)?range|if-(none-match|modified-since)|crowdcache-.*)$/;
 
 /** Returns the query, or else a reason for Cache-Status. */
 export async function match(checks: Checks, site: Site, asked: Asked): Promise<Query | string> {
@@ -86,7 +86,8 @@ function objection(route: Route, asked: Asked, headers: Headers, control: Direct
 
 /** Returns the named cookies as a field, ordered by name. */
 function cookieSubset(field: string, wanted: string[]): Pairs {
-  const cookies = field.split(";").map((pair): Pairs[0] => [pair.trim().split("=")[0] ?? "", pair.trim()]);
+  // trim() would also take the byte 0xa0, in which the UTF-8 of "à" ends.
+  const cookies = field.split(/[ \t]*;[ \t]*/).map((pair): Pairs[0] => [pair.split("=")[0] ?? "", pair]);
   const subset = cookies.filter(([name]) => wanted.includes(name)).sort(byName);
   return subset.length > 0 ? [["cookie", subset.map(([, pair]) => pair).join("; ")]] : [];
 }

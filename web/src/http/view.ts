@@ -1,7 +1,7 @@
 /** The part of a shared response that one caller gets. */
 
 import type { Fmd } from "../format/fmd.ts";
-import { date, members, travels } from "./fields.ts";
+import { date, travels } from "./fields.ts";
 import type { Query } from "./query.ts";
 
 export interface View {
@@ -57,9 +57,9 @@ function notModified({ asked, headers }: Query, status: number, response: Header
   if (asked.method === "POST" || status !== 200) return false;
   const strong = (tag: string | null): string | undefined => tag?.replace(/^W\//, "");
   if (headers.has("if-none-match")) {
-    return members(headers.get("if-none-match")).some(
-      (tag) => tag === "*" || strong(tag) === strong(response.get("etag")),
-    );
+    // In an entity tag a backslash escapes nothing.
+    const tags: string[] = headers.get("if-none-match")?.match(/(?:"[^"]*"?|[^ \t,"])+/g) ?? [];
+    return tags.some((tag) => tag === "*" || strong(tag) === strong(response.get("etag")));
   }
   return date(response.get("last-modified") ?? response.get("date")) <= date(headers.get("if-modified-since"));
 }
