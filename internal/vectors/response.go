@@ -3,6 +3,7 @@ package main
 import (
 	"maps"
 	"net/http"
+	"strconv"
 	"strings"
 	"time"
 
@@ -50,12 +51,37 @@ func (r random) cacheControl() policy.Header {
 
 // responses leave out Set-Cookie and Content-Encoding: a page sees neither the one nor the coded bytes.
 func responses(r random) (vectors []vector) {
-	for range 2500 {
+	add := func(a asked, status int, h policy.Header) {
+		given, q := r.match(a)
+		_, reason := q.Describe(status, h, time.UnixMilli(now), time.UnixMilli(now))
+		given["status"], given["headers"] = status, pairs(h)
+		vectors = append(vectors, vector{given, object{"unshareable": reason, "selects": q.Selects(h), "refusal": q.Browser.Objects(status, h)}})
+	}
+	for age := range 4 {
+		for late := range int64(7) {
+			for lifetime := range 7 {
+				h := policy.Header{"age": {strconv.Itoa(age)}, "date": {httpDate(-late)}, "cache-control": {"max-age=" + strconv.Itoa(lifetime)}}
+				add(r.asked(), 200, h)
+			}
+		}
+	}
+	for status := 200; status < 600; status++ {
+		add(r.asked(), status, policy.Header{"cache-control": {"max-age=60, must-understand"}})
+	}
+	for _, directives := range []string{
+		`no-cache="x-a", no-cache="etag"`, `no-cache, no-cache="x-a"`, `no-cache="x-a", no-cache`, `no-cache="x-a", no-cache="x-b"`,
+		`a="\", no-store"`, "a=(b c)", "a=:YQ==:", "a=b+c", "max-age=0",
+	} {
+		for _, name := range []string{"cache-control", "cdn-cache-control"} {
+			add(r.asked(), 302, policy.Header{name: {"max-age=60, " + directives}})
+		}
+	}
+
+	for range 1500 {
 		a := r.asked()
 		if r.oneIn(5) {
 			a.Method, a.Body = "POST", new("")
 		}
-		given, q := r.match(a)
 		h := r.cacheControl()
 		maps.Copy(h, r.header(3, map[string][]string{
 			"age":            {"0", "8", "9", "10", "59", "60"},
@@ -74,9 +100,7 @@ func responses(r random) (vectors []vector) {
 		if r.oneIn(3) {
 			status = pick(r, 201, 203, 204, 206, 299, 300, 301, 302, 304, 308, 401, 403, 404, 405, 407, 410, 414, 428, 429, 431, 451, 500, 501, 503, 511, 599)
 		}
-		_, reason := q.Describe(status, h, time.UnixMilli(now), time.UnixMilli(now))
-		given["status"], given["headers"] = status, pairs(h)
-		vectors = append(vectors, vector{given, object{"unshareable": reason, "selects": q.Selects(h), "refusal": q.Browser.Objects(status, h)}})
+		add(a, status, h)
 	}
 	return vectors
 }
@@ -127,6 +151,9 @@ func views(r random) (vectors []vector) {
 		}
 		add(asked{Method: "GET", URL: "https://a.test/"}, f, vouched)
 	}
+	tagged := r.fmd()
+	tagged.Status, tagged.Header["etag"] = 200, []string{`"b"`}
+	add(asked{Method: "GET", URL: "https://a.test/", Headers: [][2]string{{"if-none-match", `"a\", "b"`}}}, tagged, true)
 
 	positions := []string{"", "", "0", "1", "5", "09", "10", "11", "99999999999999999999"}
 	for range 1500 {
