@@ -12,7 +12,7 @@ WORK := .tools/go.work
 PACKAGES := $(addsuffix /...,$(MODULES))
 
 # What a browser runs. All but wasm/ is the same source natively, and is checked there.
-WASM_DIRS := wasm chunk digest fmd $(addprefix internal/,codec engine errs link lru policy purge site store task visitor wire)
+WASM_DIRS := wasm chunk digest fmd $(addprefix internal/,codec policy site wire)
 # The flags are web/build's, so that it and the checks share one compilation.
 WASM := GOOS=js GOARCH=wasm GOFLAGS='-trimpath -gcflags=all=-l -gcflags=crypto/internal/fips140/sha...='
 SHIM := internal/web/dist/crowdcache.js.gz

@@ -1,53 +1,34 @@
 //go:build js && wasm
 
-// Command wasm is the engine for browsers. It runs in a worker, and only adapts
-// package visitor to JavaScript: web/src/engine/go.ts types both directions.
+// Command wasm is the engine for browsers. It turns a response that a browser has to
+// publish into its chunks, its FMD and the messages that hand them over. It also lends
+// the reader the checks that a browser's WebCrypto lacks, and explains a site file's
+// mistakes. web/src/engine/calls.ts types its functions.
 package main
 
 import (
 	"syscall/js"
 
 	"github.com/crowdcache/crowdcache/internal/site"
-	"github.com/crowdcache/crowdcache/internal/store"
-	"github.com/crowdcache/crowdcache/internal/visitor"
-	"github.com/crowdcache/crowdcache/internal/wire"
 )
 
 func main() {
-	js.Global().Set("crowdcacheStart", async(start))
+	js.Global().Set("crowdcacheEngine", map[string]any{
+		"describe":     export(describe),
+		"handOver":     export(handOver),
+		"describeSelf": export(describeSelf),
+		"hash":         export(hash),
+		"verify":       export(verify),
+		"explain":      export(explain),
+	})
 	select {}
 }
 
-func start(args []js.Value) (any, error) {
-	config, host := args[0], args[1]
-	s, err := site.Parse(config.Get("siteName").String(), toBytes(config.Get("siteFile")), nil)
-	if err != nil {
-		return nil, err
+func explain(file js.Value) (any, error) {
+	_, mistake := site.Parse(file.Get("name").String(), []byte(file.Get("text").String()), nil)
+	if mistake == nil {
+		return "", nil
 	}
-	copies, err := store.Open(blobs{config.Get("blobs")}, int64(config.Get("cacheBytes").Float()))
-	if err != nil {
-		return nil, err
-	}
-	var nodes []string
-	for i := range config.Get("nodes").Length() {
-		nodes = append(nodes, config.Get("nodes").Index(i).String())
-	}
-	s, nodes = visitor.Prefer(s, config.Get("pageUrl").String(), nodes)
-	v := visitor.New(s, copies, nodes, platform{host})
-
-	rs := &requests{engine: v.Engine(), open: map[string]*request{}}
-	return map[string]any{
-		"ask": async(rs.ask), "read": async(rs.read), "close": async(rs.close),
-		"signal": async(func(args []js.Value) (any, error) {
-			return nil, v.Signal(wire.PeerID(toBinary(args[0])), args[1].String())
-		}),
-		"accept": async(func(args []js.Value) (any, error) {
-			v.Accept(wire.PeerID(toBinary(args[0])), conn{args[1]})
-			return nil, nil
-		}),
-		"uploadsChanged": async(func([]js.Value) (any, error) {
-			v.UploadsChanged()
-			return nil, nil
-		}),
-	}, nil
+	explanation := mistake.Error()
+	return explanation, nil //nolint:nilerr // The mistake is the result.
 }

@@ -42,18 +42,22 @@ func build() error {
 	if err != nil {
 		return err
 	}
-	b := bundler{wasmExec: filepath.Join(strings.TrimSpace(string(goroot)), "lib", "wasm", "wasm_exec.js")}
+	b := bundler{wasmExec: filepath.Join(strings.TrimSpace(string(goroot)), "lib", "wasm", "wasm_exec.js"), define: map[string]string{}}
 	worker := b.bundle("src/engine/worker.ts", api.FormatIIFE)
 	worker = append([]byte("/*! Includes wasm_exec.js, copyright The Go Authors, under Go's BSD licence. */\n"), worker...)
 
-	// The folder is named after its content, so it can be cached for ever.
-	folder := fmt.Sprintf("v/%.8x", sha256.Sum256(append(bytes.Clone(worker), wasm...)))
-	b.engine = fmt.Sprintf(`{"folder": %q, "worker": %q, "wasm": %q}`, folder, integrity(worker), integrity(wasm))
+	// Each file has the digests of those that it loads.
+	folder := folderOf(worker, wasm)
+	b.define["ENGINE"] = fmt.Sprintf(`{"folder": %q, "worker": %q, "wasm": %q, "length": %d}`, folder, integrity(worker), integrity(wasm), len(wasm))
+	reader := b.bundle("src/sw.ts", api.FormatIIFE)
+	readerPath := folderOf(reader) + "/reader.js"
+	b.define["READER"] = fmt.Sprintf(`{"path": %q, "integrity": %q}`, readerPath, integrity(reader))
 	served := map[string][]byte{
 		folder + "/engine.wasm": wasm,
 		folder + "/worker.js":   worker,
+		readerPath:              reader,
+		"crowdcache-sw.js":      reader,
 		"crowdcache.js":         b.bundle("src/loader.ts", api.FormatESModule),
-		"crowdcache-sw.js":      b.bundle("src/sw.ts", api.FormatIIFE),
 	}
 	module := map[string][]byte{"index.js": b.bundle("src/index.ts", api.FormatESModule)}
 	demo := map[string][]byte{
@@ -105,7 +109,7 @@ func compileEngine() ([]byte, error) {
 // A bundler collects its errors, so that one run shows them all.
 type bundler struct {
 	wasmExec string // the path of Go's loader
-	engine   string // the value of ENGINE
+	define   map[string]string
 	err      error
 }
 
@@ -113,10 +117,7 @@ func (b *bundler) bundle(entry string, format api.Format) []byte {
 	options := api.BuildOptions{
 		EntryPoints: []string{filepath.Join(root, "web", entry)}, Bundle: true, Format: format, Target: api.ES2022,
 		MinifyWhitespace: true, MinifyIdentifiers: true, MinifySyntax: true, LogLevel: api.LogLevelWarning,
-		Alias: map[string]string{"go-wasm-exec": b.wasmExec},
-	}
-	if b.engine != "" {
-		options.Define = map[string]string{"ENGINE": b.engine}
+		Alias: map[string]string{"go-wasm-exec": b.wasmExec}, Define: b.define,
 	}
 	result := api.Build(options)
 	if len(result.Errors) > 0 {
@@ -130,6 +131,11 @@ func (b *bundler) read(name string) []byte {
 	data, err := os.ReadFile(filepath.Join(root, "web", name))
 	b.err = errors.Join(b.err, err)
 	return data
+}
+
+// folderOf names a folder after its files' content, so that they can be cached for ever.
+func folderOf(files ...[]byte) string {
+	return fmt.Sprintf("v/%.8x", sha256.Sum256(bytes.Join(files, nil)))
 }
 
 func integrity(data []byte) string {

@@ -1,14 +1,15 @@
-import { loadConfig, type Options } from "./page/config.ts";
-import { host } from "./page/host.ts";
-import { publishScope, register, unregister } from "./page/worker-registration.ts";
-import { messageOf, randomId, within } from "./shared/async.ts";
-import { Bus } from "./shared/bus.ts";
-import { deleteDatabase } from "./shared/db.ts";
-import { concerns, describe } from "./shared/describe.ts";
-import { busName, type Notice, type Outcome, type Scope, type Source, type Stats } from "./shared/protocol.ts";
-import { respond, write, writes } from "./shared/respond.ts";
+import { Consent, isMetered } from "./page/consent.ts";
+import { fetchThrough } from "./page/fetch.ts";
+import { afterLoad, navigationTiming, watchLinks } from "./page/observe.ts";
+import type { Options, Wording } from "./page/options.ts";
+import { Prompt } from "./page/prompt.ts";
+import { type Page, Session } from "./page/session.ts";
+import { loadSiteFile, mayMatch, siteFileMs } from "./page/site-file.ts";
+import { remove } from "./page/workers.ts";
+import { deferred, messageOf, nothing, within } from "./shared/async.ts";
+import { noBytes, type Outcome, type Source, type Stats } from "./shared/protocol.ts";
 
-export type { Options, Outcome, Source, Stats };
+export type { Options, Outcome, Source, Stats, Wording };
 
 /** The `detail` of each event. */
 export interface Events {
@@ -22,7 +23,7 @@ export interface Events {
 
 export interface Crowdcache extends EventTarget {
   /**
-   * Starts the engine now, and resolves to whether it has reached a node. With a
+   * Starts the reader now, and resolves to whether it has reached a node. With a
    * service worker, it also waits for that to take the page. It never rejects.
    */
   readonly ready: Promise<boolean>;
@@ -33,6 +34,8 @@ export interface Crowdcache extends EventTarget {
    * upload. It is remembered. Returns whether there is consent.
    */
   consent(granted?: boolean): boolean;
+  /** Opens the consent prompt, whatever the site file says. */
+  ask(): void;
   stats(): Promise<Stats>;
   addEventListener<K extends keyof Events>(
     type: K,
@@ -60,175 +63,150 @@ export function start(options: Options): Crowdcache {
   return new Shim(options) as Crowdcache;
 }
 
-const consentKey = "crowdcache:consent";
 const readyMs = 30_000;
-
-interface Running {
-  scope: Scope;
-  bus: Bus;
-  /** Has this tab queue to host the engine. */
-  volunteer(): void;
-}
+/** The wait for the site file, which itself gives the wait for the rest. */
+const usualWaitMs = 1000;
+/** How often an open page sees whether its site file is due. */
+const recheckMs = siteFileMs / 10;
 
 class Shim extends EventTarget implements Omit<Crowdcache, "addEventListener" | "removeEventListener"> {
   // The page may go on to replace window.fetch with this.fetch.
   readonly #fetch = self.fetch.bind(self);
+  readonly #options: Options;
   readonly #warned = new Set<string>();
-  readonly #running: Promise<Running | undefined>;
-  #registered: Promise<void> | undefined;
+  readonly #loaded = afterLoad();
+  readonly #wanted = deferred();
+  readonly #started: Promise<void>;
+  readonly #consent = new Consent(() => {
+    this.#session?.consentChanged();
+    this.#prompt?.render();
+  });
+  /** Undefined until the site file has been read, and while it turns the shim off. */
+  #page: Page | undefined;
+  #session: Session | undefined;
+  #prompt: Prompt | undefined;
   #ready: Promise<boolean> | undefined;
-  #consent = false;
   #node: string | null = null;
 
   constructor(options: Options) {
     super();
-    try {
-      this.#consent = localStorage.getItem(consentKey) === "granted";
-    } catch {
-      // Storage is denied, so consent lasts for this page.
-    }
-    this.#running = this.#begin(options).catch(
-      (error: unknown) => void this.#warn(`${messageOf(error)}; the origin serves`),
+    this.#options = options;
+    // A first visit loads its own content first. On a later one the worker is at work already.
+    if (navigator.serviceWorker?.controller) this.#wanted.resolve();
+    else void this.#loaded.then(this.#wanted.resolve);
+    this.#started = this.#begin(Boolean(navigator.serviceWorker?.controller)).catch((error: unknown) =>
+      this.#warn(`${messageOf(error)}; the origin serves`),
     );
   }
 
   get ready(): Promise<boolean> {
-    this.#ready ??= this.#running.then(async (running) => {
-      if (!running) return false;
-      const attached = running.bus.next(readyMs, (notice) => {
-        if (notice.type === "engine" && notice.settled) return notice.node !== null;
-        return notice.type === "failed" ? false : undefined;
-      });
-      running.bus.post({ type: "ping" });
-      running.volunteer();
-      await within(readyMs, this.#registered ?? Promise.resolve());
-      return (await attached) ?? false;
-    });
+    this.#wanted.resolve();
+    this.#ready ??= this.#started.then(
+      async () => (this.#session && (await within(readyMs, this.#session.ready()))) ?? false,
+    );
     return this.#ready;
   }
 
   readonly fetch = async (input: RequestInfo | URL, init?: RequestInit): Promise<Response> => {
     const request = new Request(input, init);
     const start = performance.now();
-    const running = await within(1000, this.#running);
-    if (!running || request.signal.aborted) return this.#fetch(request);
-    const { scope, bus } = running;
-    if (!concerns(scope, request))
-      return writes(scope, request) ? write(bus, scope, request, this.#fetch) : this.#fetch(request);
-    running.volunteer();
-    const asked = await describe(request, async () => document.cookie);
-    asked.controlled = Boolean(navigator.serviceWorker?.controller);
-    const waitMs = Math.max(scope.waitMs - (performance.now() - start), 0);
-    const response = await respond({ bus, request, asked, engineMs: waitMs, waitMs, fetch: this.#fetch });
-    return response.type === "default"
-      ? disguised(response, request.url, asked.crossOriginFrom ? "cors" : "basic")
-      : response;
+    this.#wanted.resolve();
+    await within(usualWaitMs, this.#started);
+    const file = this.#page?.file;
+    const line = this.#session?.line;
+    if (!file || !line || request.signal.aborted || !mayMatch(file, request.url)) return this.#fetch(request);
+
+    const waitMs = typeof file.waitMs === "number" ? file.waitMs : usualWaitMs;
+    const aborted = new Promise((resolve) => request.signal.addEventListener("abort", resolve));
+    await within(waitMs - (performance.now() - start), Promise.race([line.opened, aborted]));
+    return fetchThrough({ request, line, waitMs, waitedMs: performance.now() - start, send: this.#fetch });
   };
 
   readonly consent = (granted?: boolean): boolean => {
-    if (granted === undefined) return this.#consent;
-    this.#consent = granted === true;
-    try {
-      localStorage.setItem(consentKey, this.#consent ? "granted" : "denied");
-    } catch {
-      // As in the constructor.
-    }
-    void this.#running.then((running) => running?.bus.post({ type: "consent", granted: granted === true }));
-    return this.#consent;
+    if (granted !== undefined) this.#consent.choose(granted === true);
+    return this.#consent.granted;
   };
 
-  readonly stats = async (): Promise<Stats> => {
-    const bus = (await this.#running)?.bus;
-    const id = randomId();
-    let stats: Promise<Stats | undefined> | undefined;
-    if (bus && (await bus.engine(100))) {
-      stats = bus.next(5000, (notice) => (notice.type === "stats" && notice.id === id ? notice.stats : undefined));
-      bus.post({ type: "stats", id });
-    }
-    return (await stats) ?? { bytes: { local: 0, peer: 0, node: 0, origin: 0, uploaded: 0 }, node: null, channels: 0 };
-  };
+  readonly ask = (): void => this.#showPrompt().open();
 
-  async #begin(options: Options): Promise<Running | undefined> {
-    const config = await loadConfig(options, this.#fetch);
-    const { serviceWorker } = options;
-    if (!config.enabled) {
-      await publishScope(null);
-      if (serviceWorker) await unregister(serviceWorker);
-      await deleteDatabase();
-      throw new Error('the site file has "shim": false');
-    }
-    const { site, routes, waitMs } = config;
-    const scope: Scope = { site, routes, waitMs };
-    // Without locks, as on plain http, tabs cannot agree on a host: each has its own.
-    const bus = new Bus(navigator.locks ? busName(config.site) : randomId());
-    bus.listen((notice) => this.#hear(notice));
-    this.#registered = publishScope(navigator.locks ? scope : null)
-      .then(() => (serviceWorker ? register(serviceWorker) : undefined))
-      .catch((error: unknown) =>
-        this.#warn(`there is no service worker, so only crowdcache.fetch uses the swarm: ${messageOf(error)}`),
-      );
+  readonly stats = async (): Promise<Stats> =>
+    (await this.#session?.stats()) ?? { bytes: noBytes(), node: null, channels: 0 };
 
-    let hosting: AbortController | undefined;
-    const volunteer = (): void => {
-      if (hosting) return;
-      hosting = new AbortController();
-      const { signal } = hosting;
-      const run = (): Promise<void> => host(config, options, bus, this.consent, signal);
-      (navigator.locks?.request(bus.name, { signal }, run) ?? run()).catch((error: unknown) => {
-        if (signal.aborted) return;
-        const failed: Notice = { type: "failed", reason: `${messageOf(error)}; the origin serves` };
-        bus.post(failed);
-        bus.listen(({ type }) => type === "ping" && bus.post(failed));
-      });
+  async #begin(wasControlled: boolean): Promise<void> {
+    await this.#wanted.promise;
+    const file = await loadSiteFile(this.#options, this.#fetch, navigationTiming()?.type === "reload");
+    this.#page = {
+      ...{
+        file,
+        wasControlled,
+        options: this.#options,
+        consent: this.#consent,
+        loaded: this.#loaded,
+        warn: this.#warn,
+      },
+      onOutcome: (outcome) => this.#emit("response", outcome),
+      onNode: (url) => this.#noteNode(url),
     };
-    // A page in the back-forward cache is frozen, and must not keep the engine.
-    addEventListener("pagehide", () => {
-      hosting?.abort();
-      hosting = undefined;
-    });
-    addEventListener("pageshow", ({ persisted }) => persisted && volunteer());
+    await this.#apply(this.#page);
+    this.#show();
 
-    // A first visit loads its own content first. A later one has the engine cached,
-    // and its images are waiting for it.
-    if (navigator.serviceWorker?.controller) volunteer();
-    else afterLoad(volunteer);
-    return { scope, bus, volunteer };
+    // A page that is frozen, or in the back/forward cache, must hold nothing open.
+    addEventListener("pagehide", () => this.#hide());
+    addEventListener("pageshow", () => this.#show());
+    document.addEventListener("freeze", () => this.#hide());
+    document.addEventListener("resume", () => this.#show());
+    watchLinks((url) => isMetered() || this.#session?.line.tell({ type: "hover", url }));
+    setInterval(() => this.#recheck().catch(nothing), recheckMs);
   }
 
-  #hear(notice: Notice): void {
-    if (notice.type === "consent") this.#consent = notice.granted;
-    if (notice.type === "outcome") this.#emit("response", notice.outcome);
-    if (notice.type === "warning") this.#warn(notice.message);
-    if (notice.type === "failed") this.#warn(notice.reason);
-    if (notice.type === "engine" && notice.node !== this.#node) {
-      this.#node = notice.node;
-      this.#emit("node", { url: notice.node });
-    }
+  /** Acts on what the site file says to a page. It throws if that turns the shim off. */
+  async #apply({ file }: Page): Promise<void> {
+    this.#consent.presumed = file.consent === "granted";
+    if (file.consent === "ask" && self === top) void this.#loaded.then(() => this.#page && this.#showPrompt());
+    if (file.shim !== false) return;
+    this.#hide();
+    this.#page = undefined;
+    await remove(this.#options.serviceWorker);
+    throw new Error('the site file has "shim": false');
   }
 
-  #warn(message: string): void {
+  async #recheck(): Promise<void> {
+    const page = this.#page;
+    const file = page && (await loadSiteFile(this.#options, this.#fetch, false));
+    if (!file || file.text === page.file.text) return;
+    page.file = file;
+    await this.#apply(page);
+    this.#session?.line.renew();
+  }
+
+  #show(): void {
+    this.#session ??= this.#page && new Session(this.#page);
+  }
+
+  #hide(): void {
+    this.#session?.close();
+    this.#session = undefined;
+  }
+
+  #showPrompt(): Prompt {
+    this.#prompt ??= new Prompt(this.#consent, this.#options);
+    return this.#prompt;
+  }
+
+  #noteNode(url: string | null): void {
+    if (url === this.#node) return;
+    this.#node = url;
+    this.#emit("node", { url });
+  }
+
+  readonly #warn = (message: string): void => {
     if (this.#warned.has(message) || this.#warned.size > 100) return;
     this.#warned.add(message);
     console.warn(`crowdcache: ${message}`);
     this.#emit("warning", { message });
-  }
+  };
 
   #emit<K extends keyof Events>(type: K, detail: Events[K]): void {
     this.dispatchEvent(new CustomEvent(type, { detail }));
   }
-}
-
-function afterLoad(run: () => void): void {
-  const whenIdle = (): void => void (self.requestIdleCallback?.(run, { timeout: 2000 }) ?? setTimeout(run));
-  if (document.readyState === "complete") whenIdle();
-  else addEventListener("load", whenIdle);
-}
-
-/** Gives a constructed response the URL and type that a fetched one has. */
-function disguised(response: Response, url: string, type: ResponseType): Response {
-  return Object.defineProperties(response, {
-    url: { value: url.split("#")[0] },
-    type: { value: type },
-    clone: { value: () => disguised(Response.prototype.clone.call(response), url, type) },
-  });
 }

@@ -1,5 +1,5 @@
-import { maxPacket, type PortMessage } from "../shared/host.ts";
-import type { Bytes } from "../shared/protocol.ts";
+import { type Bytes, concat } from "../format/bytes.ts";
+import { type ChannelMessage, maxPacket } from "../shared/protocol.ts";
 
 /** Browsers agree on no larger message. Its first byte is 1 if it ends a packet. */
 const frameSize = 16 << 10;
@@ -7,29 +7,31 @@ const frameSize = 16 << 10;
 const highWater = 512 << 10;
 
 /**
- * Joins a data channel to the engine's port. Only events drive it, never timers,
+ * Joins a data channel to the reader's port. Only events drive it, never timers,
  * which a hidden tab would hold back.
  */
 export function pipe(channel: RTCDataChannel, port: MessagePort, active: () => void, close: () => void): void {
-  const tell = (message: PortMessage, transfer: Transferable[] = []): void => port.postMessage(message, transfer);
-  let sending: Bytes | undefined;
+  const tell = (message: ChannelMessage, transfer: Transferable[] = []): void => port.postMessage(message, transfer);
+  /** The reader sends only a few packets ahead. */
+  const unsent: Bytes[] = [];
   let parts: Uint8Array[] = [];
   let size = 0;
 
   const pump = (): void => {
-    while (sending && channel.readyState === "open" && channel.bufferedAmount < highWater) {
-      const part = sending.subarray(0, frameSize - 1);
-      sending = part.length < sending.length ? sending.subarray(part.length) : undefined;
-      const frame = new Uint8Array(1 + part.length);
-      frame[0] = sending ? 0 : 1;
-      frame.set(part, 1);
+    while (unsent[0] && channel.readyState === "open" && channel.bufferedAmount < highWater) {
+      const part = unsent[0].subarray(0, frameSize - 1);
+      unsent[0] = unsent[0].subarray(part.length);
+      const last = unsent[0].length === 0;
       try {
-        channel.send(frame);
+        channel.send(concat([Uint8Array.of(Number(last)), part]));
       } catch {
         close();
         return;
       }
-      if (!sending) tell("sent");
+      if (last) {
+        unsent.shift();
+        tell("sent");
+      }
     }
   };
 
@@ -44,19 +46,14 @@ export function pipe(channel: RTCDataChannel, port: MessagePort, active: () => v
     active();
     parts.push(frame.subarray(1));
     if (frame[0] === 0) return;
-    const packet = new Uint8Array(size);
-    size = 0;
-    for (const part of parts) {
-      packet.set(part, size);
-      size += part.length;
-    }
+    const packet = concat(parts);
     [parts, size] = [[], 0];
     tell(packet, [packet.buffer]);
   };
-  port.onmessage = ({ data }: MessageEvent<PortMessage>) => {
+  port.onmessage = ({ data }: MessageEvent<ChannelMessage>) => {
     if (typeof data === "string") return close();
     active();
-    sending = data;
+    unsent.push(data);
     pump();
   };
 }

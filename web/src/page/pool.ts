@@ -1,5 +1,5 @@
 import { randomId } from "../shared/async.ts";
-import type { PortMessage, ToWorker } from "../shared/host.ts";
+import type { ChannelMessage, ToReader } from "../shared/protocol.ts";
 import { pipe } from "./frames.ts";
 
 /** One pool serves every object, far below any browser's own limit. */
@@ -24,17 +24,15 @@ interface Connection {
   close(): void;
 }
 
-/** The WebRTC connections of the tab that hosts the engine. A worker cannot have any. */
+/** The WebRTC connections of one tab. A worker cannot have any. */
 export class Pool {
   readonly #connections = new Map<string, Connection>();
-  readonly #tell: (message: ToWorker, transfer?: Transferable[]) => void;
-  readonly #turn: RTCIceServer[];
-  #stun: RTCIceServer[] = [];
+  readonly #tell: (message: ToReader, transfer?: Transferable[]) => void;
+  #servers: RTCIceServer[] = [];
   #allowed = false;
 
-  constructor(tell: (message: ToWorker, transfer?: Transferable[]) => void, turn: RTCIceServer | undefined) {
+  constructor(tell: (message: ToReader, transfer?: Transferable[]) => void) {
     this.#tell = tell;
-    this.#turn = turn ? [turn] : [];
   }
 
   /** Until this is set, no RTCPeerConnection is made. Unsetting it closes them all. */
@@ -43,16 +41,16 @@ export class Pool {
     if (!allowed) for (const connection of this.#connections.values()) connection.close();
   }
 
-  useStun(node: string, port: number): void {
-    this.#stun = port ? [{ urls: `stun:${new URL(node).hostname}:${port}` }] : [];
+  useServers(node: string, stunPort: number, turn: RTCIceServer | undefined): void {
+    this.#servers = [stunPort ? { urls: `stun:${new URL(node).hostname}:${stunPort}` } : [], turn ?? []].flat();
   }
 
   /** Opens a channel, and says "open" or "close" on the port. */
   connect(peer: string, port: MessagePort): void {
     const id = randomId();
-    const connection = this.#add(peer, id, port, () => port.postMessage("open" satisfies PortMessage));
+    const connection = this.#add(peer, id, port);
     if (connection) this.#describe(connection, id).catch(connection.close);
-    else port.postMessage("close" satisfies PortMessage);
+    else port.postMessage("close" satisfies ChannelMessage);
   }
 
   /** Gives up on a browser that takes no offer. */
@@ -61,12 +59,12 @@ export class Pool {
   }
 
   /** Takes a stranger's signal. Whatever is wrong with it costs only its connection. */
-  async signalled(peer: string, payload: string): Promise<void> {
+  async signalled(peer: string, payload: string, takesOffers: boolean): Promise<void> {
     let connection: Connection | undefined;
     try {
       const { id, description, candidate } = JSON.parse(payload) as Signal;
       connection = this.#connections.get(peer + id);
-      if (!connection && description?.type === "offer") {
+      if (!connection && takesOffers && description?.type === "offer") {
         const { port1, port2 } = new MessageChannel();
         connection = this.#add(peer, id, port1, () => this.#tell({ type: "accept", peer, port: port2 }, [port2]));
       }
@@ -92,17 +90,17 @@ export class Pool {
     this.#tell({ type: "signal", peer, payload: JSON.stringify(signal), offer: signal.description?.type === "offer" });
   }
 
-  #add(peer: string, id: string, port: MessagePort, opened: () => void): Connection | undefined {
+  #add(peer: string, id: string, port: MessagePort, opened?: () => void): Connection | undefined {
     if (!this.#allowed || !this.#makeRoom(peer)) return undefined;
     let pc: RTCPeerConnection;
     try {
-      pc = new RTCPeerConnection({ iceServers: [...this.#stun, ...this.#turn] });
+      pc = new RTCPeerConnection({ iceServers: this.#servers });
     } catch {
       return undefined;
     }
     const close = (): void => {
       if (!this.#connections.delete(peer + id)) return;
-      port.postMessage("close" satisfies PortMessage);
+      port.postMessage("close" satisfies ChannelMessage);
       port.close();
       pc.close();
     };
@@ -117,10 +115,14 @@ export class Pool {
     channel.onopen = () => {
       connection.open = true;
       active();
-      opened();
+      port.postMessage("open" satisfies ChannelMessage);
+      opened?.();
     };
-    pc.onicecandidate = ({ candidate }) =>
-      candidate?.candidate && this.#signal(peer, { id, candidate: candidate.toJSON() });
+    // The site pays for each signal. Two browsers cannot meet by TCP, as neither listens.
+    pc.onicecandidate = (event) => {
+      const { candidate, sdpMid = null } = event.candidate ?? {};
+      if (candidate && !/ tcp /i.test(candidate)) this.#signal(peer, { id, candidate: { candidate, sdpMid } });
+    };
     pc.onconnectionstatechange = () => pc.connectionState === "failed" && close();
     setTimeout(() => connection.open || close(), openingMs);
     return connection;

@@ -1,49 +1,40 @@
-import type { Asked, Bytes, Scope, Sieve } from "./protocol.ts";
+import { type Bytes, concat, utf8 } from "../format/bytes.ts";
+import type { Asked } from "./protocol.ts";
 
-/** More than the engine takes into a key, so that it can tell what is too long. */
+/** More than goes into a key, so that the reader can tell what is too long. */
 const bodyLimit = 128 << 10;
 
-/**
- * Reports whether the engine should hear of a request. This only spares the rest
- * the wait for it: the engine decides what matches a route.
- */
-export function concerns(scope: Scope, request: Request): boolean {
-  // The engine's own fetches are of this kind, and must not come back to it.
+/** Reports whether a request is of a kind that a shared response can answer. */
+export function isRead(request: Request): boolean {
+  // The shim's own fetches are of these kinds, and must not come back to it.
   if (request.redirect === "manual" && request.mode !== "navigate") return false;
   if (request.keepalive || request.cache === "only-if-cached") return false;
   if (request.headers.get("accept") === "text/event-stream") return false;
-  if (new URL(request.url).origin !== self.origin) {
+  if (!isOwn(request.url)) {
     if (request.mode === "same-origin") return false;
     // A media element refuses a file of which only some ranges were opaque.
     if (request.mode === "no-cors" && request.headers.has("range")) return false;
   }
-  const post = request.method === "POST";
-  return (post || request.method === "GET" || request.method === "HEAD") && mayMatch(scope, request.url, post);
+  return ["GET", "HEAD", "POST"].includes(request.method);
 }
 
-/** Reports whether a route that shares, and with `post` takes a POST, may match a URL. */
-export function mayMatch(scope: Scope, url: string, post = false): boolean {
-  const fits = ({ literals: [first = "", ...rest] }: Sieve): boolean => {
-    let at = url.startsWith(first) ? first.length : -1;
-    for (const literal of rest) if (at >= 0) at = url.indexOf(literal, at);
-    return at >= 0;
-  };
-  return scope.routes.find((route) => (route.bypass || route.post || !post) && fits(route))?.bypass === false;
-}
+export const isUnsafe = (method: string): boolean => !["GET", "HEAD", "OPTIONS"].includes(method);
+
+/** Reports whether an absolute URL is of this page's origin. */
+export const isOwn = (url: string): boolean => url.startsWith(`${self.origin}/`);
 
 /** Describes a request as the origin would see it. `cookies` is undefined if unknown. */
-export async function describe(request: Request, cookies: () => Promise<string | undefined>): Promise<Asked> {
-  const cross = new URL(request.url).origin !== self.origin;
+export async function describe(request: Request, cookies?: string): Promise<Asked> {
+  const cross = !isOwn(request.url);
   const opaque = cross && request.mode === "no-cors";
   const sendsCookies = request.credentials === "include" || (request.credentials === "same-origin" && !cross);
-  const cookie = sendsCookies && !cross ? await cookies().catch(() => undefined) : undefined;
+  const cookie = sendsCookies && !cross ? cookies : undefined;
 
   const headers = new Map<string, string>(request.headers);
   const add = (name: string, value: string | undefined | false): void => {
     if (value && !headers.has(name)) headers.set(name, value);
   };
-  // Cookies are sent in UTF-8, and a header holds a character for each byte.
-  add("cookie", cookie && String.fromCharCode(...new TextEncoder().encode(cookie)));
+  add("cookie", cookie && utf8(cookie));
   add("origin", cross && !opaque && self.origin);
   add("user-agent", navigator.userAgent);
   add("accept-language", navigator.languages.slice(0, 9).map(weigh).join());
@@ -65,8 +56,6 @@ export async function describe(request: Request, cookies: () => Promise<string |
     navigation: request.mode === "navigate",
     sendsCookies,
     cookiesKnown: cookie !== undefined,
-    waitedMs: 0,
-    controlled: false,
   };
 }
 
@@ -83,5 +72,5 @@ async function readStart(request: Request): Promise<Bytes> {
     size += value.length;
   }
   reader.cancel().catch(() => {});
-  return new Uint8Array(await new Blob(parts).arrayBuffer());
+  return concat(parts);
 }

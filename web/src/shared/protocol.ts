@@ -1,27 +1,27 @@
 /**
- * What pages and the service worker say to the engine, over BroadcastChannels.
+ * What a page and the reader say to each other.
  *
- * After an upgrade, old and new tabs and workers run side by side. Change these
- * messages only by adding to them, or else raise the number in `busName`.
+ * After an upgrade, old and new pages and workers run side by side. Change these
+ * messages only by adding to them.
  */
 
-export const busName = (site: string): string => `crowdcache/1/${site}`;
+import type { Binary, Bytes } from "../format/bytes.ts";
+import type { Pairs } from "../format/digest.ts";
 
 /** Where a body came from: this browser, another, a Go node, or the origin. */
 export type Source = "local" | "peer" | "node" | "origin";
 
-export type Pairs = [name: string, value: string][];
-export type Bytes = Uint8Array<ArrayBuffer>;
-
-/** Totals for all the site's tabs, since their engine started. */
+/** Totals for all the site's tabs, since the reader started. */
 export interface Stats {
-  /** Body bytes by where they came from, and chunk bytes given to others. */
+  /** Body bytes by where they came from, and the bytes sent to others. */
   bytes: Record<Source | "uploaded", number>;
   /** The URL of the node attached to, if any. */
   node: string | null;
   /** Open data channels to other browsers. */
   channels: number;
 }
+
+export const noBytes = (): Stats["bytes"] => ({ local: 0, peer: 0, node: 0, origin: 0, uploaded: 0 });
 
 /** How one request was answered. */
 export interface Outcome {
@@ -48,56 +48,82 @@ export interface Asked {
   navigation: boolean;
   sendsCookies: boolean;
   cookiesKnown: boolean;
-  waitedMs: number;
-  /** Set if a pass will come by again, through the service worker. */
-  controlled: boolean;
 }
 
-export interface Head {
-  status: number;
-  headers: Pairs;
+/** What a reader needs to start. The service worker keeps the latest, and starts from it with no page. */
+export interface Config {
+  /** The site file's text, and its name for error messages. */
+  siteFile: string;
+  siteName: string;
+  /** A URL at the origin that tells the time. */
+  originUrl: string;
+  pageUrl: string;
+  /** The node that served the tag, or "". */
+  node: string;
+  cacheBytes: number;
+  uploadBytes: number;
 }
 
-/** A route, roughly: it lets through every URL that the route matches, and may let others. */
-export interface Sieve {
-  /** The URL starts with the first of these, and has the rest in this order. */
-  literals: string[];
-  post: boolean;
-  bypass: boolean;
+/** What a visitor's consent and connection allow. */
+export interface Allowed {
+  direct: boolean;
+  uploads: boolean;
 }
 
-/** What the service worker must know before there is an engine. */
-export interface Scope {
-  site: string;
-  routes: Sieve[];
-  waitMs: number;
-}
+/**
+ * Posted to the worker itself, which wakes it, as the member `crowdcache` of an object. A hello
+ * comes with the tab's port, and a fetch with a port for its replies.
+ */
+export type ToWorker =
+  | { type: "hello"; config: Config; allowed: Allowed }
+  | { type: "fetch"; asked: Asked; waitedMs: number; echoes: boolean }
+  | { type: "tick" }
+  | { type: "off" };
 
-/** The channel on which pages give the service worker its Scope, or null for none. */
-export const scopeChannel = "crowdcache/1";
+/** On a tab's port. */
+export type ToReader =
+  | { type: "allowed"; allowed: Allowed }
+  /** What the page used up to its load event, what blocks rendering first. */
+  | { type: "loaded"; page: string; urls: string[]; controlled: boolean; ageMs: number }
+  | { type: "hover"; url: string }
+  | { type: "signal"; peer: Binary; payload: string; offer: boolean }
+  | { type: "accept"; peer: Binary; port: MessagePort }
+  | { type: "stats" }
+  | { type: "pong" }
+  | { type: "bye" };
 
-/** To everybody on the bus. */
-export type Notice =
-  | { type: "ping" }
-  | { type: "engine"; id: string; node: string | null; settled: boolean }
-  | { type: "failed"; reason: string }
-  | { type: "warning"; message: string }
+export type ToTab =
+  | { type: "taken"; run: string }
+  /** `settled` is set once the first attempt to reach a node is over. */
+  | { type: "state"; node: string | null; stunPort: number; settled: boolean }
   | { type: "outcome"; outcome: Outcome }
-  | { type: "consent"; granted: boolean }
-  | { type: "stats"; id: string; stats?: Stats }
-  | { type: "request"; id: string; asked: Asked };
+  | { type: "warning"; message: string }
+  | { type: "stats"; stats: Stats }
+  | { type: "connect"; peer: Binary; port: MessagePort }
+  /** Only the tab that `hosts` takes offers. */
+  | { type: "signalled"; peer: Binary; payload: string; hosts: boolean }
+  | { type: "refused"; peer: Binary }
+  /** Has the tab run a script in a worker, and hand that the port. */
+  | { type: "engine"; script: Blob; port: MessagePort }
+  | { type: "ping" };
 
-/** From the engine, on a channel named by the bus and a request's ID. */
+/** On a fetch's port. The page asks for each piece of the body with `true`, or cancels with `false`. */
 export type Reply =
-  | { type: "taken" }
-  /** With no head, the asker is to send its own request to the origin. */
-  | { type: "answer"; cacheStatus: string; head: Head | undefined }
-  | { type: "data"; bytes: Bytes }
-  | { type: "paused" }
-  | { type: "end" }
-  | { type: "error"; message: string }
-  /** The engine has dropped the request, and may be asked again. */
-  | { type: "lost" };
+  /** `run` names this run of the worker. */
+  | { type: "taken"; run: string }
+  /** With no head, the page is to send its own request to the origin. */
+  | { type: "answer"; cacheStatus: string; head: { status: number; headers: Pairs } | undefined }
+  | { type: "data"; bytes: Bytes | undefined }
+  | { type: "error"; message: string };
 
-/** To the engine, on the same channel. */
-export type Command = "more" | "cancel";
+/** On a data channel's port: a packet either way, or a word on the channel. */
+export type ChannelMessage = Bytes | "open" | "sent" | "close";
+
+/** A service worker that starts again names its new run here. It has lost the ports of the last. */
+export const restartChannel = "crowdcache/2";
+
+/** How often the reader pings its tabs. Their answers keep a service worker running. */
+export const pingMs = 10_000;
+
+/** As link.MaxPacket. */
+export const maxPacket = (1 << 20) + 16;

@@ -1,0 +1,114 @@
+import type { Binary, Bytes } from "../format/bytes.ts";
+import { type Fmd, fresh, maxSkewMs, sameBody, signedBy } from "../format/fmd.ts";
+import { noteOf, type StoredRecord } from "../format/record.ts";
+import { keyedUrl, type Route, routeOf } from "../format/site.ts";
+import { type Use, useOf } from "../http/freshness.ts";
+import { type Query, resourceKey } from "../http/query.ts";
+import type { Parts } from "../reader/parts.ts";
+
+/** What this browser knows of a query. */
+export interface Known {
+  /** Its copy, unless that is void. It may be stale, or lack chunks. */
+  fmd: Fmd | undefined;
+  use: Use;
+  /** Why the copy will not do, or that there is none. */
+  miss: string;
+  /** When the URL last changed, as far as this browser has seen, or 0. */
+  changed: number;
+}
+
+type Needs = Pick<Parts, "site" | "checks" | "clock" | "store" | "purges" | "siblings">;
+
+/** Decides which copies are kept, and what each is good for. */
+export class Copies {
+  readonly #parts: Needs;
+
+  constructor(parts: Needs) {
+    this.#parts = parts;
+  }
+
+  /** Reports whether somebody whom the route trusts stands behind an FMD. Keys may have been retired since it was checked. */
+  vouched(route: Route, fmd: Fmd): boolean {
+    return route.members || this.#parts.site.keys.includes(fmd.signer);
+  }
+
+  /** Reports whether an FMD is unsigned, or else signed by the site. Every FMD from outside passes here. */
+  async genuine(fmd: Fmd): Promise<boolean> {
+    return !fmd.signer || signedBy(this.#parts.checks, this.#parts.site.keys, fmd);
+  }
+
+  async lookUp(query: Query): Promise<Known> {
+    const { store, clock, purges } = this.#parts;
+    const [record, changed] = await Promise.all([store.get(query.key), this.#changed(query.shared.url)]);
+    const none = (miss: string): Known => ({ fmd: undefined, use: "validate", miss, changed });
+    if (!record || record.note || !this.#usable(query, record.fmd)) return none("not-found");
+    const { fmd } = record;
+    if (await purges.covers(fmd)) return none("purged");
+    if (this.#askedAt(record) <= changed) return none("invalidated");
+    const now = clock.now();
+    const isFresh = fresh(fmd, now);
+    const judged = (isFresh || this.vouched(query.route, fmd)) && !purges.doubts(fmd);
+    return { fmd, use: judged ? useOf(query, fmd, now) : "validate", miss: isFresh ? "reload" : "expired", changed };
+  }
+
+  /** Returns why another peer's genuine FMD will not do for a query, or "". */
+  async objection(query: Query, known: Known, fmd: Fmd): Promise<string> {
+    const { clock, purges } = this.#parts;
+    const now = clock.now();
+    if (fmd.key !== query.key || !fresh(fmd, now) || !this.#usable(query, fmd)) return "untrusted";
+    if (await purges.covers(fmd)) return "purged";
+    if (this.#askedAt({ fmd, askedUs: 0 }) <= known.changed) return "invalidated";
+    if (useOf(query, fmd, now) !== "serve") return "reload";
+    // A browser that has seen a newer body does not go back to an older one.
+    const own = known.fmd;
+    return own && this.vouched(query.route, own) && own.made > fmd.made && !sameBody(own, fmd) ? "expired" : "";
+  }
+
+  /**
+   * Keeps a checked FMD, and those of its chunks that are given. `asked` is when this browser
+   * asked the origin for it, if it did. Resolves to false if the body is too long to keep.
+   */
+  async keep(fmd: Fmd, serves: number, chunks: Bytes[] = [], asked = 0): Promise<boolean> {
+    const { store } = this.#parts;
+    if (fmd.length > store.maxLength) return false;
+    const old = await store.get(fmd.key);
+    // A copy that is read again gets no new serves.
+    const same = old?.fmd.made === fmd.made && sameBody(old.fmd, fmd);
+    store.put({ fmd, serves: same ? old.serves : serves, askedUs: asked * 1000 || (same ? old.askedUs : 0) });
+    store.used(fmd.key);
+    for (const [i, data] of chunks.entries()) store.putChunk(fmd.ids[i] ?? "", data);
+    return true;
+  }
+
+  /** Notes that what a URL gives has changed. From then on this browser takes no earlier response for it. */
+  async invalidate(url: string): Promise<void> {
+    const { site, checks, clock, siblings } = this.#parts;
+    const route = routeOf(site, url);
+    if (!route) return;
+    const at = clock.now();
+    const key = await resourceKey(checks, keyedUrl(route, url));
+    this.noteChange(key, at);
+    siblings.tell({ type: "changed", key, at });
+  }
+
+  noteChange(resource: Binary, at: number): void {
+    this.#parts.store.put(noteOf(resource, at));
+  }
+
+  async #changed(url: string): Promise<number> {
+    const { store, checks, clock } = this.#parts;
+    const at = ((await store.get(await resourceKey(checks, url)))?.askedUs ?? 0) / 1000;
+    // A note from the future is of a clock that was wrong.
+    return at > clock.now() + maxSkewMs ? 0 : at;
+  }
+
+  /** If nobody vouches for an FMD, its body must go on to match the query's pin. */
+  #usable(query: Query, fmd: Fmd): boolean {
+    return this.vouched(query.route, fmd) || (fmd.status === 200 && query.pin !== undefined);
+  }
+
+  /** When a copy was the origin's latest word. Another peer asked some time before the answer was made. */
+  #askedAt({ fmd, askedUs }: Pick<StoredRecord, "fmd" | "askedUs">): number {
+    return askedUs / 1000 || fmd.made - this.#parts.site.leaseWaitMs;
+  }
+}

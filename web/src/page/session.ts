@@ -1,0 +1,125 @@
+import type { Result } from "../engine/calls.ts";
+import { deferred, messageOf, within } from "../shared/async.ts";
+import type { Outcome, Stats, ToTab, ToWorker } from "../shared/protocol.ts";
+import { type Consent, hasWebRtc } from "./consent.ts";
+import { Line, type Owner } from "./line.ts";
+import { loadReport } from "./observe.ts";
+import { cacheBytes, type Options, uploadBytes } from "./options.ts";
+import { Pool } from "./pool.ts";
+import { listOf, type SiteFile } from "./site-file.ts";
+import { startWorker } from "./workers.ts";
+
+const statsMs = 2000;
+
+/** What a session needs of its page. */
+export interface Page {
+  options: Options;
+  file: SiteFile;
+  consent: Consent;
+  loaded: Promise<void>;
+  /** Set if a service worker saw the page's markup load. */
+  wasControlled: boolean;
+  warn(message: string): void;
+  onOutcome(outcome: Outcome): void;
+  onNode(url: string | null): void;
+}
+
+/** All that a page has open while it is shown: its line to the reader, its data channels, and perhaps the engine. */
+export class Session implements Owner {
+  readonly #page: Page;
+  readonly #pool = new Pool((message, transfer) => this.line.tell(message, transfer));
+  readonly #attached = deferred<boolean>();
+  readonly #awaitingStats: ((stats: Stats) => void)[] = [];
+  #engine: Worker | undefined;
+  readonly serviceWorker: string | undefined;
+  readonly warn: (message: string) => void;
+  readonly line: Line;
+
+  constructor(page: Page) {
+    this.#page = page;
+    this.serviceWorker = page.options.serviceWorker;
+    this.warn = page.warn;
+    this.line = new Line(this, page.loaded);
+    void this.line.opened.then(() => this.line.worker || this.#attached.resolve(false));
+    if (!hasWebRtc()) page.warn("this browser has no WebRTC, so nodes serve it");
+  }
+
+  /** Resolves to whether a node was reached, once the service worker has the page. */
+  async ready(): Promise<boolean> {
+    await this.line.controlled;
+    return this.#attached.promise;
+  }
+
+  async stats(): Promise<Stats | undefined> {
+    if (!this.line.worker) return undefined;
+    this.line.tell({ type: "stats" });
+    return within(statsMs, new Promise((resolve) => this.#awaitingStats.push(resolve)));
+  }
+
+  consentChanged(): void {
+    const { allowed } = this.#page.consent;
+    this.#pool.allow(allowed.direct);
+    this.line.tell({ type: "allowed", allowed });
+  }
+
+  close(): void {
+    this.line.close();
+    this.#pool.allow(false);
+    this.#engine?.terminate();
+  }
+
+  nodes(): string[] {
+    const { options, file } = this.#page;
+    return [options.node ?? [], listOf(file.nodes)].flat().map((url) => String(url).replace(/\/+$/, ""));
+  }
+
+  hello(): ToWorker {
+    const { options, file, consent } = this.#page;
+    const config = {
+      siteFile: file.text,
+      siteName: file.url ?? "the inline site file",
+      originUrl: file.url ?? location.href,
+      pageUrl: location.href,
+      node: this.nodes()[0] ?? "",
+      cacheBytes: cacheBytes(options),
+      uploadBytes: uploadBytes(options),
+    };
+    return { type: "hello", config, allowed: consent.allowed };
+  }
+
+  connected(): void {
+    // The channels were the last reader's.
+    this.#pool.allow(false);
+    this.consentChanged();
+    void this.#page.loaded.then(() => this.line.tell(loadReport(this.#page.wasControlled)));
+  }
+
+  hear(message: ToTab): void {
+    const page = this.#page;
+    const pool = this.#pool;
+    if (message.type === "outcome") page.onOutcome(message.outcome);
+    if (message.type === "warning") page.warn(message.message);
+    if (message.type === "stats") this.#awaitingStats.shift()?.(message.stats);
+    if (message.type === "connect") pool.connect(message.peer, message.port);
+    if (message.type === "signalled") void pool.signalled(message.peer, message.payload, message.hosts);
+    if (message.type === "refused") pool.refused(message.peer);
+    if (message.type === "engine") this.#runEngine(message.script, message.port);
+    if (message.type !== "state") return;
+    if (message.node) pool.useServers(message.node, message.stunPort, page.file.turn);
+    if (message.settled) this.#attached.resolve(message.node !== null);
+    page.onNode(message.node);
+  }
+
+  #runEngine(script: Blob, port: MessagePort): void {
+    const fail = (error: string): void => port.postMessage({ error } satisfies Result);
+    this.#engine?.terminate();
+    try {
+      const worker = startWorker(script, fail);
+      worker.onmessage = ({ data }) => port.postMessage(data);
+      port.onmessage = ({ data }) => worker.postMessage(data);
+      this.#engine = worker;
+    } catch (error) {
+      fail(messageOf(error));
+    }
+  }
+}

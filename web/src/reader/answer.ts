@@ -1,0 +1,16 @@
+import type { Source } from "../shared/protocol.ts";
+
+/** How a request is answered. */
+export interface Answer {
+  source: Source;
+  /** Why it goes to the origin, or "". */
+  reason: string;
+  /** Without one, the caller is to send its own request. */
+  response?: Response;
+  /** How long ago the copy that answers has expired. */
+  staleMs?: number;
+  /** Resolves when the response needs the reader no longer. */
+  done?: Promise<unknown>;
+}
+
+export const pass = (reason: string): Answer => ({ source: "origin", reason });

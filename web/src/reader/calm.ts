@@ -1,0 +1,20 @@
+import { deferred, within } from "../shared/async.ts";
+
+/** A page without the tag never says that it has loaded. */
+const maxLoadMs = 2000;
+
+/** Holds back work that can wait, such as saving and announcing, while a page loads. */
+export class Calm {
+  #loaded = deferred();
+  reached: Promise<unknown> = Promise.resolve();
+
+  navigating(): void {
+    this.loaded();
+    this.#loaded = deferred();
+    this.reached = within(maxLoadMs, this.#loaded.promise);
+  }
+
+  loaded(): void {
+    this.#loaded.resolve();
+  }
+}

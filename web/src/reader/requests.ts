@@ -1,0 +1,202 @@
+import type { Known } from "../copies/copies.ts";
+import type { Binary } from "../format/bytes.ts";
+import { type Fmd, split } from "../format/fmd.ts";
+import { routeId } from "../format/site.ts";
+import { maxRun } from "../format/wire.ts";
+import { standsIn } from "../http/freshness.ts";
+import { match, type Query } from "../http/query.ts";
+import { deferred, messageOf, nothing } from "../shared/async.ts";
+import type { Asked } from "../shared/protocol.ts";
+import { type Found, headChunks } from "../swarm/download.ts";
+import { type Lease, queue, type Turn } from "../swarm/lease.ts";
+import { maxPageBytes } from "../swarm/page-run.ts";
+import type { Wanted } from "../swarm/search.ts";
+import { type Answer, pass } from "./answer.ts";
+import { hit } from "./hit.ts";
+import type { Parts } from "./parts.ts";
+import { Wait } from "./wait.ts";
+
+/** The most listings from the node that one request tries. */
+const maxListings = 4;
+
+/** Sends a navigation as it is. With `revalidate` the browser's own cache must ask the origin. */
+export type Navigate = (revalidate: boolean) => Promise<Response>;
+
+/** What a request has when it turns to other peers. */
+interface Errand {
+  query: Query;
+  known: Known;
+  wait: Wait;
+  /** A response in the HTTP cache that may not answer, but whose body may still be right. */
+  cached?: Response | undefined;
+  navigate?: Navigate | undefined;
+}
+
+/** The way of a request: this browser, neighbours, the node, the origin. */
+export class Requests {
+  readonly #parts: Parts;
+  /** For each key that is being got, a promise that its copy is kept or will not be. */
+  readonly #flights = new Map<Binary, Promise<unknown>>();
+
+  constructor(parts: Parts) {
+    this.#parts = parts;
+  }
+
+  async answer(asked: Asked, waitedMs: number, navigate?: Navigate): Promise<Answer> {
+    const { site, checks, copies, pages, misses, httpCache } = this.#parts;
+    const wait = new Wait(site, waitedMs);
+    if (!checks.canHash) return pass("no-engine");
+    const query = await match(checks, site, asked);
+    if (query === "reload") void this.invalidate(asked.url);
+    if (typeof query === "string") return pass(query);
+    if (!(await wait.for(this.#parts.informed()))) return pass("no-peers");
+
+    // Of the callers who miss one key, one goes on and the rest wait for it.
+    let known = await copies.lookUp(query);
+    const flight = known.use === "validate" && !query.headers.has("range") && this.#flights.get(query.key);
+    if (flight) {
+      wait.extend();
+      await wait.for(flight);
+      known = await copies.lookUp(query);
+    }
+    const errand: Errand = { query, known, wait, navigate };
+    const own = known.use === "validate" ? undefined : await this.#fromCopy(errand);
+    if (own && known.use === "refresh") void this.#refresh(errand);
+    if (own) return own;
+
+    return this.#inFlight(query, async () => {
+      const pulled = await wait.for(pages.take(query.key));
+      const fromPage = pulled && !this.#parts.purges.doubts(pulled.fmd) && (await this.#read(errand, pulled, "peer"));
+      if (fromPage && typeof fromPage === "object") return fromPage;
+
+      const reason = misses.reasonToPass(query.key);
+      if (reason) return (reason === "origin-error" && (await this.#standIn(errand))) || pass(reason);
+
+      if (httpCache.probablyHas(query, known.changed)) return pass("browser-cache");
+      const cached = await httpCache.get(query);
+      if (cached && (await httpCache.answers(query, cached, known.changed)))
+        return { ...pass("browser-cache"), response: cached };
+      return this.#fromOthers({ ...errand, cached });
+    });
+  }
+
+  /** Notes that a URL has changed. A read that follows will find the note. */
+  async invalidate(url: string): Promise<void> {
+    const { checks, copies, site } = this.#parts;
+    if (checks.canHash && (await new Wait(site).for(this.#parts.informed()))) await copies.invalidate(url);
+  }
+
+  isInFlight(key: Binary): boolean {
+    return this.#flights.has(key);
+  }
+
+  async #inFlight({ key, whole }: Query, get: () => Promise<Answer>): Promise<Answer> {
+    if (!whole || this.#flights.has(key)) return get();
+    const landed = deferred();
+    this.#flights.set(key, landed.promise);
+    const answer = get();
+    const settled = answer.then(({ source, done }) => source === "origin" && done).catch(nothing);
+    void settled.then(() => {
+      this.#flights.delete(key);
+      landed.resolve();
+    });
+    return answer;
+  }
+
+  async #fromCopy({ query, known: { fmd }, wait }: Errand): Promise<Answer | undefined> {
+    const answer = fmd && (await hit(this.#parts, query, { fmd, holders: [], first: [] }, "local", wait));
+    return typeof answer === "object" ? answer : undefined;
+  }
+
+  async #mayStandIn({ query, known: { fmd } }: Errand): Promise<boolean> {
+    const { clock, copies, purges, store } = this.#parts;
+    if (!fmd || !copies.vouched(query.route, fmd) || purges.doubts(fmd)) return false;
+    return standsIn(query, fmd, clock.now()) && store.has(fmd);
+  }
+
+  /** Answers with the stale copy, if it may stand in for an origin that fails. */
+  async #standIn(errand: Errand): Promise<Answer | undefined> {
+    return (await this.#mayStandIn(errand))
+      ? this.#fromCopy({ ...errand, wait: new Wait(this.#parts.site) })
+      : undefined;
+  }
+
+  /** Replaces a stale copy in the background, unless that is under way. */
+  async #refresh({ query: stale, known }: Errand): Promise<void> {
+    const { site, misses } = this.#parts;
+    if (this.#flights.has(stale.key) || misses.reasonToPass(stale.key)) return;
+    const asked = { ...stale.asked, method: stale.shared.method };
+    const query = { ...stale, asked, headers: new Headers(), control: new Map(), whole: true };
+    const answer = this.#inFlight(query, () => this.#fromOthers({ query, known, wait: new Wait(site) }));
+    await answer.then(({ response }) => response?.body?.pipeTo(new WritableStream())).catch(nothing);
+  }
+
+  async #fromOthers(errand: Errand): Promise<Answer> {
+    const { query, cached, navigate } = errand;
+    const outcome = await this.#fromSwarm(errand);
+    if ("source" in outcome) return outcome;
+    const hasStandIn = await this.#mayStandIn(errand);
+    const send = navigate && ((): Promise<Response> => navigate(cached !== undefined));
+    const answer = await this.#parts.misses.fetch({ query, ...outcome, hasStandIn, navigate: send });
+    return answer ?? (await this.#standIn(errand)) ?? pass(outcome.reason);
+  }
+
+  /** If the swarm has no answer, it resolves to the best reason why, and perhaps to the key's lease. */
+  async #fromSwarm(errand: Errand): Promise<Answer | { reason: string; lease: Lease | undefined }> {
+    const { checks, copies, search } = this.#parts;
+    const { query, known, wait, cached } = errand;
+    const { key, route, pin } = query;
+    let reason = known.miss;
+    if (!checks.canVerify) return { reason: "no-engine", lease: undefined };
+    // Chunks come with the FMD unless they are probably here already.
+    const eager = query.whole && !known.fmd && !cached;
+
+    // A browser is no member, so a neighbour's unsigned FMD is good only with a pin.
+    const unsigned = pin !== undefined && !route.members;
+    const suits = async (fmd: Fmd): Promise<boolean> =>
+      (unsigned || fmd.signer !== "") && !(await copies.objection(query, known, fmd));
+    const near = await wait.for(search.amongNeighbours({ key, unsigned }, eager ? headChunks : 0, suits));
+    const fromNear = near && (await this.#read(errand, near, "peer"));
+    if (typeof fromNear === "object") return fromNear;
+
+    const serves = route.members && !route.reshare ? route.serves : 0;
+    // A request counts as demand only once.
+    let want: Wanted = { key, unsigned: route.members || unsigned, serves, route: await routeId(checks, route) };
+    for (let tries = 0; tries < maxListings && wait.left > 0; tries++) {
+      const located = await wait.for(search.atNode(want, eager ? maxRun : 0).catch(messageOf));
+      if (typeof located !== "object") return { reason: failureOf(located, reason), lease: undefined };
+      want = { ...want, route: 0 };
+      const turn: Turn =
+        located.found || !query.whole ? located : await queue(this.#parts, want, located.arbiters, wait);
+      if (!turn.found) return { reason: turn.miss ?? reason, lease: turn.lease };
+
+      const answer = await this.#read(errand, turn.found, "node");
+      if (typeof answer === "object") return answer;
+      reason = answer;
+      const { fmd, holders } = turn.found;
+      const earlier = fmd.made > (want.triedMade ?? 0) ? [] : (want.tried ?? []);
+      want = { ...want, triedMade: fmd.made, tried: [...earlier, ...holders.map(({ id }) => id)] };
+    }
+    return { reason: wait.left > 0 ? reason : "timeout", lease: undefined };
+  }
+
+  /** Answers from another peer's genuine FMD, or else resolves to the reason why not. */
+  async #read({ query, known, wait, cached }: Errand, found: Found, from: "peer" | "node"): Promise<Answer | string> {
+    const { checks, copies, store } = this.#parts;
+    const { fmd } = found;
+    const objection = await copies.objection(query, known, fmd);
+    if (objection) return objection;
+    const body = fmd.length <= maxPageBytes && (await cached?.arrayBuffer().catch(nothing));
+    if (body && (await checks.hash(new Uint8Array(body))) === fmd.digest) {
+      for (const [i, data] of split(new Uint8Array(body)).entries()) store.putChunk(fmd.ids[i] ?? "", data);
+    }
+    return hit(this.#parts, query, found, from, wait);
+  }
+}
+
+/** Names the failure of a request to the node. What is known of this browser's own copy says more. */
+function failureOf(error: string | undefined, reason: string): string {
+  if (error === "no-peers" || error === "closed") return "no-peers";
+  if (error === "corrupt" || error === "untrusted") return "untrusted";
+  return reason === "not-found" ? "timeout" : reason;
+}

@@ -1,0 +1,50 @@
+import { type Bytes, concat } from "../format/bytes.ts";
+import { chunkLength, chunkSize, type Fmd, isChunk } from "../format/fmd.ts";
+import type { Query } from "../http/query.ts";
+import type { Piece } from "../swarm/chunks.ts";
+import { fetchShared } from "./origin.ts";
+import type { Parts } from "./parts.ts";
+
+type Needs = Pick<Parts, "checks" | "store" | "misses">;
+
+/**
+ * Has the origin finish a body whose holders have left. It returns a function that gives each chunk from
+ * `start` on. They are checked like a holder's, so a body that has changed is never spliced onto the old one.
+ */
+export function resume(
+  parts: Needs,
+  query: Query,
+  fmd: Fmd,
+  start: number,
+  ended: Promise<void>,
+): () => Promise<Piece[]> {
+  const range = `${start * chunkSize}-`;
+  const abort = new AbortController();
+  void ended.then(() => abort.abort());
+  const extra = query.shared.method === "GET" ? { range: `bytes=${range}` } : {};
+  const opened = fetchShared(query, extra, { signal: abort.signal }).then(({ headers, body }) => {
+    if (!headers.get("content-range")?.startsWith(`bytes ${range}`)) skip = start * chunkSize;
+    return body?.getReader();
+  });
+  let skip = 0;
+  let unread: Bytes = new Uint8Array();
+  let index = start;
+
+  return async () => {
+    const reader = await opened;
+    const length = chunkLength(fmd, index);
+    while (unread.length < length) {
+      const { value } = (await reader?.read()) ?? {};
+      if (!value) break;
+      unread = concat([unread, value.subarray(skip)]);
+      skip = Math.max(skip - value.length, 0);
+    }
+    const data = unread.slice(0, length);
+    unread = unread.subarray(length);
+    if (await isChunk(parts.checks, fmd, index++, data)) return [{ data, source: "origin" }];
+    // The caller's next try must not be led down the same way.
+    parts.store.delete(fmd.key);
+    parts.misses.passBy(fmd.key, "holders-failed");
+    throw new TypeError("crowdcache: the holders left mid-body, and the origin no longer gives that body");
+  };
+}

@@ -1,0 +1,160 @@
+import type { Binary } from "../format/bytes.ts";
+import type { Contact } from "../format/wire.ts";
+import type { Parts } from "../reader/parts.ts";
+import type { Tab } from "../reader/tabs.ts";
+import { messageOf, nothing, sleep, within } from "../shared/async.ts";
+import { Table } from "../shared/table.ts";
+import { channelOver } from "./conns.ts";
+import { failure, Link } from "./link.ts";
+import { relay } from "./node.ts";
+
+/** How many channels a browser opens unasked. */
+export const wantedNeighbours = 3;
+/** How long a browser is left alone that was slow or out of reach, and one that lied. */
+const [avoidMs, shunMs] = [60_000, 10 * 60_000];
+/** A browser that has lost all its neighbours seeks others after this long. */
+const lonelyMs = 2000;
+
+/** Another browser, with a data channel to it. */
+export interface Neighbour {
+  id: Binary;
+  link: Link;
+}
+
+interface Channel extends Neighbour {
+  tab: Tab;
+  isOpen: boolean;
+  /** Resolves when it has opened or failed, or is not worth waiting for any longer. */
+  awaited: Promise<unknown>;
+}
+
+type Needs = Pick<Parts, "site" | "tabs" | "node" | "uploads" | "pages">;
+
+export class Neighbours {
+  readonly #parts: Needs;
+  readonly #channels = new Set<Channel>();
+  readonly #avoided = new Table<true>();
+  readonly #liars = new Table<true>();
+  /** Candidates wait for their offer to arrive, or they could overtake it. */
+  readonly #offers = new Table<Promise<unknown>>();
+
+  constructor(parts: Needs) {
+    this.#parts = parts;
+  }
+
+  /** The channels that are open, to either side's use. */
+  get count(): number {
+    return [...this.#channels].filter(({ isOpen }) => isOpen).length;
+  }
+
+  /** The neighbours that are worth asking, in the order in which they were introduced. */
+  get open(): Neighbour[] {
+    const usable = [...this.#channels].filter(({ id, isOpen }) => isOpen && !this.#avoided.get(id));
+    return usable.filter((channel) => this.#channelTo(channel.id) === channel);
+  }
+
+  /** Has the node name browsers that hold the present page, and connects to them. */
+  async seek(holds?: Binary): Promise<void> {
+    const { node, tabs, pages } = this.#parts;
+    const seeks = tabs.host && this.#channels.size < wantedNeighbours ? pages.current : undefined;
+    if (!seeks && !holds) return;
+    const welcome = await node.greet({ holds, seeks });
+    if (!welcome || !seeks) return;
+    // A node of no version names only its latest holder.
+    for (const id of welcome.version ? welcome.neighbours : [welcome.neighbour]) {
+      if (id && this.#channels.size < wantedNeighbours) this.#dial(id);
+    }
+  }
+
+  /** Resolves when the channels that are opening have done so, or are late. */
+  async settled(): Promise<void> {
+    await Promise.all([...this.#channels].map(({ awaited }) => awaited));
+  }
+
+  /** Puts holders in the order in which to ask them, and leaves out liars. Browsers come first, to spare the nodes. */
+  rank(holders: Contact[]): Contact[] {
+    const rankOf = ({ id, browser }: Contact): number => {
+      if (!browser) return 3;
+      if (this.#avoided.get(id) || !this.#parts.tabs.host) return 4;
+      const channel = this.#channelTo(id);
+      return channel ? Number(!channel.isOpen) : 2;
+    };
+    return holders.filter(({ id }) => !this.#liars.get(id)).sort((a, b) => rankOf(a) - rankOf(b));
+  }
+
+  /** Resolves to a link to a browser, if one is open or opens within `ms`. */
+  async reach(id: Binary, ms: number): Promise<Link | undefined> {
+    const channel = this.#channelTo(id) ?? (ms > 0 ? this.#dial(id) : undefined);
+    if (channel && !channel.isOpen && ms > 0) await within(ms, channel.awaited);
+    return channel?.isOpen && !this.#avoided.get(id) ? channel.link : undefined;
+  }
+
+  /** Takes note of how a request to a peer failed. */
+  blame(id: Binary, error: unknown): void {
+    const reason = messageOf(error);
+    if (reason === failure.silent) this.avoid(id);
+    if (reason !== failure.corrupt) return;
+    this.#liars.set(id, true, shunMs);
+    this.#avoided.set(id, true, shunMs);
+    for (const channel of this.#channels) if (channel.id === id) channel.link.close();
+  }
+
+  avoid(id: Binary): void {
+    if (!this.#avoided.get(id)) this.#avoided.set(id, true, avoidMs);
+  }
+
+  /** Takes a channel that another browser opened, or that a tab is opening. */
+  add(tab: Tab, id: Binary, port: MessagePort): Channel {
+    const { site, uploads } = this.#parts;
+    const conn = channelOver(port);
+    const link = new Link(conn, (request, reply) => uploads.serve(id, request, reply));
+    const opened = conn.opened.then((isOpen) => {
+      channel.isOpen = isOpen && link.open;
+      if (!isOpen && !tab.gone) this.avoid(id);
+    });
+    const channel: Channel = { id, link, tab, isOpen: false, awaited: within(site.waitMs / 4, opened) };
+    this.#channels.add(channel);
+    void link.closed.then(async () => {
+      const wasLast = this.#channels.delete(channel) && channel.isOpen && this.#channels.size === 0;
+      channel.isOpen = false;
+      if (!wasLast || tab.gone) return;
+      await sleep(lonelyMs);
+      if (this.#channels.size === 0) void this.seek();
+    });
+    return channel;
+  }
+
+  /** Closes the channels of a tab that has gone. */
+  drop(tab: Tab): void {
+    for (const channel of this.#channels) if (channel.tab === tab) channel.link.close();
+  }
+
+  /** Passes a tab's WebRTC description or candidate to another browser. */
+  async signal(tab: Tab, id: Binary, payload: string, isOffer: boolean): Promise<void> {
+    const send = (): Promise<unknown> =>
+      this.#parts.node.call(relay({ id, browser: true }, { type: "signal", payload }), "ack");
+    const sent = isOffer ? send() : Promise.resolve(this.#offers.get(id)).then(send);
+    if (isOffer) this.#offers.set(id, sent, avoidMs);
+    await sent.catch(() => isOffer && tab.tell({ type: "refused", peer: id })).catch(nothing);
+  }
+
+  /** Passes another browser's signal to the tabs. It throws if this browser takes no channel from that one. */
+  signalled(from: Contact, payload: string): void {
+    const { tabs } = this.#parts;
+    if (!from.browser || !tabs.host || this.#liars.get(from.id)) throw new Error("unsupported");
+    for (const tab of tabs.all) tab.tell({ type: "signalled", peer: from.id, payload, hosts: tab === tabs.host });
+  }
+
+  #channelTo(id: Binary): Channel | undefined {
+    const channels = [...this.#channels].filter((channel) => channel.id === id);
+    return channels.find(({ isOpen }) => isOpen) ?? channels[0];
+  }
+
+  #dial(id: Binary): Channel | undefined {
+    const tab = this.#parts.tabs.host;
+    if (!tab || this.#avoided.get(id) || this.#channelTo(id)) return undefined;
+    const { port1, port2 } = new MessageChannel();
+    tab.tell({ type: "connect", peer: id, port: port2 }, [port2]);
+    return this.add(tab, id, port1);
+  }
+}

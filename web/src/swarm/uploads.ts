@@ -1,0 +1,169 @@
+import type { Binary, Bytes } from "../format/bytes.ts";
+import { type Fmd, fresh } from "../format/fmd.ts";
+import { type Message, maxRun } from "../format/wire.ts";
+import type { Parts } from "../reader/parts.ts";
+import { Semaphore, sleep } from "../shared/async.ts";
+import { Table } from "../shared/table.ts";
+import { deflated } from "./chunks.ts";
+import type { Reply } from "./link.ts";
+import { exceptLength, maxObjectBytes, maxPageBytes } from "./page-run.ts";
+
+/** How long a reader may pause within one serve. */
+const ticketMs = 60_000;
+/** Between two pages there is a moment with no tab, which is no reason to withdraw. */
+const graceMs = 2000;
+
+type Needs = Pick<
+  Parts,
+  "site" | "clock" | "store" | "purges" | "allowance" | "tabs" | "node" | "pages" | "calm" | "count"
+>;
+
+/** Lists this browser as a holder, and serves its copies to others. */
+export class Uploads {
+  readonly #parts: Needs;
+  /**
+   * A ticket stands for one serve: it lets one reader have as many chunks as the object has, in any
+   * number of requests. So neither the count's end nor the FMD's expiry strands a reader halfway.
+   */
+  readonly #tickets = new Table<number>();
+  readonly #admitting = new Semaphore(1);
+  readonly #announcing = new Semaphore(4);
+  /** Whether the node was last told that this browser uploads. */
+  #listed = false;
+
+  constructor(parts: Needs) {
+    this.#parts = parts;
+  }
+
+  /** Whether this browser may give anything to others just now. */
+  get allowed(): boolean {
+    const { tabs, allowance } = this.#parts;
+    return tabs.all.some(({ allowed }) => allowed.uploads) && allowance.left > 0;
+  }
+
+  /** Whether it is of use as a neighbour. */
+  get shares(): boolean {
+    return this.allowed && Boolean(this.#parts.tabs.host);
+  }
+
+  /** Lists this browser or unlists it, if `allowed` has changed. */
+  async review(): Promise<void> {
+    const { node, tabs } = this.#parts;
+    if (tabs.all.length === 0) await sleep(graceMs);
+    if (this.allowed === this.#listed) return;
+    this.#listed = this.allowed;
+    await (this.allowed ? this.announceAll() : node.tell({ type: "announce", gone: true }));
+  }
+
+  async announceAll(): Promise<void> {
+    this.#listed = this.allowed;
+    if (this.allowed) await Promise.all(this.#parts.store.recent.map((key) => this.announce(key)));
+  }
+
+  /** Lists this browser as a holder of a key, if it is one. */
+  async announce(key: Binary): Promise<void> {
+    const { calm, node } = this.#parts;
+    await this.#announcing.run(async () => {
+      await calm.reached;
+      const fmd = await this.#offer(key);
+      if (fmd) await node.tell({ type: "handoverFmd", listing: { fmd } });
+    });
+  }
+
+  /** Takes bytes that are about to be sent from the allowance, if it has them. */
+  spend(bytes: number): boolean {
+    const fits = this.allowed && this.#parts.allowance.spend(bytes);
+    if (fits) this.#parts.count("uploaded", bytes);
+    if (!this.allowed) void this.review();
+    return fits;
+  }
+
+  /** Answers another peer, over a channel or through the node. */
+  async serve(reader: Binary, request: Message, reply: Reply): Promise<void> {
+    if (request.type === "requestChunk") return this.#serveChunks(reader, request, reply);
+    if (request.type === "requestPage") return this.#servePage(reader, request, reply);
+    if (request.type !== "requestFmd") throw new Error("unsupported");
+    const fmd = await this.#offer(request.want.key);
+    if (!fmd || (!fmd.signer && !request.want.unsigned)) throw new Error("unknown");
+    await this.#serveObject(reader, fmd, Math.min(request.chunks, maxRun), request.deflate, reply);
+  }
+
+  /** Resolves to the FMD of a key's object if this browser has all of it, and may give it out. */
+  async #offer(key: Binary): Promise<Fmd | undefined> {
+    const { site, store, clock, purges } = this.#parts;
+    const { fmd, serves = 0 } = (this.allowed && purges.caughtUp && (await store.get(key))) || {};
+    if (!fmd || serves <= 0 || !fresh(fmd, clock.now()) || (fmd.signer && !site.keys.includes(fmd.signer)))
+      return undefined;
+    return !purges.doubts(fmd) && !(await purges.covers(fmd)) && (await store.has(fmd)) ? fmd : undefined;
+  }
+
+  async #serveChunks(
+    reader: Binary,
+    { key, first, ids, deflate }: Message<"requestChunk">,
+    reply: Reply,
+  ): Promise<void> {
+    if (ids.length === 0 || ids.length > maxRun) throw new Error("invalid");
+    const fmd = (await this.#parts.store.get(key))?.fmd;
+    const held = fmd && ids.every((id, i) => id === fmd.ids[first + i]);
+    if (!held || !(await this.#admit(reader, fmd, ids.length))) throw new Error("unknown");
+    await this.#send(fmd, ids, deflate, reply);
+  }
+
+  async #serveObject(reader: Binary, fmd: Fmd, most: number, deflate: boolean, reply: Reply): Promise<void> {
+    const wanted = fmd.ids.slice(0, most);
+    const ids = wanted.length > 0 && (await this.#admit(reader, fmd, wanted.length)) ? wanted : [];
+    await reply({ type: "replyFmd", listing: { fmd }, following: ids.length });
+    await this.#send(fmd, ids, deflate, reply);
+  }
+
+  async #servePage(reader: Binary, request: Message<"requestPage">, reply: Reply): Promise<void> {
+    const used = this.#parts.pages.listOf(request.page);
+    const offers = await Promise.all(used.map((key) => this.#offer(key)));
+    const fmds = offers.flatMap((fmd) => (fmd?.signer && fmd.length <= maxObjectBytes ? fmd : []));
+    if (fmds.length === 0) throw new Error("unknown");
+    await reply({ type: "page", keys: fmds.map(({ key }) => key) });
+
+    const except = new Set(request.except.match(new RegExp(`.{${exceptLength}}`, "gs")));
+    const parts = request.parts || 1;
+    let room = maxPageBytes / parts;
+    for (const fmd of fmds) {
+      const wanted = !except.has(fmd.key.slice(0, exceptLength)) && fmd.key.charCodeAt(31) % parts === request.part;
+      if (!wanted || fmd.length > room) continue;
+      room -= fmd.length;
+      await this.#serveObject(reader, fmd, fmd.ids.length, request.deflate, reply);
+    }
+    await reply({ type: "ack" });
+  }
+
+  async #send(fmd: Fmd, ids: Binary[], deflate: boolean, reply: Reply): Promise<void> {
+    const prepare = async (id: Binary): Promise<[Bytes | undefined, Bytes | undefined]> => {
+      const data = await this.#parts.store.chunk(id);
+      return [data, deflate && data ? await deflated(fmd, data) : undefined];
+    };
+    for (const [data, short] of await Promise.all(ids.map(prepare))) {
+      if (!data) throw new Error("unknown");
+      if (!this.spend((short ?? data).length)) throw new Error("busy");
+      await reply(short ? { type: "replyChunk", deflated: short } : { type: "replyChunk", data });
+    }
+  }
+
+  /** Charges chunks to a reader's ticket, and spends a serve on a new ticket if it must. */
+  #admit(reader: Binary, fmd: Fmd, chunks: number): Promise<boolean> {
+    const { store, node } = this.#parts;
+    const { key } = fmd;
+    const ticket = `${key}${fmd.made}/${reader}`;
+    return this.#admitting.run(async () => {
+      let left = this.#tickets.get(ticket) ?? 0;
+      if (left < chunks) {
+        const record = (await this.#offer(key)) && (await store.get(key));
+        if (!record) return false;
+        store.put({ ...record, serves: record.serves - 1 });
+        store.used(key);
+        if (record.serves === 1) void node.tell({ type: "announce", key, gone: true });
+        left += fmd.ids.length;
+      }
+      this.#tickets.set(ticket, left - chunks, ticketMs);
+      return this.allowed;
+    });
+  }
+}
