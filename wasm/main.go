@@ -14,12 +14,10 @@ import (
 
 func main() {
 	js.Global().Set("crowdcacheEngine", map[string]any{
-		"describe":     export(describe),
-		"handOver":     export(handOver),
-		"describeSelf": export(describeSelf),
-		"hash":         export(hash),
-		"verify":       export(verify),
-		"explain":      export(explain),
+		"publish": export(publish),
+		"hash":    export(hash),
+		"verify":  export(verify),
+		"explain": export(explain),
 	})
 	select {}
 }

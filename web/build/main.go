@@ -11,6 +11,7 @@ import (
 	"compress/gzip"
 	"crypto/sha256"
 	"encoding/base64"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -42,23 +43,21 @@ func build() error {
 	if err != nil {
 		return err
 	}
-	b := bundler{wasmExec: filepath.Join(strings.TrimSpace(string(goroot)), "lib", "wasm", "wasm_exec.js"), define: map[string]string{}}
+	b := bundler{wasmExec: filepath.Join(strings.TrimSpace(string(goroot)), "lib", "wasm", "wasm_exec.js"), constants: map[string]string{}}
 	worker := b.bundle("src/engine/worker.ts", api.FormatIIFE)
 	worker = append([]byte("/*! Includes wasm_exec.js, copyright The Go Authors, under Go's BSD licence. */\n"), worker...)
 
 	// Each file has the digests of those that it loads.
-	folder := folderOf(worker, wasm)
-	b.define["ENGINE"] = fmt.Sprintf(`{"folder": %q, "worker": %q, "wasm": %q, "length": %d}`, folder, integrity(worker), integrity(wasm), len(wasm))
-	reader := b.bundle("src/sw.ts", api.FormatIIFE)
-	readerPath := folderOf(reader) + "/reader.js"
-	b.define["READER"] = fmt.Sprintf(`{"path": %q, "integrity": %q}`, readerPath, integrity(reader))
-	served := map[string][]byte{
-		folder + "/engine.wasm": wasm,
-		folder + "/worker.js":   worker,
-		readerPath:              reader,
-		"crowdcache-sw.js":      reader,
-		"crowdcache.js":         b.bundle("src/loader.ts", api.FormatESModule),
-	}
+	served := map[string][]byte{}
+	engine := addVersioned(served, "engine.wasm", wasm)
+	engine.Worker = string(worker)
+	b.define("ENGINE", engine)
+	b.define("MODULES", map[string]file{
+		"engine":     addVersioned(served, "engine.js", b.bundle("src/engine/host.ts", api.FormatESModule)),
+		"standalone": addVersioned(served, "standalone.js", b.bundle("src/standalone.ts", api.FormatESModule)),
+	})
+	served["crowdcache.js"] = b.bundle("src/loader.ts", api.FormatESModule)
+	served["crowdcache-sw.js"] = b.bundle("src/sw.ts", api.FormatIIFE)
 	module := map[string][]byte{"index.js": b.bundle("src/index.ts", api.FormatESModule)}
 	demo := map[string][]byte{
 		"demo.js":    b.bundle("demo/demo.ts", api.FormatESModule),
@@ -108,16 +107,22 @@ func compileEngine() ([]byte, error) {
 
 // A bundler collects its errors, so that one run shows them all.
 type bundler struct {
-	wasmExec string // the path of Go's loader
-	define   map[string]string
-	err      error
+	wasmExec  string // the path of Go's loader
+	constants map[string]string
+	err       error
+}
+
+// define gives a constant to the bundles that follow.
+func (b *bundler) define(name string, value any) {
+	text, err := json.Marshal(value)
+	b.constants[name], b.err = string(text), errors.Join(b.err, err)
 }
 
 func (b *bundler) bundle(entry string, format api.Format) []byte {
 	options := api.BuildOptions{
 		EntryPoints: []string{filepath.Join(root, "web", entry)}, Bundle: true, Format: format, Target: api.ES2022,
 		MinifyWhitespace: true, MinifyIdentifiers: true, MinifySyntax: true, LogLevel: api.LogLevelWarning,
-		Alias: map[string]string{"go-wasm-exec": b.wasmExec}, Define: b.define,
+		Alias: map[string]string{"go-wasm-exec": b.wasmExec}, Define: b.constants,
 	}
 	result := api.Build(options)
 	if len(result.Errors) > 0 {
@@ -133,9 +138,18 @@ func (b *bundler) read(name string) []byte {
 	return data
 }
 
-// folderOf names a folder after its files' content, so that they can be cached for ever.
-func folderOf(files ...[]byte) string {
-	return fmt.Sprintf("v/%.8x", sha256.Sum256(bytes.Join(files, nil)))
+// A file tells a script where on a node to find what it loads.
+type file struct {
+	Path      string `json:"path"`
+	Integrity string `json:"integrity"`
+	Worker    string `json:"worker,omitempty"` // the script that runs it
+}
+
+// addVersioned adds a file under a folder named after its content, so that it can be cached for ever.
+func addVersioned(served map[string][]byte, name string, data []byte) file {
+	path := fmt.Sprintf("v/%.8x/%s", sha256.Sum256(data), name)
+	served[path] = data
+	return file{Path: path, Integrity: integrity(data)}
 }
 
 func integrity(data []byte) string {

@@ -1,11 +1,10 @@
 import { Consent, isMetered } from "./page/consent.ts";
-import { fetchThrough } from "./page/fetch.ts";
 import { afterLoad, navigationTiming, watchLinks } from "./page/observe.ts";
 import type { Options, Wording } from "./page/options.ts";
 import { Prompt } from "./page/prompt.ts";
+import { remove } from "./page/service-worker.ts";
 import { type Page, Session } from "./page/session.ts";
 import { loadSiteFile, mayMatch, siteFileMs } from "./page/site-file.ts";
-import { remove } from "./page/workers.ts";
 import { deferred, messageOf, nothing, within } from "./shared/async.ts";
 import { noBytes, type Outcome, type Source, type Stats } from "./shared/protocol.ts";
 
@@ -113,13 +112,23 @@ class Shim extends EventTarget implements Omit<Crowdcache, "addEventListener" | 
     this.#wanted.resolve();
     await within(usualWaitMs, this.#started);
     const file = this.#page?.file;
-    const line = this.#session?.line;
-    if (!file || !line || request.signal.aborted || !mayMatch(file, request.url)) return this.#fetch(request);
+    const session = this.#session;
+    const { method, url, signal } = request;
+    if (!file || !session || signal.aborted) return this.#fetch(request);
 
-    const waitMs = typeof file.waitMs === "number" ? file.waitMs : usualWaitMs;
-    const aborted = new Promise((resolve) => request.signal.addEventListener("abort", resolve));
-    await within(waitMs - (performance.now() - start), Promise.race([line.opened, aborted]));
-    return fetchThrough({ request, line, waitMs, waitedMs: performance.now() - start, send: this.#fetch });
+    const { line } = session;
+    const left = (typeof file.waitMs === "number" ? file.waitMs : usualWaitMs) + start - performance.now();
+    const aborted = new Promise((resolve) => signal.addEventListener("abort", resolve));
+    const opened = line.opened.then(() => line.standalone || line.controlled);
+    if (mayMatch(file, url)) await within(left, Promise.race([opened, aborted]));
+    line.tell({ type: "waited", url, ms: performance.now() - start });
+    if (line.standalone && !signal.aborted) return line.standalone.answer(request, this.#fetch);
+
+    // The service worker leaves an upload to the browser, and so does not see its end.
+    return this.#fetch(request).finally(() => {
+      line.tell({ type: "sent", method, url });
+      return method !== "GET" && session.stats();
+    });
   };
 
   readonly consent = (granted?: boolean): boolean => {
@@ -144,6 +153,7 @@ class Shim extends EventTarget implements Omit<Crowdcache, "addEventListener" | 
         loaded: this.#loaded,
         warn: this.#warn,
       },
+      fetch: this.fetch,
       onOutcome: (outcome) => this.#emit("response", outcome),
       onNode: (url) => this.#noteNode(url),
     };

@@ -1,21 +1,31 @@
-/**
- * The reader's entry point: a node's /crowdcache-sw.js, for a service worker to import. A page
- * that has no such worker runs the same script in a dedicated one.
- */
+/** A node's /crowdcache-sw.js, for a service worker to import: the reader, for all of a site's tabs. */
 
+import { offerLoaded } from "./reader/first-page.ts";
+import { calm, database, neighbours, pages, reports, requests } from "./reader/parts.ts";
+import { close, loaded, open } from "./reader/reader.ts";
+import { concerns, respond, writes } from "./reader/respond.ts";
+import { serveTab } from "./reader/session.ts";
 import { nothing, randomId } from "./shared/async.ts";
-import { restartChannel, type ToWorker } from "./shared/protocol.ts";
-import { Readers } from "./worker/readers.ts";
-import { concerns, opensPage, respond, respondOn, writes } from "./worker/respond.ts";
+import { type Config, restartChannel, type ToTab, type ToWorker } from "./shared/protocol.ts";
 
 declare const self: ServiceWorkerGlobalScope;
 
-const isServiceWorker = "registration" in self;
-const readers = new Readers(isServiceWorker);
-const woken = isServiceWorker ? readers.wake().catch(nothing) : undefined;
+/** A worker that has seen no page with the tag for this long leaves all requests alone. */
+const configMs = 24 * 3600_000;
+
 const run = randomId();
 // A worker that is yet to be installed replaces none.
-if (isServiceWorker && self.serviceWorker?.state !== "parsed") new BroadcastChannel(restartChannel).postMessage(run);
+if (self.serviceWorker?.state !== "parsed") new BroadcastChannel(restartChannel).postMessage(run);
+
+/** Set until a page has spoken, or storage has. A copy can answer with no page, from what the last one left. */
+let waking = true;
+const woken = database
+  .get<{ config: Config; at: number } | false>("settings", "config")
+  .then((saved) => waking && saved && Math.abs(Date.now() - saved.at) < configMs && open(saved.config))
+  .catch(nothing)
+  .then(() => {
+    waking = false;
+  });
 
 self.addEventListener("message", (event) => {
   // Only a page that registered this worker through the loader says these.
@@ -26,50 +36,55 @@ self.addEventListener("message", (event) => {
   const [port] = event.ports;
   if (!message) return;
   event.stopImmediatePropagation();
-  port?.postMessage({ type: "taken", run });
-  if (message.type === "off") readers.off();
-  if (message.type === "hello" && port) readers.hello(message.config, message.allowed, port);
-  if (message.type === "fetch" && port) {
-    const answered = Promise.resolve(woken).then(() => respondOn(port, readers.current, message));
-    if (isServiceWorker) event.waitUntil(answered);
-  }
+  if (message.type === "tick") return;
+  waking = false;
+  if (message.type === "off" || !port) return close();
+  port.postMessage({ type: "taken", run } satisfies ToTab);
+  const valid = serveTab(message, port, { hover: (url) => pages.hover(url), offer: offerLoaded });
+  void calm.reached.then(() => loaded && database.save("config", valid && { config: message.config, at: Date.now() }));
 });
 
+const opensPage = ({ destination, method }: Request): boolean => destination === "document" && method === "GET";
+
 self.addEventListener("fetch", (event) => {
-  const reader = readers.current;
   const { request } = event;
-  if (!reader) return;
   if (opensPage(request)) {
-    reader.navigating();
-    reader.pages.pull(request.url).catch(nothing);
+    calm.navigating();
+    reports.navigating();
   }
+  if (!loaded) return;
+  if (opensPage(request)) pages.pull(request.url).catch(nothing);
   // A form or an upload is left to the browser, which would otherwise show no progress.
   // Then the reader can only be told at its start.
   const brief = request.mode !== "navigate" && /^$|json|urlencoded/.test(request.headers.get("content-type") ?? "");
-  if (concerns(reader, request) || (brief && writes(reader, request))) event.respondWith(respond(reader, event));
-  else if (writes(reader, request)) event.waitUntil(reader.requests.invalidate(request.url));
+  if (concerns(request) || (brief && writes(request))) event.respondWith(answer(event));
+  else if (writes(request)) event.waitUntil(requests.invalidate(request.url));
 });
 
 // This listener comes after those of the importing script, and sees only what they have left.
 queueMicrotask(() =>
   self.addEventListener("fetch", (event) => {
     const { request } = event;
-    const reader = readers.current;
-    // A navigation with no route is held too, while neighbours send what the page uses.
-    if (reader && opensPage(request) && reader.neighbours.open.length > 0) event.respondWith(respond(reader, event));
     // A worker that has just woken cannot yet tell its requests from the site's.
-    if (
-      reader === undefined &&
-      (request.method === "GET" || (request.method === "POST" && request.mode !== "navigate"))
-    ) {
-      event.respondWith(respondOnWaking(event));
-    }
+    const unknown = waking && (request.method === "GET" || (request.method === "POST" && request.mode !== "navigate"));
+    // A navigation with no route is held too, while neighbours send what the page uses.
+    if (unknown || (loaded && opensPage(request) && neighbours.open.length > 0)) event.respondWith(answer(event));
   }),
 );
 
-async function respondOnWaking(event: FetchEvent): Promise<Response> {
-  await woken;
-  const reader = readers.current;
-  if (opensPage(event.request)) reader?.navigating();
-  return reader ? respond(reader, event) : fetch(event.request);
+async function answer(event: FetchEvent): Promise<Response> {
+  const { request } = event;
+  if (waking) await woken;
+  if (!loaded) return fetch(request);
+  const pulling = opensPage(request) ? await pages.pull(request.url).catch(nothing) : undefined;
+  const response = await respond(request, { send: fetch, cookies, waitUntil: (done) => event.waitUntil(done) });
+  // The old page has the channels, and lives for as long as the navigation is held.
+  await pulling?.done;
+  return response;
+}
+
+/** A worker is shown no Cookie header, but most browsers let it look. */
+async function cookies(url: string): Promise<string | undefined> {
+  const all = await self.cookieStore?.getAll({ url }).catch(nothing);
+  return all?.map(({ name, value }) => `${name}=${value}`).join("; ");
 }

@@ -1,5 +1,6 @@
-import type { Parts } from "../reader/parts.ts";
+import { config, site } from "../reader/parts.ts";
 import { nothing } from "../shared/async.ts";
+import { nodesFor } from "../swarm/node-urls.ts";
 
 const askMs = 5000;
 /** The two local clocks may part by this much before the time is asked for again. */
@@ -10,13 +11,8 @@ const driftMs = 5000;
  * how long ago the site was asked: one of its listed nodes, or else its origin.
  */
 export class Clock {
-  readonly #parts: Pick<Parts, "config" | "nodeUrls">;
   #told = { time: 0, wall: 0, steady: 0 };
   #nextAsk = 0;
-
-  constructor(parts: Pick<Parts, "config" | "nodeUrls">) {
-    this.#parts = parts;
-  }
 
   get known(): boolean {
     return this.#told.time > 0;
@@ -28,8 +24,8 @@ export class Clock {
 
   /** Does nothing if nobody tells the time. */
   async ask(): Promise<void> {
-    const time = await Promise.any(this.#parts.nodeUrls.slice(0, 3).map(fromNode))
-      .catch(() => fromOrigin(this.#parts.config.originUrl))
+    const time = await Promise.any(nodesFor(site, config)[0].slice(0, 3).map(fromNode))
+      .catch(() => fromOrigin(config.originUrl))
       .catch(nothing);
     if (time) this.set(time);
   }

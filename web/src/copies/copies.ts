@@ -4,7 +4,7 @@ import { noteOf, type StoredRecord } from "../format/record.ts";
 import { keyedUrl, type Route, routeOf } from "../format/site.ts";
 import { type Use, useOf } from "../http/freshness.ts";
 import { type Query, resourceKey } from "../http/query.ts";
-import type { Parts } from "../reader/parts.ts";
+import { checks, clock, purges, reports, site, store } from "../reader/parts.ts";
 
 /** What this browser knows of a query. */
 export interface Known {
@@ -17,28 +17,19 @@ export interface Known {
   changed: number;
 }
 
-type Needs = Pick<Parts, "site" | "checks" | "clock" | "store" | "purges" | "siblings">;
-
 /** Decides which copies are kept, and what each is good for. */
 export class Copies {
-  readonly #parts: Needs;
-
-  constructor(parts: Needs) {
-    this.#parts = parts;
-  }
-
   /** Reports whether somebody whom the route trusts stands behind an FMD. Keys may have been retired since it was checked. */
   vouched(route: Route, fmd: Fmd): boolean {
-    return route.members || this.#parts.site.keys.includes(fmd.signer);
+    return route.members || site.keys.includes(fmd.signer);
   }
 
   /** Reports whether an FMD is unsigned, or else signed by the site. Every FMD from outside passes here. */
   async genuine(fmd: Fmd): Promise<boolean> {
-    return !fmd.signer || signedBy(this.#parts.checks, this.#parts.site.keys, fmd);
+    return !fmd.signer || signedBy(checks, site.keys, fmd);
   }
 
   async lookUp(query: Query): Promise<Known> {
-    const { store, clock, purges } = this.#parts;
     const [record, changed] = await Promise.all([store.get(query.key), this.#changed(query.shared.url)]);
     const none = (miss: string): Known => ({ fmd: undefined, use: "validate", miss, changed });
     if (!record || record.note || !this.#usable(query, record.fmd)) return none("not-found");
@@ -53,7 +44,6 @@ export class Copies {
 
   /** Returns why another peer's genuine FMD will not do for a query, or "". */
   async objection(query: Query, known: Known, fmd: Fmd): Promise<string> {
-    const { clock, purges } = this.#parts;
     const now = clock.now();
     if (fmd.key !== query.key || !fresh(fmd, now) || !this.#usable(query, fmd)) return "untrusted";
     if (await purges.covers(fmd)) return "purged";
@@ -69,7 +59,6 @@ export class Copies {
    * asked the origin for it, if it did. Resolves to false if the body is too long to keep.
    */
   async keep(fmd: Fmd, serves: number, chunks: Bytes[] = [], asked = 0): Promise<boolean> {
-    const { store } = this.#parts;
     if (fmd.length > store.maxLength) return false;
     const old = await store.get(fmd.key);
     // A copy that is read again gets no new serves.
@@ -82,21 +71,19 @@ export class Copies {
 
   /** Notes that what a URL gives has changed. From then on this browser takes no earlier response for it. */
   async invalidate(url: string): Promise<void> {
-    const { site, checks, clock, siblings } = this.#parts;
     const route = routeOf(site, url);
     if (!route) return;
     const at = clock.now();
     const key = await resourceKey(checks, keyedUrl(route, url));
     this.noteChange(key, at);
-    siblings.tell({ type: "changed", key, at });
+    reports.share({ type: "changed", key, at });
   }
 
   noteChange(resource: Binary, at: number): void {
-    this.#parts.store.put(noteOf(resource, at));
+    store.put(noteOf(resource, at));
   }
 
   async #changed(url: string): Promise<number> {
-    const { store, checks, clock } = this.#parts;
     const at = ((await store.get(await resourceKey(checks, url)))?.askedUs ?? 0) / 1000;
     // A note from the future is of a clock that was wrong.
     return at > clock.now() + maxSkewMs ? 0 : at;
@@ -109,6 +96,6 @@ export class Copies {
 
   /** When a copy was the origin's latest word. Another peer asked some time before the answer was made. */
   #askedAt({ fmd, askedUs }: Pick<StoredRecord, "fmd" | "askedUs">): number {
-    return askedUs / 1000 || fmd.made - this.#parts.site.leaseWaitMs;
+    return askedUs / 1000 || fmd.made - site.leaseWaitMs;
   }
 }

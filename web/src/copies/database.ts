@@ -19,8 +19,7 @@ export function settled<T>(request: IDBRequest<T>): Promise<T> {
 }
 
 export class Database {
-  /** Undefined where storage is denied, as in some private modes. */
-  readonly #opened = open().catch(nothing);
+  #opening: Promise<IDBDatabase | undefined> | undefined;
   /** The transaction that reads share until the end of this task. */
   #reading: Tables | undefined;
 
@@ -30,7 +29,7 @@ export class Database {
   }
 
   async read<T>(ask: (tables: Tables) => IDBRequest<T>): Promise<T | undefined> {
-    const db = await this.#opened;
+    const db = await this.#open();
     const anew = (): IDBRequest<T> => {
       this.#reading = tablesOf(db?.transaction(tables));
       return ask(this.#reading);
@@ -43,13 +42,24 @@ export class Database {
 
   /** Runs a transaction, and rejects if it is not committed. */
   async write(change: (tables: Tables) => unknown): Promise<void> {
-    const transaction = (await this.#opened)?.transaction(tables, "readwrite", { durability: "relaxed" });
+    const transaction = (await this.#open())?.transaction(tables, "readwrite", { durability: "relaxed" });
     const found = tablesOf(transaction);
     const committed = new Promise((resolve, reject) => {
       found.blobs.transaction.oncomplete = resolve;
       found.blobs.transaction.onabort = reject;
     });
     await Promise.all([change(found), committed]);
+  }
+
+  close(): void {
+    void this.#opening?.then((db) => db?.close());
+    this.#opening = undefined;
+  }
+
+  /** Resolves to undefined where storage is denied, as in some private modes. */
+  #open(): Promise<IDBDatabase | undefined> {
+    this.#opening ??= open().catch(nothing);
+    return this.#opening;
   }
 
   /** Settings are all hints, so a failure to save one is no error. */

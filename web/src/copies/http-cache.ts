@@ -1,24 +1,17 @@
+import { isOwn } from "../http/describe.ts";
 import { freshInBrowser, madeAt } from "../http/freshness.ts";
 import { type Query, urlTarget } from "../http/query.ts";
-import type { Parts } from "../reader/parts.ts";
+import { checks, clock, purges, site } from "../reader/parts.ts";
 import { nothing } from "../shared/async.ts";
-import { isOwn } from "../shared/describe.ts";
 import { Table } from "../shared/table.ts";
 
 /** How long another origin's response is taken to stay in the cache. */
 const foreignMs = 10 * 60_000;
 
-type Needs = Pick<Parts, "site" | "checks" | "clock" | "purges">;
-
 /** The browser's own HTTP cache, which has all that a first page loaded. No purge reaches it. */
 export class HttpCache {
-  readonly #parts: Needs;
   /** When other origins' URLs were loaded. A page may not look those up. */
   readonly #foreign = new Table<number>();
-
-  constructor(parts: Needs) {
-    this.#parts = parts;
-  }
 
   /** Notes what a page loaded with no service worker, from some time on. */
   loaded(urls: string[], since: number): void {
@@ -28,7 +21,7 @@ export class HttpCache {
   /** Reports whether the caller's own request to another origin would probably be answered from here. */
   probablyHas({ asked }: Query, changed: number): boolean {
     const since = this.#foreign.get(asked.url) ?? 0;
-    return since > changed && !this.#parts.purges.anySince(since);
+    return since > changed && !purges.anySince(since);
   }
 
   /** Returns the stored response, fresh or not. It sends nothing. */
@@ -42,7 +35,6 @@ export class HttpCache {
 
   /** Reports whether a stored response may answer: the browser would use it, and nothing has outdated it. */
   async answers(query: Query, { headers }: Response, changed: number): Promise<boolean> {
-    const { site, checks, clock, purges } = this.#parts;
     const made = madeAt(headers);
     if (query.control.size > 0 || made <= changed || !freshInBrowser(headers, clock.now())) return false;
     if (!purges.anySince(made)) return true;

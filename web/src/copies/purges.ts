@@ -2,7 +2,7 @@ import { type Binary, fromBase64 } from "../format/bytes.ts";
 import { type Fmd, maxSkewMs } from "../format/fmd.ts";
 import { type Message, type Outgoing, type Purge, purgeContent } from "../format/wire.ts";
 import { tagTargets } from "../http/query.ts";
-import type { Parts } from "../reader/parts.ts";
+import { checks, clock, database, site } from "../reader/parts.ts";
 import { trim } from "../shared/table.ts";
 
 const capacity = 1024;
@@ -25,24 +25,17 @@ interface Book {
   heardWall: number;
 }
 
-type Needs = Pick<Parts, "site" | "database" | "checks" | "clock">;
-
 /** What this browser knows of the site's purges. */
 export class Purges {
-  readonly #parts: Needs;
   #book: Book = { entries: new Map(), floor: 0, until: 0, heard: 0, heardWall: 0 };
   /** FMDs from before the floor that a node has listed since. */
   #cleared = new WeakSet<Fmd>();
   /** Set once a node has told of the purges that were missed. Until then no other browser is believed or served. */
   caughtUp = false;
 
-  constructor(parts: Needs) {
-    this.#parts = parts;
-  }
-
   /** Resolves to the site's time, if a node was heard lately. */
   async load(): Promise<number | undefined> {
-    this.#book = (await this.#parts.database.get<Book>("settings", this.#setting)) ?? this.#book;
+    this.#book = (await database.get<Book>("settings", this.#setting)) ?? this.#book;
     const sinceMs = Date.now() - this.#book.heardWall;
     return sinceMs >= 0 && sinceMs < latelyMs ? this.#book.heard + sinceMs : undefined;
   }
@@ -69,7 +62,7 @@ export class Purges {
     book.floor = floor;
     if (genuine.includes(false)) throw new Error("invalid");
     if (isReply) {
-      book.until = this.#parts.clock.now();
+      book.until = clock.now();
       this.caughtUp = true;
     }
     this.heard();
@@ -78,9 +71,9 @@ export class Purges {
   /** Notes that a node is there, which would have passed on any purge. */
   heard(): void {
     if (!this.caughtUp) return;
-    this.#book.heard = this.#parts.clock.now();
+    this.#book.heard = clock.now();
     this.#book.heardWall = Date.now();
-    void this.#parts.database.save(this.#setting, this.#book);
+    void database.save(this.#setting, this.#book);
   }
 
   /** Notes that a node has listed an FMD, as it would not after a purge. */
@@ -110,17 +103,16 @@ export class Purges {
   }
 
   get #setting(): string {
-    return `purges/${this.#parts.site.name}`;
+    return `purges/${site.name}`;
   }
 
   async #names(target: Binary, tags: string, made: number): Promise<boolean> {
     if (!this.anySince(made)) return false;
-    const targets = [target, ...(await tagTargets(this.#parts.checks, tags))];
+    const targets = [target, ...(await tagTargets(checks, tags))];
     return targets.some((one) => (this.#book.entries.get(one) ?? 0) >= made);
   }
 
   async #genuine(purge: Purge): Promise<boolean> {
-    const { site, checks, clock } = this.#parts;
     if (!site.keys.includes(purge.signer) || purge.at > clock.now() + maxSkewMs) return false;
     return checks.verify(purge.signer, purgeContent(site.name, purge), purge.signature);
   }

@@ -1,7 +1,7 @@
 import { type Binary, type Bytes, hex, toBinary } from "../format/bytes.ts";
 import type { Fmd } from "../format/fmd.ts";
 import { decodeRecord, encodeRecord, type StoredRecord } from "../format/record.ts";
-import type { Parts } from "../reader/parts.ts";
+import { calm, checks, config, database, reports, site } from "../reader/parts.ts";
 import { sleep } from "../shared/async.ts";
 import { trim } from "../shared/table.ts";
 import { settled } from "./database.ts";
@@ -16,13 +16,10 @@ const maxRecent = 512;
 
 /** Null is a blob that is known not to be there. */
 type Blob = Bytes | StoredRecord | null;
-type Needs = Pick<Parts, "site" | "config" | "database" | "checks" | "calm" | "warn">;
-
 const sizeOf = (blob: Blob): number => 200 + (blob instanceof Uint8Array ? blob : (blob?.fmd.encoded ?? "")).length;
 
 /** Records by key and chunks by digest. It reads nothing on opening, and writes behind its callers' backs. */
 export class Store {
-  readonly #parts: Needs;
   /** The least recently used come first. */
   readonly #memory = new Map<string, Blob>();
   #memoryUsed = 0;
@@ -34,25 +31,21 @@ export class Store {
   #recent = new Set<Binary>();
   #complete = new WeakSet<Fmd>();
 
-  constructor(parts: Needs) {
-    this.#parts = parts;
-  }
-
   async load(): Promise<void> {
-    const saved = await this.#parts.database.get<Binary[]>("settings", this.#recentSetting);
+    const saved = await database.get<Binary[]>("settings", this.#recentSetting);
     this.#recent = new Set([...(saved ?? (await this.#someKeys())), ...this.#recent]);
   }
 
   /** For a database that has no list of recent keys. */
   async #someKeys(): Promise<Binary[]> {
-    const keys = await this.#parts.database.read(({ sizes }) => sizes.getAllKeys(this.#records, maxRecent));
+    const keys = await database.read(({ sizes }) => sizes.getAllKeys(this.#records, maxRecent));
     const byte = (digits: string): string => String.fromCharCode(Number.parseInt(digits, 16));
     return ((keys ?? []) as string[][]).map(([, name = ""]) => name.slice(1).replace(/../g, byte));
   }
 
   /** A longer body would push most of the others out. */
   get maxLength(): number {
-    return this.#parts.config.cacheBytes / 2;
+    return config.cacheBytes / 2;
   }
 
   /** The latest first. */
@@ -67,14 +60,14 @@ export class Store {
 
   get(key: Binary): Promise<StoredRecord | undefined> {
     return this.#read(`r${hex(key)}`, async (data) => {
-      const sound = (await this.#parts.checks.hash(data.subarray(0, -32))) === toBinary(data.subarray(-32));
+      const sound = (await checks.hash(data.subarray(0, -32))) === toBinary(data.subarray(-32));
       const record = sound ? decodeRecord(data) : undefined;
       return record?.fmd.key === key ? record : undefined;
     });
   }
 
   chunk(id: Binary): Promise<Bytes | undefined> {
-    return this.#read(`c${hex(id)}`, async (data) => ((await this.#parts.checks.hash(data)) === id ? data : undefined));
+    return this.#read(`c${hex(id)}`, async (data) => ((await checks.hash(data)) === id ? data : undefined));
   }
 
   /** Reports whether all of a body's chunks are here. */
@@ -82,7 +75,7 @@ export class Store {
     if (this.#complete.has(fmd)) return true;
     for (const id of [...fmd.ids].reverse()) {
       const name = `c${hex(id)}`;
-      if (!this.#memory.get(name) && !(await this.#parts.database.get("sizes", this.#keyOf(name)))) return false;
+      if (!this.#memory.get(name) && !(await database.get("sizes", this.#keyOf(name)))) return false;
     }
     this.#complete.add(fmd);
     return true;
@@ -102,7 +95,7 @@ export class Store {
   }
 
   get #recentSetting(): string {
-    return `recent/${this.#parts.site.name}`;
+    return `recent/${site.name}`;
   }
 
   get #records(): IDBKeyRange {
@@ -110,12 +103,12 @@ export class Store {
   }
 
   #keyOf(name: string): IDBValidKey {
-    return [this.#parts.site.name, name];
+    return [site.name, name];
   }
 
   async #read<T extends Blob>(name: string, check: (data: Bytes) => Promise<T | undefined>): Promise<T | undefined> {
     if (!this.#memory.has(name)) {
-      const data = await this.#parts.database.get<Bytes>("blobs", this.#keyOf(name));
+      const data = await database.get<Bytes>("blobs", this.#keyOf(name));
       const blob = data instanceof Uint8Array ? await check(data) : undefined;
       // A write may have overtaken the read.
       if (!this.#memory.has(name)) this.#remember(name, blob ?? null);
@@ -143,7 +136,7 @@ export class Store {
 
   #write(name: string, blob: Blob): void {
     this.#remember(name, blob);
-    if (this.#unsaved.size === 0) void sleep(batchMs).then(() => this.#parts.calm.reached.then(() => this.save()));
+    if (this.#unsaved.size === 0) void sleep(batchMs).then(() => calm.reached.then(() => this.save()));
     this.#unsaved.set(name, blob);
     this.#unsavedBytes += sizeOf(blob);
     if (this.#unsavedBytes > batchBytes) void this.save();
@@ -158,12 +151,11 @@ export class Store {
     if (batch.size === 0) return this.#saving;
     this.#saving = this.#saving
       .then(() => this.#commit(batch))
-      .catch(() => this.#parts.warn("storage is full or denied, so copies last only while the site is open"));
+      .catch(() => reports.warn("storage is full or denied, so copies last only while the site is open"));
     return this.#saving;
   }
 
   async #commit(batch: Map<string, Blob>): Promise<void> {
-    const { database, checks, site, config } = this.#parts;
     const encoded = await Promise.all(
       [...batch.values()].map((blob) => (blob && !(blob instanceof Uint8Array) ? encodeRecord(checks, blob) : blob)),
     );

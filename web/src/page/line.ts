@@ -1,16 +1,14 @@
 import { deferred, messageOf, nothing, within } from "../shared/async.ts";
 import { pingMs, restartChannel, type ToReader, type ToTab, type ToWorker } from "../shared/protocol.ts";
-import { fromAnyNode } from "../shared/release.ts";
-import { register, standDown, startWorker, takeOver, upgrade } from "./workers.ts";
-
-/** Set by the build: where this release's reader is on a node, and its digest. */
-declare const READER: { path: string; integrity: string };
+import { loadModule } from "./modules.ts";
+import { register, standDown, takeOver, upgrade } from "./service-worker.ts";
 
 /** How long a service worker has to show that it has the reader: the shim's own, and one that may be anybody's. */
 const [ownWorkerMs, otherWorkerMs] = [2000, 300];
 const standDownMs = 100;
 
-export type AnyWorker = Worker | ServiceWorker;
+type Standalone = typeof import("../standalone.ts");
+type Reader = ServiceWorker | Standalone;
 
 /** What the line needs of its page. */
 export interface Owner {
@@ -24,7 +22,7 @@ export interface Owner {
 }
 
 /**
- * A page's line to the reader. That is in the service worker, or else in a dedicated one. A closed
+ * A page's line to the reader. That is in the service worker, or else in the page. A closed
  * line holds nothing that would keep its page out of the back/forward cache.
  */
 export class Line {
@@ -32,8 +30,8 @@ export class Line {
   readonly #closing = new AbortController();
   readonly #restarts = new BroadcastChannel(restartChannel);
   readonly #ticking = setInterval(() => this.#tick(), 1.5 * pingMs);
-  #worker: AnyWorker | undefined;
-  #dedicated: Worker | undefined;
+  #reader: Reader | undefined;
+  #standalone: Standalone | undefined;
   #port: MessagePort | undefined;
   #run = "";
   /** Resolves when a reader has answered, or none will. */
@@ -57,16 +55,21 @@ export class Line {
     );
 
     const follow = (): void => {
-      if (container.controller && container.controller !== this.#worker) void this.#greet(container.controller);
+      if (container.controller && container.controller !== this.#reader) void this.#greet(container.controller);
     };
     container?.addEventListener("controllerchange", follow, { signal: this.#closing.signal });
-    this.onRestart((run) => {
-      if (run !== this.#run && this.#worker && this.#worker !== this.#dedicated) void this.#greet(this.#worker);
-    }, this.#closing.signal);
+    this.#restarts.onmessage = ({ data: run }) => {
+      if (run !== this.#run && !this.standalone) this.renew();
+    };
   }
 
-  get worker(): AnyWorker | undefined {
-    return this.#worker;
+  get connected(): boolean {
+    return this.#reader !== undefined;
+  }
+
+  /** The reader, if it is in the page. */
+  get standalone(): Standalone | undefined {
+    return this.#reader === this.#standalone ? this.#standalone : undefined;
   }
 
   /** Aborted when the line is closed. */
@@ -77,14 +80,9 @@ export class Line {
   readonly tell = (message: ToReader, transfer: Transferable[] = []): void =>
     this.#port?.postMessage(message, transfer);
 
-  /** Listens for the name of the service worker's new run, after it has been stopped. */
-  onRestart(listener: (run: string) => void, signal: AbortSignal): void {
-    this.#restarts.addEventListener("message", ({ data }) => listener(data), { signal });
-  }
-
   /** Says hello again, with what has changed. */
   renew(): void {
-    if (this.#worker) void this.#greet(this.#worker);
+    if (this.#reader) void this.#greet(this.#reader);
   }
 
   close(): void {
@@ -92,8 +90,8 @@ export class Line {
     this.#restarts.close();
     clearInterval(this.#ticking);
     hangUp(this.#port);
-    this.#dedicated?.terminate();
-    this.#worker = undefined;
+    post(this.#standalone, { type: "off" });
+    this.#reader = undefined;
   }
 
   async #open(registering: Promise<ServiceWorkerRegistration | undefined> | undefined): Promise<void> {
@@ -107,27 +105,23 @@ export class Line {
       registering?.then((found) => found && upgrade(found)).catch(nothing);
     }
 
-    const script = await fromAnyNode(this.#owner.nodes(), READER.path, READER.integrity);
-    if (this.#worker || this.closed.aborted) return;
-    await new Promise((resolve, reject) => {
-      this.#dedicated = startWorker(script, reject);
-      void this.#greet(this.#dedicated).then(resolve);
-    });
+    this.#standalone = await loadModule("standalone", this.#owner.nodes());
+    if (!this.#reader && !this.closed.aborted) await this.#greet(this.#standalone);
   }
 
-  /** Resolves if the worker answers. A service worker that does, however late, replaces a dedicated one. */
-  #greet(worker: AnyWorker): Promise<true> {
+  /** Resolves if the worker answers. A service worker that does, however late, replaces the page's own. */
+  #greet(worker: Reader): Promise<true> {
     const { port1, port2 } = new MessageChannel();
     const answered = deferred<true>();
     port1.onmessage = ({ data }: MessageEvent<ToTab>) => {
       if (data.type === "ping") this.#tick();
       if (data.type !== "taken") return this.#owner.hear(data);
       answered.resolve(true);
-      const outranked = worker === this.#dedicated && this.#worker !== undefined && this.#worker !== worker;
+      const outranked = worker === this.#standalone && this.#reader !== undefined && this.#reader !== worker;
       if (this.closed.aborted || outranked) return hangUp(port1);
-      if (worker !== this.#dedicated) post(this.#dedicated, { type: "off" });
+      if (worker !== this.#standalone) post(this.#standalone, { type: "off" });
       hangUp(this.#port);
-      [this.#worker, this.#port, this.#run] = [worker, port1, data.run];
+      [this.#reader, this.#port, this.#run] = [worker, port1, data.run];
       this.#owner.connected();
     };
     post(worker, this.#owner.hello(), [port2]);
@@ -137,11 +131,11 @@ export class Line {
   /** Only an event keeps a service worker running, or starts it again. */
   #tick(): void {
     this.tell({ type: "pong" });
-    post(this.#worker, { type: "tick" });
+    post(this.#reader, { type: "tick" });
   }
 }
 
-export function post(worker: AnyWorker | undefined, message: ToWorker, transfer: Transferable[] = []): void {
+function post(worker: Reader | undefined, message: ToWorker, transfer: Transferable[] = []): void {
   worker?.postMessage({ crowdcache: message }, transfer);
 }
 

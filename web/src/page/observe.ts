@@ -1,6 +1,6 @@
 /** What a page tells the reader of its loading, and of where its visitor may go next. */
 
-import { isOwn } from "../shared/describe.ts";
+import { isOwn } from "../http/describe.ts";
 import type { ToReader } from "../shared/protocol.ts";
 
 /** A pointer that rests on a link for less than this is only crossing it. */
@@ -25,7 +25,7 @@ export function loadReport(controlled: boolean): ToReader {
   const isLate = ({ initiatorType }: PerformanceResourceTiming): number =>
     Number(!/^(link|script)$/.test(initiatorType));
   const urls = used.sort((a, b) => isLate(a) - isLate(b)).map((entry) => entry.name);
-  return { type: "loaded", page: isOwn(name) ? name : location.href, urls, controlled, ageMs: performance.now() };
+  return { type: "loaded", url: isOwn(name) ? name : location.href, used: urls, controlled, ageMs: performance.now() };
 }
 
 /** Calls `pull` with each of the site's other pages that the visitor points at, presses or moves the focus to. */

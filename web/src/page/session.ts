@@ -1,13 +1,15 @@
-import type { Result } from "../engine/calls.ts";
+import type { Call, Result } from "../engine/calls.ts";
+import type { Engine } from "../engine/host.ts";
 import { deferred, messageOf, within } from "../shared/async.ts";
 import type { Outcome, Stats, ToTab, ToWorker } from "../shared/protocol.ts";
 import { type Consent, hasWebRtc } from "./consent.ts";
 import { Line, type Owner } from "./line.ts";
+import { loadModule } from "./modules.ts";
 import { loadReport } from "./observe.ts";
 import { cacheBytes, type Options, uploadBytes } from "./options.ts";
 import { Pool } from "./pool.ts";
+import { trusted } from "./service-worker.ts";
 import { listOf, type SiteFile } from "./site-file.ts";
-import { startWorker } from "./workers.ts";
 
 const statsMs = 2000;
 
@@ -19,6 +21,7 @@ export interface Page {
   loaded: Promise<void>;
   /** Set if a service worker saw the page's markup load. */
   wasControlled: boolean;
+  fetch: typeof fetch;
   warn(message: string): void;
   onOutcome(outcome: Outcome): void;
   onNode(url: string | null): void;
@@ -30,7 +33,7 @@ export class Session implements Owner {
   readonly #pool = new Pool((message, transfer) => this.line.tell(message, transfer));
   readonly #attached = deferred<boolean>();
   readonly #awaitingStats: ((stats: Stats) => void)[] = [];
-  #engine: Worker | undefined;
+  #engine: Promise<Engine> | undefined;
   readonly serviceWorker: string | undefined;
   readonly warn: (message: string) => void;
   readonly line: Line;
@@ -40,7 +43,7 @@ export class Session implements Owner {
     this.serviceWorker = page.options.serviceWorker;
     this.warn = page.warn;
     this.line = new Line(this, page.loaded);
-    void this.line.opened.then(() => this.line.worker || this.#attached.resolve(false));
+    void this.line.opened.then(() => this.line.connected || this.#attached.resolve(false));
     if (!hasWebRtc()) page.warn("this browser has no WebRTC, so nodes serve it");
   }
 
@@ -51,7 +54,7 @@ export class Session implements Owner {
   }
 
   async stats(): Promise<Stats | undefined> {
-    if (!this.line.worker) return undefined;
+    if (!this.line.connected) return undefined;
     this.line.tell({ type: "stats" });
     return within(statsMs, new Promise((resolve) => this.#awaitingStats.push(resolve)));
   }
@@ -65,7 +68,6 @@ export class Session implements Owner {
   close(): void {
     this.line.close();
     this.#pool.allow(false);
-    this.#engine?.terminate();
   }
 
   nodes(): string[] {
@@ -77,7 +79,6 @@ export class Session implements Owner {
     const { options, file, consent } = this.#page;
     const config = {
       siteFile: file.text,
-      siteName: file.url ?? "the inline site file",
       originUrl: file.url ?? location.href,
       pageUrl: location.href,
       node: this.nodes()[0] ?? "",
@@ -103,23 +104,46 @@ export class Session implements Owner {
     if (message.type === "connect") pool.connect(message.peer, message.port);
     if (message.type === "signalled") void pool.signalled(message.peer, message.payload, message.hosts);
     if (message.type === "refused") pool.refused(message.peer);
-    if (message.type === "engine") this.#runEngine(message.script, message.port);
+    if (message.type === "engine") void this.#call(message.call).then((result) => message.port.postMessage(result));
+    if (message.type === "mistake") void this.#explain(message.message);
     if (message.type !== "state") return;
     if (message.node) pool.useServers(message.node, message.stunPort, page.file.turn);
     if (message.settled) this.#attached.resolve(message.node !== null);
     page.onNode(message.node);
   }
 
-  #runEngine(script: Blob, port: MessagePort): void {
-    const fail = (error: string): void => port.postMessage({ error } satisfies Result);
-    this.#engine?.terminate();
+  async #call(call: Call): Promise<Result> {
+    this.#engine ??= this.#startEngine();
+    return this.#engine.then(
+      (engine) => engine(call),
+      (error: unknown) => ({ error: messageOf(error) }),
+    );
+  }
+
+  async #startEngine(): Promise<Engine> {
+    const { file, consent, fetch } = this.#page;
+    const nodes = this.nodes();
     try {
-      const worker = startWorker(script, fail);
-      worker.onmessage = ({ data }) => port.postMessage(data);
-      port.onmessage = ({ data }) => worker.postMessage(data);
-      this.#engine = worker;
+      const { start } = await loadModule("engine", nodes);
+      return await start({
+        siteFile: file.text,
+        nodes,
+        fetch: consent.allowed.direct ? fetch : undefined,
+        trusted,
+        closed: this.line.closed,
+      });
     } catch (error) {
-      fail(messageOf(error));
+      this.warn(`the engine did not load: ${messageOf(error)}`);
+      this.#attached.resolve(false);
+      throw error;
     }
+  }
+
+  /** Has the engine say where the site file is wrong, and how to mend it. */
+  async #explain(roughly: string): Promise<void> {
+    const { text, url = "the inline site file" } = this.#page.file;
+    const { output } = await this.#call({ name: "explain", input: { name: url, text } });
+    this.warn(`${output || roughly}; the origin serves`);
+    this.#attached.resolve(false);
   }
 }

@@ -1,11 +1,23 @@
 import { type Fmd, fresh } from "../format/fmd.ts";
 import { routeOf } from "../format/site.ts";
+import { describe } from "../http/describe.ts";
 import { unshareable } from "../http/freshness.ts";
 import { match } from "../http/query.ts";
 import { nothing, Semaphore } from "../shared/async.ts";
-import { describe } from "../shared/describe.ts";
 import { maxObjectBytes } from "../swarm/page-run.ts";
-import type { Parts } from "./parts.ts";
+import {
+  checks,
+  clock,
+  copies,
+  httpCache,
+  misses,
+  publisher,
+  requests,
+  search,
+  site,
+  uploads,
+  witness,
+} from "./parts.ts";
 
 const lanes = 6;
 
@@ -13,14 +25,13 @@ const lanes = 6;
  * Makes this browser a holder of what a page loaded before there was a service worker. The bytes
  * are in the HTTP cache, so only their FMDs are needed: from neighbours, the node, or a witness.
  */
-export async function offerLoaded(parts: Parts, urls: string[]): Promise<void> {
+export async function offerLoaded(urls: string[]): Promise<void> {
   const turns = new Semaphore(lanes);
-  const routed = urls.filter((url) => routeOf(parts.site, url));
-  await Promise.all(routed.map((url) => turns.run(() => offer(parts, url).catch(nothing))));
+  const routed = urls.filter((url) => routeOf(site, url));
+  await Promise.all(routed.map((url) => turns.run(() => offer(url).catch(nothing))));
 }
 
-async function offer(parts: Parts, url: string): Promise<void> {
-  const { site, checks, clock, copies, httpCache, requests, misses, search, witness, publisher, uploads } = parts;
+async function offer(url: string): Promise<void> {
   const query = await match(checks, site, await describe(new Request(url)));
   if (typeof query === "string" || !query.route.reshare || !uploads.allowed) return;
   const { key, route } = query;

@@ -2,15 +2,15 @@
 
 import { type Bytes, concat } from "../format/bytes.ts";
 import { chunkCount, chunkSize } from "../format/fmd.ts";
+import { isBodiless } from "../http/label.ts";
 import { fitsPin, type Query, selects } from "../http/query.ts";
 import { headersOf, refusal, type View, viewOf } from "../http/view.ts";
 import { deferred, within } from "../shared/async.ts";
-import { isBodiless } from "../shared/label.ts";
 import type { Source } from "../shared/protocol.ts";
 import type { Piece } from "../swarm/chunks.ts";
 import { Download, type Found } from "../swarm/download.ts";
 import { type Answer, pass } from "./answer.ts";
-import type { Parts } from "./parts.ts";
+import { checks, clock, copies, reports, site, store, uploads } from "./parts.ts";
 import { resume } from "./resume.ts";
 import type { Wait } from "./wait.ts";
 
@@ -18,14 +18,7 @@ import type { Wait } from "./wait.ts";
  * Answers with what a checked FMD describes, or else resolves to the reason why its body is not to be had.
  * `from` is where the FMD came from.
  */
-export async function hit(
-  parts: Parts,
-  query: Query,
-  found: Found,
-  from: Source,
-  wait: Wait,
-): Promise<Answer | string> {
-  const { copies, clock, store } = parts;
+export async function hit(query: Query, found: Found, from: Source, wait: Wait): Promise<Answer | string> {
   const { fmd } = found;
   const vouched = copies.vouched(query.route, fmd);
   const headers = headersOf(fmd, vouched);
@@ -39,8 +32,8 @@ export async function hit(
   const view = viewOf(query, fmd, headers, now);
   const start = query.pin ? 0 : Math.floor(view.from / chunkSize);
   const end = chunkCount(query.pin ? fmd.length : view.to);
-  const download = new Download(parts, found, start, end);
-  const head = await (query.pin ? pinned(parts, query, download, vouched, wait) : opening(download, wait));
+  const download = new Download(found, start, end);
+  const head = await (query.pin ? pinned(query, download, vouched, wait) : opening(download, wait));
   if (typeof head === "string") {
     download.close();
     return head;
@@ -57,12 +50,12 @@ export async function hit(
     gained ||= source !== "local";
     const offset = chunkSize * index++;
     const part = data.subarray(Math.max(view.from - offset, 0), Math.max(view.to - offset, 0));
-    parts.count(source, part.length);
+    reports.count(source, part.length);
     return part;
   };
   const finish = (): void => {
     download.close();
-    if (keeps && gained) void parts.uploads.announce(fmd.key);
+    if (keeps && gained) void uploads.announce(fmd.key);
   };
 
   const source = head.find((piece) => piece.source !== "local")?.source ?? (head.length > 0 ? "local" : from);
@@ -79,7 +72,7 @@ export async function hit(
     const pieces = fromOrigin ? undefined : await download.take();
     if (pieces) return pieces.map(deliver);
     download.close();
-    fromOrigin ??= resume(parts, query, fmd, index, ended.promise);
+    fromOrigin ??= resume(query, fmd, index, ended.promise);
     return (await fromOrigin()).map(deliver);
   };
   const ended = deferred();
@@ -93,21 +86,15 @@ async function opening(download: Download, wait: Wait): Promise<Piece[] | string
 }
 
 /** Collects a whole body. One that nobody vouches for may be a ruse, so it gets no extra time. */
-async function pinned(
-  parts: Parts,
-  query: Query,
-  download: Download,
-  vouched: boolean,
-  wait: Wait,
-): Promise<Piece[] | string> {
+async function pinned(query: Query, download: Download, vouched: boolean, wait: Wait): Promise<Piece[] | string> {
   const all: Piece[] = [];
   for (;;) {
-    const pieces = await within(vouched && all.length > 0 ? parts.site.waitMs : wait.left, download.take());
+    const pieces = await within(vouched && all.length > 0 ? site.waitMs : wait.left, download.take());
     if (!pieces) return "holders-failed";
     if (pieces.length === 0) break;
     all.push(...pieces);
   }
-  return query.pin && (await fitsPin(parts.checks, query.pin, concat(all.map(({ data }) => data)))) ? all : "integrity";
+  return query.pin && (await fitsPin(checks, query.pin, concat(all.map(({ data }) => data)))) ? all : "integrity";
 }
 
 function responseOf({ asked }: Query, { status, headers }: View, body: Bytes | ReadableStream<Bytes>): Response {

@@ -1,13 +1,13 @@
 import type { Binary } from "../format/bytes.ts";
 import { unshareable } from "../http/freshness.ts";
+import { isBodiless } from "../http/label.ts";
 import { keyField, type Query, selects } from "../http/query.ts";
 import { nothing, within } from "../shared/async.ts";
-import { isBodiless } from "../shared/label.ts";
 import { Table } from "../shared/table.ts";
 import type { Lease } from "../swarm/lease.ts";
 import { type Answer, pass } from "./answer.ts";
 import { decodedHeaders, fetchShared, tap } from "./origin.ts";
-import type { Parts } from "./parts.ts";
+import { clock, publisher, reports, site, store } from "./parts.ts";
 
 /**
  * How long a key whose response could not be shared is passed by. After a server error that is brief:
@@ -26,16 +26,9 @@ export interface Miss {
   navigate: (() => Promise<Response>) | undefined;
 }
 
-type Needs = Pick<Parts, "site" | "clock" | "store" | "publisher" | "count">;
-
 /** Takes misses to the origin. Publishing goes on behind the response. */
 export class Misses {
-  readonly #parts: Needs;
   readonly #passedBy = new Table<string>();
-
-  constructor(parts: Needs) {
-    this.#parts = parts;
-  }
 
   /** Returns why a key's response could not be shared lately. */
   reasonToPass(key: Binary): string | undefined {
@@ -48,7 +41,6 @@ export class Misses {
 
   /** Resolves to undefined if the stale copy is to answer. The answer's `done` resolves when its copy is kept, or will not be. */
   async fetch(miss: Miss): Promise<Answer | undefined> {
-    const { site, clock, store, publisher, count } = this.#parts;
     const { query, lease, hasStandIn, navigate } = miss;
     const conditional = query.headers.has("if-none-match") || query.headers.has("if-modified-since");
     if (miss.reason === "no-peers" && !hasStandIn) return pass(miss.reason);
@@ -60,8 +52,7 @@ export class Misses {
     const asked = clock.now();
     const abort = new AbortController();
     // A link may work only once, so a navigation is sent once, as it is.
-    const sending = navigate?.() ?? this.#send(query, abort.signal);
-    const arriving = sending.catch(nothing);
+    const arriving = (navigate?.() ?? this.#send(query, abort.signal)).catch(nothing);
     const response = await (hasStandIn ? within(Math.max(site.waitMs, site.leaseWaitMs), arriving) : arriving);
     if (hasStandIn && (!response || [500, 502, 503, 504].includes(response.status))) {
       abort.abort();
@@ -72,7 +63,7 @@ export class Misses {
     if (!response) {
       lease?.release();
       // The caller's own request gives it the browser's own error.
-      return navigate ? { ...pass("origin-unreachable"), response: await sending } : pass("origin-unreachable");
+      return pass("origin-unreachable");
     }
 
     const headers = decodedHeaders(response);
@@ -92,8 +83,12 @@ export class Misses {
     if (objection && navigate) return { ...pass(objection), response };
 
     const { status, statusText } = response;
-    const { stream, whole } = tap(response.body, objection ? 0 : store.maxLength, (bytes) => count("origin", bytes));
-    const done = objection ? undefined : publisher.publish({ query, status, headers, asked, lease }, whole);
+    const { stream, whole } = tap(response.body, objection ? 0 : store.maxLength, (bytes) =>
+      reports.count("origin", bytes),
+    );
+    const done = objection
+      ? undefined
+      : publisher.publish({ query, status, headers, asked, answered: clock.now(), lease }, whole);
     const copy = new Response(isBodiless(status) ? null : stream, { status, statusText, headers });
     return { ...pass(objection || miss.reason), response: copy, ...(done && { done }) };
   }
@@ -103,7 +98,7 @@ export class Misses {
     // To another origin the key would need a preflight.
     const extra = asked.crossOriginFrom ? {} : { "crowdcache-key": keyField(key) };
     // No purge reaches the browser's own cache, so that must ask the origin.
-    const cache = this.#parts.site.keys.length > 0 ? "no-cache" : "default";
+    const cache = site.keys.length > 0 ? "no-cache" : "default";
     return fetchShared(query, extra, { cache, integrity: asked.integrity, signal });
   }
 }

@@ -1,7 +1,7 @@
 import { type Bytes, concat, toBytes } from "../format/bytes.ts";
+import { isOwn } from "../http/describe.ts";
 import type { Query } from "../http/query.ts";
 import { deferred } from "../shared/async.ts";
-import { isOwn } from "../shared/describe.ts";
 
 /** A body up to this long is fetched whole, whether or not the caller reads it. */
 const eagerBytes = 4 << 20;

@@ -7,13 +7,15 @@ import { standsIn } from "../http/freshness.ts";
 import { match, type Query } from "../http/query.ts";
 import { deferred, messageOf, nothing } from "../shared/async.ts";
 import type { Asked } from "../shared/protocol.ts";
+import { Table } from "../shared/table.ts";
 import { type Found, headChunks } from "../swarm/download.ts";
 import { type Lease, queue, type Turn } from "../swarm/lease.ts";
 import { maxPageBytes } from "../swarm/page-run.ts";
 import type { Wanted } from "../swarm/search.ts";
 import { type Answer, pass } from "./answer.ts";
 import { hit } from "./hit.ts";
-import type { Parts } from "./parts.ts";
+import { checks, clock, copies, httpCache, misses, pages, purges, search, site, store } from "./parts.ts";
+import { informed } from "./reader.ts";
 import { Wait } from "./wait.ts";
 
 /** The most listings from the node that one request tries. */
@@ -34,22 +36,24 @@ interface Errand {
 
 /** The way of a request: this browser, neighbours, the node, the origin. */
 export class Requests {
-  readonly #parts: Parts;
   /** For each key that is being got, a promise that its copy is kept or will not be. */
   readonly #flights = new Map<Binary, Promise<unknown>>();
 
-  constructor(parts: Parts) {
-    this.#parts = parts;
+  readonly #waited = new Table<number>();
+
+  /** Notes how long the next request for a URL has waited already. */
+  waited(url: string, ms: number): void {
+    this.#waited.set(url, ms, site.waitMs);
   }
 
-  async answer(asked: Asked, waitedMs: number, navigate?: Navigate): Promise<Answer> {
-    const { site, checks, copies, pages, misses, httpCache } = this.#parts;
-    const wait = new Wait(site, waitedMs);
+  async answer(asked: Asked, navigate?: Navigate): Promise<Answer> {
+    const wait = new Wait(site, this.#waited.get(asked.url));
+    this.#waited.delete(asked.url);
     if (!checks.canHash) return pass("no-engine");
     const query = await match(checks, site, asked);
     if (query === "reload") void this.invalidate(asked.url);
     if (typeof query === "string") return pass(query);
-    if (!(await wait.for(this.#parts.informed()))) return pass("no-peers");
+    if (!(await wait.for(informed()))) return pass("no-peers");
 
     // Of the callers who miss one key, one goes on and the rest wait for it.
     let known = await copies.lookUp(query);
@@ -66,7 +70,7 @@ export class Requests {
 
     return this.#inFlight(query, async () => {
       const pulled = await wait.for(pages.take(query.key));
-      const fromPage = pulled && !this.#parts.purges.doubts(pulled.fmd) && (await this.#read(errand, pulled, "peer"));
+      const fromPage = pulled && !purges.doubts(pulled.fmd) && (await this.#read(errand, pulled, "peer"));
       if (fromPage && typeof fromPage === "object") return fromPage;
 
       const reason = misses.reasonToPass(query.key);
@@ -82,8 +86,7 @@ export class Requests {
 
   /** Notes that a URL has changed. A read that follows will find the note. */
   async invalidate(url: string): Promise<void> {
-    const { checks, copies, site } = this.#parts;
-    if (checks.canHash && (await new Wait(site).for(this.#parts.informed()))) await copies.invalidate(url);
+    if (checks.canHash && (await new Wait(site).for(informed()))) await copies.invalidate(url);
   }
 
   isInFlight(key: Binary): boolean {
@@ -104,26 +107,22 @@ export class Requests {
   }
 
   async #fromCopy({ query, known: { fmd }, wait }: Errand): Promise<Answer | undefined> {
-    const answer = fmd && (await hit(this.#parts, query, { fmd, holders: [], first: [] }, "local", wait));
+    const answer = fmd && (await hit(query, { fmd, holders: [], first: [] }, "local", wait));
     return typeof answer === "object" ? answer : undefined;
   }
 
   async #mayStandIn({ query, known: { fmd } }: Errand): Promise<boolean> {
-    const { clock, copies, purges, store } = this.#parts;
     if (!fmd || !copies.vouched(query.route, fmd) || purges.doubts(fmd)) return false;
     return standsIn(query, fmd, clock.now()) && store.has(fmd);
   }
 
   /** Answers with the stale copy, if it may stand in for an origin that fails. */
   async #standIn(errand: Errand): Promise<Answer | undefined> {
-    return (await this.#mayStandIn(errand))
-      ? this.#fromCopy({ ...errand, wait: new Wait(this.#parts.site) })
-      : undefined;
+    return (await this.#mayStandIn(errand)) ? this.#fromCopy({ ...errand, wait: new Wait(site) }) : undefined;
   }
 
   /** Replaces a stale copy in the background, unless that is under way. */
   async #refresh({ query: stale, known }: Errand): Promise<void> {
-    const { site, misses } = this.#parts;
     if (this.#flights.has(stale.key) || misses.reasonToPass(stale.key)) return;
     const asked = { ...stale.asked, method: stale.shared.method };
     const query = { ...stale, asked, headers: new Headers(), control: new Map(), whole: true };
@@ -137,17 +136,16 @@ export class Requests {
     if ("source" in outcome) return outcome;
     const hasStandIn = await this.#mayStandIn(errand);
     const send = navigate && ((): Promise<Response> => navigate(cached !== undefined));
-    const answer = await this.#parts.misses.fetch({ query, ...outcome, hasStandIn, navigate: send });
+    const answer = await misses.fetch({ query, ...outcome, hasStandIn, navigate: send });
     return answer ?? (await this.#standIn(errand)) ?? pass(outcome.reason);
   }
 
   /** If the swarm has no answer, it resolves to the best reason why, and perhaps to the key's lease. */
   async #fromSwarm(errand: Errand): Promise<Answer | { reason: string; lease: Lease | undefined }> {
-    const { checks, copies, search } = this.#parts;
     const { query, known, wait, cached } = errand;
     const { key, route, pin } = query;
     let reason = known.miss;
-    if (!checks.canVerify) return { reason: "no-engine", lease: undefined };
+    if (!checks.canVerify && !pin) return { reason: "no-engine", lease: undefined };
     // Chunks come with the FMD unless they are probably here already.
     const eager = query.whole && !known.fmd && !cached;
 
@@ -166,8 +164,7 @@ export class Requests {
       const located = await wait.for(search.atNode(want, eager ? maxRun : 0).catch(messageOf));
       if (typeof located !== "object") return { reason: failureOf(located, reason), lease: undefined };
       want = { ...want, route: 0 };
-      const turn: Turn =
-        located.found || !query.whole ? located : await queue(this.#parts, want, located.arbiters, wait);
+      const turn: Turn = located.found || !query.whole ? located : await queue(want, located.arbiters, wait);
       if (!turn.found) return { reason: turn.miss ?? reason, lease: turn.lease };
 
       const answer = await this.#read(errand, turn.found, "node");
@@ -182,7 +179,6 @@ export class Requests {
 
   /** Answers from another peer's genuine FMD, or else resolves to the reason why not. */
   async #read({ query, known, wait, cached }: Errand, found: Found, from: "peer" | "node"): Promise<Answer | string> {
-    const { checks, copies, store } = this.#parts;
     const { fmd } = found;
     const objection = await copies.objection(query, known, fmd);
     if (objection) return objection;
@@ -190,7 +186,7 @@ export class Requests {
     if (body && (await checks.hash(new Uint8Array(body))) === fmd.digest) {
       for (const [i, data] of split(new Uint8Array(body)).entries()) store.putChunk(fmd.ids[i] ?? "", data);
     }
-    return hit(this.#parts, query, found, from, wait);
+    return hit(query, found, from, wait);
   }
 }
 

@@ -3,21 +3,13 @@ import { chunkLength, chunkSize, type Fmd, isChunk } from "../format/fmd.ts";
 import type { Query } from "../http/query.ts";
 import type { Piece } from "../swarm/chunks.ts";
 import { fetchShared } from "./origin.ts";
-import type { Parts } from "./parts.ts";
-
-type Needs = Pick<Parts, "checks" | "store" | "misses">;
+import { checks, misses, store } from "./parts.ts";
 
 /**
  * Has the origin finish a body whose holders have left. It returns a function that gives each chunk from
  * `start` on. They are checked like a holder's, so a body that has changed is never spliced onto the old one.
  */
-export function resume(
-  parts: Needs,
-  query: Query,
-  fmd: Fmd,
-  start: number,
-  ended: Promise<void>,
-): () => Promise<Piece[]> {
+export function resume(query: Query, fmd: Fmd, start: number, ended: Promise<void>): () => Promise<Piece[]> {
   const range = `${start * chunkSize}-`;
   const abort = new AbortController();
   void ended.then(() => abort.abort());
@@ -41,10 +33,10 @@ export function resume(
     }
     const data = unread.slice(0, length);
     unread = unread.subarray(length);
-    if (await isChunk(parts.checks, fmd, index++, data)) return [{ data, source: "origin" }];
+    if (await isChunk(checks, fmd, index++, data)) return [{ data, source: "origin" }];
     // The caller's next try must not be led down the same way.
-    parts.store.delete(fmd.key);
-    parts.misses.passBy(fmd.key, "holders-failed");
+    store.delete(fmd.key);
+    misses.passBy(fmd.key, "holders-failed");
     throw new TypeError("crowdcache: the holders left mid-body, and the origin no longer gives that body");
   };
 }

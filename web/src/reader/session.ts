@@ -1,59 +1,72 @@
-import { nothing } from "../shared/async.ts";
-import type { Allowed, ToReader } from "../shared/protocol.ts";
-import { offerLoaded } from "./first-page.ts";
-import type { Parts } from "./parts.ts";
+import { messageOf, nothing } from "../shared/async.ts";
+import type { Hello, ToReader, ToTab } from "../shared/protocol.ts";
+import { calm, checks, clock, httpCache, neighbours, node, pages, reports, requests, tabs, uploads } from "./parts.ts";
+import { close, informed, loaded, open } from "./reader.ts";
+import { writes } from "./respond.ts";
 import { Tab } from "./tabs.ts";
 
-type Loaded = Extract<ToReader, { type: "loaded" }>;
+/** What the reader does with the pages' own markup, which only a service worker sees. */
+export interface Markup {
+  hover(url: string): Promise<void>;
+  offer(urls: string[]): Promise<void>;
+}
 
-/** Works for a tab until it goes. Only in a service worker does the reader see the `markup`'s requests. */
-export function serveTab(parts: Parts, port: MessagePort, allowed: Allowed, markup: boolean): void {
-  const { tabs, neighbours, uploads, pages, checks, engine, calm } = parts;
-  let loaded: Loaded | undefined;
+/** Works for a tab until it goes. Returns false if its site file has a mistake. */
+export function serveTab({ config, allowed }: Hello, port: MessagePort, markup?: Markup): boolean {
+  try {
+    open(config);
+  } catch (error) {
+    close();
+    port.postMessage({ type: "mistake", message: messageOf(error) } satisfies ToTab);
+    return false;
+  }
+  let page: Extract<ToReader, { type: "loaded" }> | undefined;
 
   /** Finds neighbours for the page, and offers it to others. */
   const join = async (): Promise<void> => {
-    if (!loaded || !tab.allowed.direct || !(await parts.informed())) return;
-    const page = await pages.loaded(loaded.page, markup ? loaded.urls : []);
-    await neighbours.seek(page);
-    if (!markup || !uploads.allowed) return;
+    if (!page || !tab.allowed.direct || !(await informed())) return;
+    await neighbours.seek(await pages.loaded(page.url, markup ? page.used : []));
     await neighbours.settled();
-    await offerLoaded(parts, [loaded.page, ...loaded.urls]);
+    await markup?.offer([page.url, ...page.used]);
   };
 
-  const hear = async (message: ToReader): Promise<void> => {
+  const hear = async (message: ToReader): Promise<unknown> => {
     switch (message.type) {
       case "stats":
-        return tab.tell({ type: "stats", stats: parts.stats });
+        return tab.tell({ type: "stats", stats: reports.stats });
       case "signal":
         return neighbours.signal(tab, message.peer, message.payload, message.offer);
       case "accept":
-        return void neighbours.add(tab, message.peer, message.port);
+        return neighbours.add(tab, message.peer, message.port);
       case "hover":
-        return markup ? pages.hover(message.url) : undefined;
+        return markup?.hover(message.url);
+      case "waited":
+        return requests.waited(message.url, message.ms);
+      case "sent":
+        return writes(message) && requests.invalidate(message.url);
       case "allowed":
         void uploads.review();
-        // The node must hear too if this browser no longer shares.
-        return tab.allowed.direct ? join() : void parts.node.greet({});
+        return tab.allowed.direct ? join() : node.greet({});
       case "loaded":
-        loaded = message;
+        page = message;
         calm.loaded();
-        if (!message.controlled && (await parts.informed()))
-          parts.httpCache.loaded(message.urls, parts.clock.now() - message.ageMs);
+        if (!page.controlled && (await informed())) httpCache.loaded(page.used, clock.now() - page.ageMs);
         return join();
     }
   };
 
+  const review = async (): Promise<void> => {
+    await loaded;
+    void checks.borrow();
+    await uploads.review();
+  };
   const tab = new Tab(port, allowed, (message) => void hear(message).catch(nothing));
   tabs.add(tab);
-  parts.catchUp();
-  void parts.loaded.then(() => {
-    if (checks.lent) engine.start().catch(nothing);
-    return uploads.review();
-  });
+  reports.catchUp();
+  void review();
   void tab.left.then(() => {
     neighbours.drop(tab);
-    if (checks.lent && tabs.all.length > 0) queueMicrotask(() => engine.start().catch(nothing));
-    void uploads.review();
+    return review();
   });
+  return true;
 }

@@ -5,6 +5,7 @@
  * messages only by adding to them.
  */
 
+import type { Call } from "../engine/calls.ts";
 import type { Binary, Bytes } from "../format/bytes.ts";
 import type { Pairs } from "../format/digest.ts";
 
@@ -52,9 +53,7 @@ export interface Asked {
 
 /** What a reader needs to start. The service worker keeps the latest, and starts from it with no page. */
 export interface Config {
-  /** The site file's text, and its name for error messages. */
   siteFile: string;
-  siteName: string;
   /** A URL at the origin that tells the time. */
   originUrl: string;
   pageUrl: string;
@@ -70,30 +69,36 @@ export interface Allowed {
   uploads: boolean;
 }
 
-/**
- * Posted to the worker itself, which wakes it, as the member `crowdcache` of an object. A hello
- * comes with the tab's port, and a fetch with a port for its replies.
- */
-export type ToWorker =
-  | { type: "hello"; config: Config; allowed: Allowed }
-  | { type: "fetch"; asked: Asked; waitedMs: number; echoes: boolean }
-  | { type: "tick" }
-  | { type: "off" };
+export interface Hello {
+  type: "hello";
+  config: Config;
+  allowed: Allowed;
+}
+
+/** Posted to the worker itself, which wakes it, as the member `crowdcache` of an object. A hello comes with the tab's port. */
+export type ToWorker = Hello | { type: "tick" } | { type: "off" };
 
 /** On a tab's port. */
 export type ToReader =
   | { type: "allowed"; allowed: Allowed }
   /** What the page used up to its load event, what blocks rendering first. */
-  | { type: "loaded"; page: string; urls: string[]; controlled: boolean; ageMs: number }
+  | { type: "loaded"; url: string; used: string[]; controlled: boolean; ageMs: number }
   | { type: "hover"; url: string }
   | { type: "signal"; peer: Binary; payload: string; offer: boolean }
   | { type: "accept"; peer: Binary; port: MessagePort }
+  /** A request is about to come that has waited for the reader to start. */
+  | { type: "waited"; url: string; ms: number }
+  /** A request that may have been a write is over. */
+  | { type: "sent"; method: string; url: string }
   | { type: "stats" }
   | { type: "pong" }
   | { type: "bye" };
 
 export type ToTab =
+  /** `run` names this run of the worker. */
   | { type: "taken"; run: string }
+  /** The site file has one, so there is no reader. */
+  | { type: "mistake"; message: string }
   /** `settled` is set once the first attempt to reach a node is over. */
   | { type: "state"; node: string | null; stunPort: number; settled: boolean }
   | { type: "outcome"; outcome: Outcome }
@@ -103,18 +108,9 @@ export type ToTab =
   /** Only the tab that `hosts` takes offers. */
   | { type: "signalled"; peer: Binary; payload: string; hosts: boolean }
   | { type: "refused"; peer: Binary }
-  /** Has the tab run a script in a worker, and hand that the port. */
-  | { type: "engine"; script: Blob; port: MessagePort }
+  /** The call's result goes to the port. */
+  | { type: "engine"; call: Call; port: MessagePort }
   | { type: "ping" };
-
-/** On a fetch's port. The page asks for each piece of the body with `true`, or cancels with `false`. */
-export type Reply =
-  /** `run` names this run of the worker. */
-  | { type: "taken"; run: string }
-  /** With no head, the page is to send its own request to the origin. */
-  | { type: "answer"; cacheStatus: string; head: { status: number; headers: Pairs } | undefined }
-  | { type: "data"; bytes: Bytes | undefined }
-  | { type: "error"; message: string };
 
 /** On a data channel's port: a packet either way, or a word on the channel. */
 export type ChannelMessage = Bytes | "open" | "sent" | "close";
@@ -124,6 +120,9 @@ export const restartChannel = "crowdcache/2";
 
 /** How often the reader pings its tabs. Their answers keep a service worker running. */
 export const pingMs = 10_000;
+
+/** The route that every site has besides its own. By it visitors share the engine's module, pinned. */
+export const engineRoute = (node: string): object => ({ match: `${node}/v/*/engine.wasm` });
 
 /** As link.MaxPacket. */
 export const maxPacket = (1 << 20) + 16;

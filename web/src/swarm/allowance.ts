@@ -1,4 +1,4 @@
-import type { Parts } from "../reader/parts.ts";
+import { clock, config, database } from "../reader/parts.ts";
 import { sleep } from "../shared/async.ts";
 
 const dayMs = 24 * 60 * 60 * 1000;
@@ -9,24 +9,16 @@ interface Spent {
   bytes: number;
 }
 
-type Needs = Pick<Parts, "config" | "clock" | "database">;
-
 /** What a visitor may still upload today, across page loads. */
 export class Allowance {
-  readonly #parts: Needs;
   #spent: Spent = { day: 0, bytes: 0 };
   #saving = false;
 
-  constructor(parts: Needs) {
-    this.#parts = parts;
-  }
-
   async load(): Promise<void> {
-    this.#spent = (await this.#parts.database.get<Spent>("settings", "uploaded")) ?? this.#spent;
+    this.#spent = (await database.get<Spent>("settings", "uploaded")) ?? this.#spent;
   }
 
   get left(): number {
-    const { clock, config } = this.#parts;
     if (!clock.known) return 0;
     const day = Math.floor(clock.now() / dayMs);
     if (day !== this.#spent.day) this.#spent = { day, bytes: 0 };
@@ -45,6 +37,6 @@ export class Allowance {
     this.#saving = true;
     await sleep(saveMs);
     this.#saving = false;
-    await this.#parts.database.save("uploaded", this.#spent);
+    await database.save("uploaded", this.#spent);
   }
 }

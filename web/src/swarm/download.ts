@@ -1,7 +1,7 @@
 import type { Bytes } from "../format/bytes.ts";
 import type { Fmd } from "../format/fmd.ts";
 import { type Contact, maxRun, type Outgoing } from "../format/wire.ts";
-import type { Parts } from "../reader/parts.ts";
+import { checks, neighbours, node, search, site, store } from "../reader/parts.ts";
 import { nothing } from "../shared/async.ts";
 import type { Source } from "../shared/protocol.ts";
 import { checked, inflates, type Piece } from "./chunks.ts";
@@ -29,15 +29,10 @@ interface Run {
   pieces: (Piece | undefined)[];
 }
 
-type Needs = Pick<Parts, "site" | "checks" | "store" | "node" | "neighbours" | "search">;
-
 /** Gets a range of an object's chunks in order, each checked: from the store, else from holders. */
 export class Download {
-  readonly #parts: Needs;
   readonly #found: Found;
   readonly #end: number;
-  /** Set if no node may serve or pass on the chunks. */
-  readonly #directOnly: boolean;
   readonly #runs: Promise<Run>[] = [];
   readonly #failed = new Set<string>();
   #next: number;
@@ -45,12 +40,10 @@ export class Download {
   #relisted: Promise<unknown> | undefined;
   #closed = false;
 
-  constructor(parts: Needs, found: Found, start: number, end: number, directOnly = false) {
-    this.#parts = parts;
+  constructor(found: Found, start: number, end: number) {
     this.#found = found;
     this.#next = start;
     this.#end = end;
-    this.#directOnly = directOnly;
   }
 
   /** Resolves to the next chunks, to none at the end, and to undefined if they are not to be had. */
@@ -69,7 +62,6 @@ export class Download {
   }
 
   async #fill(start: number, count: number, number: number): Promise<Run> {
-    const { store, search } = this.#parts;
     const { fmd, first, holders } = this.#found;
     const inHand = async (id: string, i: number): Promise<Piece | undefined> => {
       const data = first[start + i] ? undefined : await store.chunk(id);
@@ -83,9 +75,8 @@ export class Download {
       await this.#relisted;
       await this.#fromHolders(run, number);
     }
-    if (!this.#directOnly && this.#lacks(run)) {
+    if (this.#lacks(run)) {
       // The node finds a single chunk by its address.
-      const { node, site } = this.#parts;
       const locate = (i: number): Promise<void> =>
         node.ask(this.#request(run, i, 1), site.waitMs, (next) => this.#receive(run, i, 1, "node", next));
       await Promise.all(run.pieces.map((piece, i) => piece ?? locate(i).catch(nothing)));
@@ -98,7 +89,6 @@ export class Download {
   }
 
   async #fromHolders(run: Run, number: number): Promise<void> {
-    const { site, node, neighbours } = this.#parts;
     const patienceMs = site.waitMs / 4;
     const dialUntil = performance.now() + patienceMs;
     const unreached = new Set<string>();
@@ -122,7 +112,6 @@ export class Download {
       const read = (next: Next): Promise<void> => this.#receive(run, from, count, link ? "peer" : "node", next);
       try {
         if (link) await link.ask(request, patienceMs, read);
-        else if (this.#directOnly) this.#failed.add(holder.id);
         else await node.ask(relay(holder, request), 2 * patienceMs, read);
       } catch (error) {
         this.#failed.add(holder.id);
@@ -140,7 +129,7 @@ export class Download {
   async #receive(run: Run, from: number, count: number, source: Source, next: Next): Promise<void> {
     for (let i = from; i < from + count; i++) {
       if (this.#closed) throw new Error("cancelled");
-      const data: Bytes = await checked(this.#parts.checks, this.#found.fmd, run.start + i, await next(["replyChunk"]));
+      const data: Bytes = await checked(checks, this.#found.fmd, run.start + i, await next(["replyChunk"]));
       run.pieces[i] ??= { data, source };
     }
   }

@@ -1,7 +1,7 @@
 import type { Bytes } from "../format/bytes.ts";
 import type { Fmd } from "../format/fmd.ts";
 import { type Contact, leaseAction, type Message, ruling } from "../format/wire.ts";
-import type { Parts } from "../reader/parts.ts";
+import { node, search, site } from "../reader/parts.ts";
 import type { Wait } from "../reader/wait.ts";
 import { deferred, nothing, sleep, within } from "../shared/async.ts";
 import type { Found } from "./download.ts";
@@ -11,8 +11,6 @@ import type { Wanted } from "./search.ts";
 /** Keeps an arbiter that answers at once from making a browser spin. */
 const minPollMs = 50;
 
-type Needs = Pick<Parts, "site" | "node" | "search">;
-
 /** What came of queueing for a key: this browser's turn, another's listing, or a reason to go to the origin. */
 export interface Turn {
   lease?: Lease;
@@ -21,8 +19,7 @@ export interface Turn {
 }
 
 /** Asks for a key's lease, and while another peer has it, waits for that peer's listing. */
-export async function queue(parts: Needs, want: Wanted, arbiters: Contact[], wait: Wait): Promise<Turn> {
-  const { site, node, search } = parts;
+export async function queue(want: Wanted, arbiters: Contact[], wait: Wait): Promise<Turn> {
   let recheck = performance.now() + site.leaseWaitMs / 2;
   let action = leaseAction.take;
   // If an arbiter fails, every waiter moves on to the same next one.
@@ -33,7 +30,7 @@ export async function queue(parts: Needs, want: Wanted, arbiters: Contact[], wai
       const reply = await wait.for(asking.catch(nothing));
       if (!reply) break;
       const termMs = Math.min(Math.max(reply.termMs, 3 * minPollMs), 10_000);
-      if (reply.ruling === ruling.granted) return { lease: new Lease(parts, arbiter, want, termMs) };
+      if (reply.ruling === ruling.granted) return { lease: new Lease(arbiter, want, termMs) };
       if (reply.ruling === ruling.listed) return { found: await search.listed(reply.listing).catch(nothing) };
       if (reply.ruling !== ruling.taken) return { miss: "lease-passed" };
 
@@ -58,7 +55,7 @@ export class Lease {
   readonly #awaited = deferred();
 
   /** Renewals and the end go out from one loop, so that no renewal can overtake the end. */
-  constructor({ node }: Needs, arbiter: Contact, want: Wanted, termMs: number) {
+  constructor(arbiter: Contact, want: Wanted, termMs: number) {
     const send = (fields: object): Promise<Message<"replyLease"> | undefined> =>
       node.call(relay(arbiter, { type: "lease", want, ...fields }), "replyLease", termMs).catch(nothing);
     const renew = async (): Promise<void> => {

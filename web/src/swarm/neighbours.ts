@@ -1,6 +1,6 @@
 import type { Binary } from "../format/bytes.ts";
 import type { Contact } from "../format/wire.ts";
-import type { Parts } from "../reader/parts.ts";
+import { node, pages, site, tabs, uploads } from "../reader/parts.ts";
 import type { Tab } from "../reader/tabs.ts";
 import { messageOf, nothing, sleep, within } from "../shared/async.ts";
 import { Table } from "../shared/table.ts";
@@ -28,19 +28,12 @@ interface Channel extends Neighbour {
   awaited: Promise<unknown>;
 }
 
-type Needs = Pick<Parts, "site" | "tabs" | "node" | "uploads" | "pages">;
-
 export class Neighbours {
-  readonly #parts: Needs;
   readonly #channels = new Set<Channel>();
   readonly #avoided = new Table<true>();
   readonly #liars = new Table<true>();
   /** Candidates wait for their offer to arrive, or they could overtake it. */
   readonly #offers = new Table<Promise<unknown>>();
-
-  constructor(parts: Needs) {
-    this.#parts = parts;
-  }
 
   /** The channels that are open, to either side's use. */
   get count(): number {
@@ -55,7 +48,6 @@ export class Neighbours {
 
   /** Has the node name browsers that hold the present page, and connects to them. */
   async seek(holds?: Binary): Promise<void> {
-    const { node, tabs, pages } = this.#parts;
     const seeks = tabs.host && this.#channels.size < wantedNeighbours ? pages.current : undefined;
     if (!seeks && !holds) return;
     const welcome = await node.greet({ holds, seeks });
@@ -75,7 +67,7 @@ export class Neighbours {
   rank(holders: Contact[]): Contact[] {
     const rankOf = ({ id, browser }: Contact): number => {
       if (!browser) return 3;
-      if (this.#avoided.get(id) || !this.#parts.tabs.host) return 4;
+      if (this.#avoided.get(id) || !tabs.host) return 4;
       const channel = this.#channelTo(id);
       return channel ? Number(!channel.isOpen) : 2;
     };
@@ -105,7 +97,6 @@ export class Neighbours {
 
   /** Takes a channel that another browser opened, or that a tab is opening. */
   add(tab: Tab, id: Binary, port: MessagePort): Channel {
-    const { site, uploads } = this.#parts;
     const conn = channelOver(port);
     const link = new Link(conn, (request, reply) => uploads.serve(id, request, reply));
     const opened = conn.opened.then((isOpen) => {
@@ -131,8 +122,7 @@ export class Neighbours {
 
   /** Passes a tab's WebRTC description or candidate to another browser. */
   async signal(tab: Tab, id: Binary, payload: string, isOffer: boolean): Promise<void> {
-    const send = (): Promise<unknown> =>
-      this.#parts.node.call(relay({ id, browser: true }, { type: "signal", payload }), "ack");
+    const send = (): Promise<unknown> => node.call(relay({ id, browser: true }, { type: "signal", payload }), "ack");
     const sent = isOffer ? send() : Promise.resolve(this.#offers.get(id)).then(send);
     if (isOffer) this.#offers.set(id, sent, avoidMs);
     await sent.catch(() => isOffer && tab.tell({ type: "refused", peer: id })).catch(nothing);
@@ -140,7 +130,6 @@ export class Neighbours {
 
   /** Passes another browser's signal to the tabs. It throws if this browser takes no channel from that one. */
   signalled(from: Contact, payload: string): void {
-    const { tabs } = this.#parts;
     if (!from.browser || !tabs.host || this.#liars.get(from.id)) throw new Error("unsupported");
     for (const tab of tabs.all) tab.tell({ type: "signalled", peer: from.id, payload, hosts: tab === tabs.host });
   }
@@ -151,7 +140,7 @@ export class Neighbours {
   }
 
   #dial(id: Binary): Channel | undefined {
-    const tab = this.#parts.tabs.host;
+    const tab = tabs.host;
     if (!tab || this.#avoided.get(id) || this.#channelTo(id)) return undefined;
     const { port1, port2 } = new MessageChannel();
     tab.tell({ type: "connect", peer: id, port: port2 }, [port2]);

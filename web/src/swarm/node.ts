@@ -1,9 +1,10 @@
 import type { Binary, Bytes } from "../format/bytes.ts";
 import { decode, encode, type Message, type Outgoing, type Type } from "../format/wire.ts";
-import type { Parts } from "../reader/parts.ts";
+import { clock, config, neighbours, purges, reports, site, uploads } from "../reader/parts.ts";
 import { deferred, messageOf, nothing, Semaphore, sleep, within } from "../shared/async.ts";
 import { type Opening, socketTo } from "./conns.ts";
 import { failure, Link, type Next, type Reply } from "./link.ts";
+import { nodesFor } from "./node-urls.ts";
 
 /** How often a node is asked whether it is there, and how long it has to say so or to accept a connection. */
 const [heartbeatMs, timeoutMs] = [20_000, 5000];
@@ -14,14 +15,8 @@ const maxLearned = 16;
 /** The most nodes that are dialled at once to find the nearest. */
 const maxRacing = 8;
 
-type Needs = Pick<
-  Parts,
-  "site" | "nodeUrls" | "racing" | "clock" | "purges" | "neighbours" | "uploads" | "warn" | "changed"
->;
-
 /** The node that this browser is attached to, which walks the DHT for it. */
 export class Node {
-  readonly #parts: Needs;
   readonly #tried = deferred();
   /** A node handles requests side by side, so hellos take turns. */
   readonly #greeting = new Semaphore(1);
@@ -36,10 +31,6 @@ export class Node {
   /** Set once the first attempt to attach has had a result. */
   settled = false;
 
-  constructor(parts: Needs) {
-    this.#parts = parts;
-  }
-
   get tried(): Promise<void> {
     return this.#tried.promise;
   }
@@ -49,10 +40,10 @@ export class Node {
     for (let backoffMs = minBackoffMs; !this.#stopped; backoffMs = Math.min(2 * backoffMs, maxBackoffMs)) {
       const dialled = await this.#dialAny();
       await prepared;
-      if (dialled && !this.#parts.clock.known) await this.#parts.clock.ask();
+      if (dialled && !clock.known) await clock.ask();
       const began = performance.now();
       if (dialled) await this.#attach(...dialled);
-      else this.#parts.warn("no node answers, or the Content-Security-Policy's connect-src blocks it");
+      else reports.warn("no node answers, or the Content-Security-Policy's connect-src blocks it");
       this.#settle(null);
       // After one that worked, the next is tried at once.
       if (performance.now() - began > minBackoffMs) backoffMs = minBackoffMs / 2;
@@ -90,7 +81,7 @@ export class Node {
 
   #greet(link: Link, pages = {}): Promise<Message<"welcome">> {
     return this.#greeting.run(async () => {
-      const hello = { type: "hello", ...pages, shares: this.#parts.uploads.shares } as const;
+      const hello = { type: "hello", ...pages, shares: uploads.shares } as const;
       const welcome = await link.call(hello, "welcome", timeoutMs);
       this.#learn(welcome.nodes);
       return welcome;
@@ -102,7 +93,7 @@ export class Node {
    * of them. Each of the others follows as soon as one fails or is slow, so that a dead node costs no timeout.
    */
   async #dialAny(): Promise<[url: string, conn: Opening] | undefined> {
-    const { site, nodeUrls, racing } = this.#parts;
+    const [nodeUrls, racing] = nodesFor(site, config);
     const winner = deferred<[string, Opening]>();
     const conns: Opening[] = [];
     const attempts: Promise<unknown>[] = [];
@@ -128,7 +119,6 @@ export class Node {
 
   /** Resolves when the node is lost. */
   async #attach(url: string, conn: Opening): Promise<void> {
-    const { purges, uploads, neighbours } = this.#parts;
     const link = new Link(conn, (request, reply) => this.#serve(request, reply));
     try {
       const [welcome] = await Promise.all([this.#greet(link), this.#catchUp(link)]);
@@ -154,7 +144,6 @@ export class Node {
   }
 
   async #catchUp(link: Link): Promise<void> {
-    const { purges } = this.#parts;
     const heard = link.call(purges.request(), "purges", timeoutMs).then((reply) => purges.hear(reply, true));
     await within(timeoutMs, heard.catch(nothing));
   }
@@ -163,7 +152,7 @@ export class Node {
     this.url = url;
     this.settled = true;
     this.#tried.resolve();
-    this.#parts.changed();
+    reports.changed();
   }
 
   /** The latest news comes first. The rest is kept in case the node knows little. */
@@ -172,7 +161,6 @@ export class Node {
   }
 
   async #serve(request: Message, reply: Reply): Promise<void> {
-    const { purges, neighbours, uploads } = this.#parts;
     const relayed = request.type === "relay" ? decode(request.message) : undefined;
     if (request.type === "relay" && relayed?.type === "requestChunk") {
       // A node that knows no compression would drop the compressed bytes.

@@ -1,7 +1,7 @@
 import type { Binary } from "../format/bytes.ts";
 import type { Fmd } from "../format/fmd.ts";
 import type { Message } from "../format/wire.ts";
-import type { Parts } from "../reader/parts.ts";
+import { checks, copies, neighbours, site } from "../reader/parts.ts";
 import { deferred, nothing, within } from "../shared/async.ts";
 import { firstChunks, inflates } from "./chunks.ts";
 import type { Found } from "./download.ts";
@@ -25,14 +25,11 @@ interface Arrival {
   found: Promise<Found | undefined>;
 }
 
-type Needs = Pick<Parts, "site" | "checks" | "copies" | "neighbours">;
-
 /**
  * Pulls a page and what it uses from neighbours, each sending a part. What comes is only held
  * in memory until a request wants it, as nobody signs the list.
  */
 export class PageRun {
-  readonly #parts: Needs;
   readonly #page: Binary;
   readonly #except: Set<Binary>;
   readonly #arrivals = new Map<Binary, Arrival>();
@@ -46,13 +43,12 @@ export class PageRun {
   /** Resolves when all has arrived, or the time is up. */
   readonly done: Promise<void>;
 
-  constructor(parts: Needs, page: Binary, except: Set<Binary>, room: number) {
-    this.#parts = parts;
+  constructor(page: Binary, except: Set<Binary>, room: number) {
     this.#page = page;
     this.#except = except;
     this.#room = room;
-    this.done = within(parts.site.waitMs / 2, this.#pull()).then(() => {
-      if (!this.#over) for (const id of this.#sending) parts.neighbours.avoid(id);
+    this.done = within(site.waitMs / 2, this.#pull()).then(() => {
+      if (!this.#over) for (const id of this.#sending) neighbours.avoid(id);
       this.stop();
     });
   }
@@ -82,22 +78,21 @@ export class PageRun {
     for (const { from, length, used } of this.#arrivals.values()) {
       waste.set(from, (waste.get(from) ?? 0) + (used ? -length : length));
     }
-    for (const [id, bytes] of waste) if (bytes > maxWaste) this.#parts.neighbours.avoid(id);
+    for (const [id, bytes] of waste) if (bytes > maxWaste) neighbours.avoid(id);
   }
 
   async #pull(): Promise<void> {
-    const neighbours = this.#parts.neighbours.open.slice(0, wantedNeighbours);
-    await Promise.all(neighbours.map((neighbour, part) => this.#ask(neighbour, part, neighbours.length)));
+    const asked = neighbours.open.slice(0, wantedNeighbours);
+    await Promise.all(asked.map((neighbour, part) => this.#ask(neighbour, part, asked.length)));
     // One may have refused or failed, or not have had all of its part.
     for (const [neighbour, keys] of this.#lists) {
       const lacking = keys.some((key) => !this.#except.has(key) && !this.#arrivals.has(key));
-      if (lacking && neighbours.length > 1 && !this.#over) await this.#ask(neighbour, 0, 1);
+      if (lacking && asked.length > 1 && !this.#over) await this.#ask(neighbour, 0, 1);
     }
     this.cutShort = this.#over;
   }
 
   async #ask(neighbour: Neighbour, part: number, parts: number): Promise<void> {
-    const { site, neighbours } = this.#parts;
     const { id, link } = neighbour;
     const except = [...this.#except, ...this.#arrivals.keys()].map((key) => key.slice(0, exceptLength)).join("");
     const request = { type: "requestPage", page: this.#page, except, part, parts, deflate: inflates } as const;
@@ -112,7 +107,7 @@ export class PageRun {
   }
 
   async #read(neighbour: Neighbour, next: Next): Promise<void> {
-    const { keys } = await next(["page"], this.#parts.site.waitMs / 10);
+    const { keys } = await next(["page"], site.waitMs / 10);
     if (keys.length > maxPageKeys) throw new Error(failure.corrupt);
     this.#lists.set(neighbour, keys);
     const due = new Set(keys.filter((key) => !this.#except.has(key)));
@@ -130,7 +125,6 @@ export class PageRun {
   }
 
   async #receive(from: Binary, fmd: Fmd, reply: Message<"replyFmd">, next: Next): Promise<void> {
-    const { site, checks, copies, neighbours } = this.#parts;
     const genuine = copies.genuine(fmd);
     genuine.catch(nothing); // The chunks may fail first.
     const chunks = await firstChunks(checks, reply, next);

@@ -2,7 +2,7 @@ import type { Binary } from "../format/bytes.ts";
 import { canonicalUrl, keyOf } from "../format/digest.ts";
 import { fresh } from "../format/fmd.ts";
 import { firstMatch, keyedUrl, routeOf } from "../format/site.ts";
-import type { Parts } from "../reader/parts.ts";
+import { checks, clock, database, neighbours, purges, site, store } from "../reader/parts.ts";
 import { trim } from "../shared/table.ts";
 import type { Found } from "./download.ts";
 import { maxPageBytes, maxPageKeys, PageRun } from "./page-run.ts";
@@ -21,11 +21,8 @@ interface List {
   at: number;
 }
 
-type Needs = Pick<Parts, "site" | "checks" | "clock" | "database" | "store" | "copies" | "purges" | "neighbours">;
-
 /** The pages that this browser has loaded, and those that it has pulled from neighbours. */
 export class Pages {
-  readonly #parts: Needs;
   #lists = new Map<Binary, List>();
   readonly #runs = new Map<Binary, PageRun>();
   /** What may still be pulled for links that are only pointed at, until the next page loads. */
@@ -34,12 +31,8 @@ export class Pages {
   /** The key of the page that loaded last. */
   current: Binary | undefined;
 
-  constructor(parts: Needs) {
-    this.#parts = parts;
-  }
-
   async load(): Promise<void> {
-    this.#lists = (await this.#parts.database.get("settings", this.#setting)) ?? this.#lists;
+    this.#lists = (await database.get("settings", this.#setting)) ?? this.#lists;
   }
 
   listOf(page: Binary): Binary[] {
@@ -48,7 +41,6 @@ export class Pages {
 
   /** Remembers what a page used. Only keys of a bare URL are listed, with no cookie, header or body in them. */
   async loaded(url: string, used: string[]): Promise<Binary | undefined> {
-    const { site, clock, database } = this.#parts;
     const routed = [url, ...used].filter((one) => routeOf(site, one)).slice(0, maxPageKeys);
     const keys = [...new Set(await Promise.all(routed.map((one) => this.#keyOf(one))))];
     // The key of a page that a route bypasses is told to nobody.
@@ -75,7 +67,6 @@ export class Pages {
 
   /** Resolves to the run that is pulling a page, or has. There is none if no neighbour could add anything. */
   async pull(url: string, room = maxPageBytes): Promise<PageRun | undefined> {
-    const { neighbours, purges } = this.#parts;
     if (this.#bypassed(url)) return undefined;
     const page = await this.#keyOf(url);
     if (this.#runs.has(page) || room <= 0 || neighbours.open.length === 0 || !purges.caughtUp)
@@ -84,7 +75,7 @@ export class Pages {
     if (this.#runs.has(page) || this.#lists.get(page)?.keys.every((key) => except.has(key)))
       return this.#runs.get(page);
 
-    const run = new PageRun(this.#parts, page, except, room);
+    const run = new PageRun(page, except, room);
     for (const [other, earlier] of this.#runs) {
       earlier.stop();
       if (earlier.cutShort) this.#runs.delete(other);
@@ -104,12 +95,11 @@ export class Pages {
   }
 
   get #setting(): string {
-    return `pages/${this.#parts.site.name}`;
+    return `pages/${site.name}`;
   }
 
   /** Resolves to the keys of recent pages that need not be sent again. */
   async #held(): Promise<Set<Binary>> {
-    const { store, clock } = this.#parts;
     const now = clock.now();
     const lists = [...this.#lists.values()].reverse();
     const used = new Map(lists.flatMap(({ keys, at }) => keys.map((key) => [key, at] as const)).slice(0, maxExcept));
@@ -124,11 +114,10 @@ export class Pages {
 
   #bypassed(url: string): boolean {
     const canonical = canonicalUrl(url);
-    return !canonical || Boolean(firstMatch(this.#parts.site, canonical)?.bypass);
+    return !canonical || Boolean(firstMatch(site, canonical)?.bypass);
   }
 
   #keyOf(url: string): Promise<Binary> {
-    const { site, checks } = this.#parts;
     return keyOf(checks, site.name, { method: "GET", url: keyedUrl(routeOf(site, url), url) });
   }
 }

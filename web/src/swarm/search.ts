@@ -1,7 +1,7 @@
 import type { Binary, Bytes } from "../format/bytes.ts";
 import { type Fmd, sameBody } from "../format/fmd.ts";
 import { type Contact, type Listing, type Message, maxContacts, type Outgoing, type Want } from "../format/wire.ts";
-import type { Parts } from "../reader/parts.ts";
+import { checks, copies, neighbours, node, purges, site, tabs } from "../reader/parts.ts";
 import { nothing } from "../shared/async.ts";
 import type { Source } from "../shared/protocol.ts";
 import { firstChunks, inflates } from "./chunks.ts";
@@ -20,17 +20,10 @@ export interface Located {
   arbiters: Contact[];
 }
 
-type Needs = Pick<Parts, "site" | "checks" | "copies" | "purges" | "node" | "neighbours" | "tabs">;
-
 /** Finds FMDs, and checks their signatures and any chunks that come with them. */
 export class Search {
-  readonly #parts: Needs;
   /** The neighbour that last had what was wanted. */
   #helpful: Binary | undefined;
-
-  constructor(parts: Needs) {
-    this.#parts = parts;
-  }
 
   /**
    * Asks neighbours, of which one may send the first chunks at once. It resolves to the first FMD that
@@ -41,7 +34,6 @@ export class Search {
     chunks: number,
     suits: (fmd: Fmd) => Promise<boolean>,
   ): Promise<Found | undefined> {
-    const { neighbours, purges } = this.#parts;
     const helpful = ({ id }: Neighbour): number => Number(id === this.#helpful);
     const asked = purges.caughtUp ? neighbours.open.sort((a, b) => helpful(b) - helpful(a)).slice(0, maxAsked) : [];
     const answers = asked.map(async (neighbour, i) => {
@@ -63,7 +55,6 @@ export class Search {
 
   /** Has the node walk the DHT. It may send the first chunks itself. */
   atNode(want: Wanted, chunks: number): Promise<Located> {
-    const { node, tabs, site } = this.#parts;
     return node.ask(request({ ...want, direct: Boolean(tabs.host) }, chunks), site.waitMs, async (next) => {
       const reply = await next(["replyFmd"]);
       const found = await this.listed(reply.listing, await this.#first(reply, next));
@@ -75,7 +66,7 @@ export class Search {
   async listed(listing: Listing, first?: Bytes[]): Promise<Found | undefined> {
     const chunks = first ?? (await this.#first({ listing, following: 0 }));
     const found = await this.#check(listing, chunks, "node");
-    if (found) this.#parts.purges.clear(found.fmd);
+    if (found) purges.clear(found.fmd);
     return found;
   }
 
@@ -86,7 +77,6 @@ export class Search {
   }
 
   async #askNeighbour({ id, link }: Neighbour, want: Wanted, chunks: number): Promise<Found | undefined> {
-    const { site, neighbours } = this.#parts;
     const read = async (next: Next): Promise<Found | undefined> => {
       const reply = await next(["replyFmd"], site.waitMs / 10);
       if (reply.following > chunks) throw new Error(failure.corrupt);
@@ -99,12 +89,12 @@ export class Search {
   }
 
   async #first(reply: Pick<Message<"replyFmd">, "listing" | "following">, next?: Next): Promise<Bytes[]> {
-    return Promise.all(await firstChunks(this.#parts.checks, reply, next));
+    return Promise.all(await firstChunks(checks, reply, next));
   }
 
   async #check({ fmd, holders }: Listing, first: Bytes[], source: Source): Promise<Found | undefined> {
     if (!fmd) return undefined;
-    if (!(await this.#parts.copies.genuine(fmd))) throw new Error(forged(this.#parts.site.keys, fmd));
+    if (!(await copies.genuine(fmd))) throw new Error(forged(site.keys, fmd));
     return { fmd, holders: holders.slice(0, maxContacts), first: first.map((data) => ({ data, source })) };
   }
 }

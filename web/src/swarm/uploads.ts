@@ -1,7 +1,7 @@
 import type { Binary, Bytes } from "../format/bytes.ts";
 import { type Fmd, fresh } from "../format/fmd.ts";
 import { type Message, maxRun } from "../format/wire.ts";
-import type { Parts } from "../reader/parts.ts";
+import { allowance, calm, clock, node, pages, purges, reports, site, store, tabs } from "../reader/parts.ts";
 import { Semaphore, sleep } from "../shared/async.ts";
 import { Table } from "../shared/table.ts";
 import { deflated } from "./chunks.ts";
@@ -13,14 +13,8 @@ const ticketMs = 60_000;
 /** Between two pages there is a moment with no tab, which is no reason to withdraw. */
 const graceMs = 2000;
 
-type Needs = Pick<
-  Parts,
-  "site" | "clock" | "store" | "purges" | "allowance" | "tabs" | "node" | "pages" | "calm" | "count"
->;
-
 /** Lists this browser as a holder, and serves its copies to others. */
 export class Uploads {
-  readonly #parts: Needs;
   /**
    * A ticket stands for one serve: it lets one reader have as many chunks as the object has, in any
    * number of requests. So neither the count's end nor the FMD's expiry strands a reader halfway.
@@ -31,24 +25,18 @@ export class Uploads {
   /** Whether the node was last told that this browser uploads. */
   #listed = false;
 
-  constructor(parts: Needs) {
-    this.#parts = parts;
-  }
-
   /** Whether this browser may give anything to others just now. */
   get allowed(): boolean {
-    const { tabs, allowance } = this.#parts;
     return tabs.all.some(({ allowed }) => allowed.uploads) && allowance.left > 0;
   }
 
   /** Whether it is of use as a neighbour. */
   get shares(): boolean {
-    return this.allowed && Boolean(this.#parts.tabs.host);
+    return this.allowed && Boolean(tabs.host);
   }
 
   /** Lists this browser or unlists it, if `allowed` has changed. */
   async review(): Promise<void> {
-    const { node, tabs } = this.#parts;
     if (tabs.all.length === 0) await sleep(graceMs);
     if (this.allowed === this.#listed) return;
     this.#listed = this.allowed;
@@ -57,12 +45,11 @@ export class Uploads {
 
   async announceAll(): Promise<void> {
     this.#listed = this.allowed;
-    if (this.allowed) await Promise.all(this.#parts.store.recent.map((key) => this.announce(key)));
+    if (this.allowed) await Promise.all(store.recent.map((key) => this.announce(key)));
   }
 
   /** Lists this browser as a holder of a key, if it is one. */
   async announce(key: Binary): Promise<void> {
-    const { calm, node } = this.#parts;
     await this.#announcing.run(async () => {
       await calm.reached;
       const fmd = await this.#offer(key);
@@ -72,8 +59,8 @@ export class Uploads {
 
   /** Takes bytes that are about to be sent from the allowance, if it has them. */
   spend(bytes: number): boolean {
-    const fits = this.allowed && this.#parts.allowance.spend(bytes);
-    if (fits) this.#parts.count("uploaded", bytes);
+    const fits = this.allowed && allowance.spend(bytes);
+    if (fits) reports.count("uploaded", bytes);
     if (!this.allowed) void this.review();
     return fits;
   }
@@ -90,7 +77,6 @@ export class Uploads {
 
   /** Resolves to the FMD of a key's object if this browser has all of it, and may give it out. */
   async #offer(key: Binary): Promise<Fmd | undefined> {
-    const { site, store, clock, purges } = this.#parts;
     const { fmd, serves = 0 } = (this.allowed && purges.caughtUp && (await store.get(key))) || {};
     if (!fmd || serves <= 0 || !fresh(fmd, clock.now()) || (fmd.signer && !site.keys.includes(fmd.signer)))
       return undefined;
@@ -103,7 +89,7 @@ export class Uploads {
     reply: Reply,
   ): Promise<void> {
     if (ids.length === 0 || ids.length > maxRun) throw new Error("invalid");
-    const fmd = (await this.#parts.store.get(key))?.fmd;
+    const fmd = (await store.get(key))?.fmd;
     const held = fmd && ids.every((id, i) => id === fmd.ids[first + i]);
     if (!held || !(await this.#admit(reader, fmd, ids.length))) throw new Error("unknown");
     await this.#send(fmd, ids, deflate, reply);
@@ -117,7 +103,7 @@ export class Uploads {
   }
 
   async #servePage(reader: Binary, request: Message<"requestPage">, reply: Reply): Promise<void> {
-    const used = this.#parts.pages.listOf(request.page);
+    const used = pages.listOf(request.page);
     const offers = await Promise.all(used.map((key) => this.#offer(key)));
     const fmds = offers.flatMap((fmd) => (fmd?.signer && fmd.length <= maxObjectBytes ? fmd : []));
     if (fmds.length === 0) throw new Error("unknown");
@@ -137,7 +123,7 @@ export class Uploads {
 
   async #send(fmd: Fmd, ids: Binary[], deflate: boolean, reply: Reply): Promise<void> {
     const prepare = async (id: Binary): Promise<[Bytes | undefined, Bytes | undefined]> => {
-      const data = await this.#parts.store.chunk(id);
+      const data = await store.chunk(id);
       return [data, deflate && data ? await deflated(fmd, data) : undefined];
     };
     for (const [data, short] of await Promise.all(ids.map(prepare))) {
@@ -149,7 +135,6 @@ export class Uploads {
 
   /** Charges chunks to a reader's ticket, and spends a serve on a new ticket if it must. */
   #admit(reader: Binary, fmd: Fmd, chunks: number): Promise<boolean> {
-    const { store, node } = this.#parts;
     const { key } = fmd;
     const ticket = `${key}${fmd.made}/${reader}`;
     return this.#admitting.run(async () => {

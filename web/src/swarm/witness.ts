@@ -2,7 +2,7 @@ import { toBytes } from "../format/bytes.ts";
 import { type Fmd, fresh } from "../format/fmd.ts";
 import { encode, maxContacts, type Outgoing, type Proof, proofContent } from "../format/wire.ts";
 import type { Query } from "../http/query.ts";
-import type { Parts } from "../reader/parts.ts";
+import { checks, clock, copies, node, purges, reports, site } from "../reader/parts.ts";
 import { messageOf, nothing } from "../shared/async.ts";
 import { Table } from "../shared/table.ts";
 import { seal } from "./seal.ts";
@@ -12,20 +12,12 @@ const silenceMs = 10_000;
 /** How long the proofs are used before they are asked for again. */
 const proofsMs = 2000;
 
-type Needs = Pick<Parts, "site" | "checks" | "clock" | "copies" | "purges" | "node" | "warn">;
-
 /** Has a peer that the site trusts fetch a query, and publish it. A browser's own fetch may be personal. */
 export class Witness {
-  readonly #parts: Needs;
   readonly #proofs = new Table<Promise<Proof[]>>();
-
-  constructor(parts: Needs) {
-    this.#parts = parts;
-  }
 
   /** Resolves to the witness's checked FMD, if there is one to be had. */
   async ask(query: Query): Promise<Fmd | undefined> {
-    const { site, copies, clock, purges, node, warn } = this.#parts;
     if (!query.route.members && site.keys.length === 0) return undefined;
     try {
       const fmd = await node.ask(await this.#request(query), silenceMs, async (next) => {
@@ -39,7 +31,8 @@ export class Witness {
       purges.clear(fmd);
       return (await purges.covers(fmd)) ? undefined : fmd;
     } catch (error) {
-      if (node.url && !query.pin) warn(`nothing signs ${query.route.match}, so it is not shared: ${messageOf(error)}`);
+      if (node.url && !query.pin)
+        reports.warn(`nothing signs ${query.route.match}, so it is not shared: ${messageOf(error)}`);
       return undefined;
     }
   }
@@ -68,7 +61,6 @@ export class Witness {
   }
 
   async #validProofs(): Promise<Proof[]> {
-    const { site, checks, clock, node } = this.#parts;
     const valid: Proof[] = [];
     for (const proof of (await node.call({ type: "witnesses" }, "witnesses")).proofs.slice(0, maxContacts)) {
       const plausible = clock.now() < proof.expires && site.keys.includes(proof.signer);

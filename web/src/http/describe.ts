@@ -1,5 +1,5 @@
 import { type Bytes, concat, utf8 } from "../format/bytes.ts";
-import type { Asked } from "./protocol.ts";
+import type { Asked } from "../shared/protocol.ts";
 
 /** More than goes into a key, so that the reader can tell what is too long. */
 const bodyLimit = 128 << 10;

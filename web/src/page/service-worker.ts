@@ -1,4 +1,4 @@
-/** Starting the service worker, and dedicated ones. */
+/** Registering, replacing and removing the service worker. */
 
 import { within } from "../shared/async.ts";
 
@@ -11,7 +11,7 @@ declare const trustedTypes: { createPolicy(name: string, rules: Policy): Policy 
 let policy: Policy | undefined;
 
 /** Only the shim's own scripts pass through here. */
-function trusted(url: string): string {
+export function trusted(url: string): string {
   const rules: Policy = { createScriptURL: (same) => same };
   try {
     policy ??= trustedTypes.createPolicy("crowdcache", rules);
@@ -19,16 +19,6 @@ function trusted(url: string): string {
     policy = rules; // The browser has no Trusted Types, or the page does not list this one.
   }
   return policy.createScriptURL(url);
-}
-
-/** A worker must be of the page's origin, which is not to serve it. */
-export function startWorker(script: Blob, failed: (message: string) => void): Worker {
-  const worker = new Worker(trusted(URL.createObjectURL(script)), { name: "crowdcache" });
-  worker.onerror = (event) => {
-    event.preventDefault();
-    failed(event.message || "a worker was blocked; the Content-Security-Policy needs worker-src blob:");
-  };
-  return worker;
 }
 
 export async function register(url: string): Promise<ServiceWorkerRegistration> {

@@ -1,0 +1,51 @@
+/** The reader as a Request and a Response see it. */
+
+import { routeOf } from "../format/site.ts";
+import { cacheStatus } from "../http/cache-status.ts";
+import { describe, isRead } from "../http/describe.ts";
+import { labelled } from "../http/label.ts";
+import { type Answer, pass } from "./answer.ts";
+import { reports, requests, site } from "./parts.ts";
+import type { Navigate } from "./requests.ts";
+
+/** What the reader needs of the worker or the page in which it runs. */
+export interface Caller {
+  /** The platform's own fetch. */
+  send: typeof fetch;
+  /** Resolves to the Cookie header that a URL would get, if that can be known. */
+  cookies(url: string): Promise<string | undefined>;
+  /** Keeps the reader running until a promise settles. */
+  waitUntil(done: Promise<unknown>): void;
+}
+
+/** Reports whether a request may change what a routed URL gives. A route that lists POST has said that its POSTs do not. */
+export function writes({ method, url }: Pick<Request, "method" | "url">): boolean {
+  return !["GET", "HEAD", "OPTIONS"].includes(method) && routeOf(site, url)?.methods.includes(method) === false;
+}
+
+export function concerns(request: Request): boolean {
+  return isRead(request) && routeOf(site, request.url) !== undefined && !writes(request);
+}
+
+/** Answers any request. Whatever goes wrong in the reader, the origin serves. */
+export async function respond(request: Request, { send, cookies, waitUntil }: Caller): Promise<Response> {
+  const { url } = request;
+  // The reader hears of a write before the caller can read again.
+  if (writes(request)) return send(request).finally(() => requests.invalidate(url));
+  if (!concerns(request)) return send(request);
+
+  let sent: Promise<Response> | undefined;
+  const navigate: Navigate = (revalidate) => {
+    sent = send(request, revalidate ? { cache: "no-cache" } : undefined);
+    return sent;
+  };
+  const ask = async (): Promise<Answer> => {
+    const asked = await describe(request, routeOf(site, url)?.cookies.length ? await cookies(url) : undefined);
+    return requests.answer(asked, asked.navigation ? navigate : undefined);
+  };
+  const { source, reason, staleMs, response, done } = await ask().catch(() => pass("no-engine"));
+  const status = cacheStatus(source, reason, staleMs);
+  reports.outcome({ url, source, reason, cacheStatus: status });
+  if (done) waitUntil(done);
+  return labelled(response ?? (await (sent ?? send(request))), status, source !== "origin");
+}
