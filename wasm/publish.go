@@ -36,19 +36,24 @@ func publish(job js.Value) (any, error) {
 	inline := q.Route.Reshare && len(body) <= wire.MaxInline
 	// A node could not tell chunks that only a pin proves from a stranger's rubbish.
 	handsOver := q.Route.Reshare && !inline && f.Signed() && len(body) <= wire.MaxHandover
-	chunks, handovers := []any{}, []any{}
-	for data := range slices.Chunk(body, chunk.Size) {
-		m := &wire.HandoverChunk{FMD: f, Index: len(chunks), Data: data, Serves: q.Route.Serves, Route: q.Route.SetID()}
-		deflated := job.Get("deflated").Index(m.Index)
-		if deflated.Truthy() {
-			m.Data, m.Deflated = nil, toBytes(deflated)
-		}
-		if handsOver {
-			handovers = append(handovers, fromBytes(wire.Append(nil, m)))
-		}
-		chunks = append(chunks, fromBytes(data))
+	var handovers []any
+	if handsOver {
+		handovers = handOver(q.Route, f, body, job.Get("deflated"))
 	}
-	return map[string]any{"fmd": fromBytes(encoded), "chunks": chunks, "inline": inline, "handovers": handovers}, nil
+	return map[string]any{"fmd": fromBytes(encoded), "inline": inline, "handovers": handovers}, nil
+}
+
+// handOver returns a HandoverChunk for each chunk. One that has a compressed form travels so.
+func handOver(route *site.Route, f *fmd.FMD, body []byte, deflated js.Value) (messages []any) {
+	for data := range slices.Chunk(body, chunk.Size) {
+		m := &wire.HandoverChunk{FMD: f, Index: len(messages), Data: data, Serves: route.Serves, Route: route.SetID()}
+		short := deflated.Index(m.Index)
+		if short.Truthy() {
+			m.Data, m.Deflated = nil, toBytes(short)
+		}
+		messages = append(messages, fromBytes(wire.Append(nil, m)))
+	}
+	return messages
 }
 
 func describe(q *policy.Query, job js.Value, body []byte) (*fmd.FMD, error) {

@@ -8,10 +8,8 @@ package main
 
 import (
 	"bytes"
-	"compress/gzip"
 	"crypto/sha256"
 	"encoding/base64"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -23,6 +21,7 @@ import (
 
 	"github.com/andybalholm/brotli"
 	"github.com/evanw/esbuild/pkg/api"
+	"github.com/klauspost/compress/gzip"
 )
 
 const root = "../.."
@@ -58,7 +57,7 @@ func build() error {
 	})
 	served["crowdcache.js"] = b.bundle("src/loader.ts", api.FormatESModule)
 	served["crowdcache-sw.js"] = b.bundle("src/sw.ts", api.FormatIIFE)
-	module := map[string][]byte{"index.js": b.bundle("src/index.ts", api.FormatESModule)}
+	module := map[string][]byte{"index.js": b.library("src/index.ts")}
 	demo := map[string][]byte{
 		"demo.js":    b.bundle("demo/demo.ts", api.FormatESModule),
 		"widget.js":  b.bundle("demo/widget.ts", api.FormatIIFE),
@@ -103,39 +102,6 @@ func compileEngine() ([]byte, error) {
 		return nil, err
 	}
 	return joinSegments(module)
-}
-
-// A bundler collects its errors, so that one run shows them all.
-type bundler struct {
-	wasmExec  string // the path of Go's loader
-	constants map[string]string
-	err       error
-}
-
-// define gives a constant to the bundles that follow.
-func (b *bundler) define(name string, value any) {
-	text, err := json.Marshal(value)
-	b.constants[name], b.err = string(text), errors.Join(b.err, err)
-}
-
-func (b *bundler) bundle(entry string, format api.Format) []byte {
-	options := api.BuildOptions{
-		EntryPoints: []string{filepath.Join(root, "web", entry)}, Bundle: true, Format: format, Target: api.ES2022,
-		MinifyWhitespace: true, MinifyIdentifiers: true, MinifySyntax: true, LogLevel: api.LogLevelWarning,
-		Alias: map[string]string{"go-wasm-exec": b.wasmExec}, Define: b.constants,
-	}
-	result := api.Build(options)
-	if len(result.Errors) > 0 {
-		b.err = errors.Join(b.err, fmt.Errorf("%s does not build", entry))
-		return nil
-	}
-	return result.OutputFiles[0].Contents
-}
-
-func (b *bundler) read(name string) []byte {
-	data, err := os.ReadFile(filepath.Join(root, "web", name))
-	b.err = errors.Join(b.err, err)
-	return data
 }
 
 // A file tells a script where on a node to find what it loads.

@@ -7,7 +7,8 @@ import { trim } from "../shared/table.ts";
 
 const capacity = 1024;
 /** The most that is asked for: on a first visit, which pays for each, and later. */
-const [mostAtFirst, mostLater] = [32, 256];
+const mostAtFirst = 32;
+const mostLater = 256;
 /** A purge may take a while to reach the node that was asked, and clocks differ. */
 const overlapMs = 5 * 60_000;
 /** For this long after a node was last heard, copies answer without waiting for one. */

@@ -10,7 +10,8 @@ import { surplus } from "./eviction.ts";
 /** What is kept in memory. That is all there is where the database is missing or full. */
 const memoryBytes = 32e6;
 /** Writes gather for this long, or until they come to this much. */
-const [batchMs, batchBytes] = [50, 8e6];
+const batchMs = 50;
+const batchBytes = 8e6;
 /** How many keys are remembered as used lately. Those are offered to others, and evicted last. */
 const maxRecent = 512;
 
@@ -33,14 +34,7 @@ export class Store {
 
   async load(): Promise<void> {
     const saved = await database.get<Binary[]>("settings", this.#recentSetting);
-    this.#recent = new Set([...(saved ?? (await this.#someKeys())), ...this.#recent]);
-  }
-
-  /** For a database that has no list of recent keys. */
-  async #someKeys(): Promise<Binary[]> {
-    const keys = await database.read(({ sizes }) => sizes.getAllKeys(this.#records, maxRecent));
-    const byte = (digits: string): string => String.fromCharCode(Number.parseInt(digits, 16));
-    return ((keys ?? []) as string[][]).map(([, name = ""]) => name.slice(1).replace(/../g, byte));
+    this.#recent = new Set([...(saved ?? []), ...this.#recent]);
   }
 
   /** A longer body would push most of the others out. */
@@ -96,10 +90,6 @@ export class Store {
 
   get #recentSetting(): string {
     return `recent/${site.name}`;
-  }
-
-  get #records(): IDBKeyRange {
-    return IDBKeyRange.bound(this.#keyOf("r"), this.#keyOf("s"));
   }
 
   #keyOf(name: string): IDBValidKey {
@@ -180,7 +170,7 @@ export class Store {
       if (this.#diskUsed <= config.cacheBytes) return;
 
       const keys = (await settled(sizes.getAllKeys(all))) as string[][];
-      const records: Bytes[] = await settled(blobs.getAll(this.#records));
+      const records: Bytes[] = await settled(blobs.getAll(IDBKeyRange.bound(this.#keyOf("r"), this.#keyOf("s"))));
       const listed = new Map(keys.map(([, name = ""], i) => [name, lengths[i] ?? 0]));
       for (const name of surplus(listed, records, this.recent, 0.9 * config.cacheBytes)) {
         write(name, null);

@@ -1,36 +1,52 @@
-/** What the reader asks of the engine. The host completes each input, and wasm/ does the work. */
+/** What the reader and the engine ask of each other. A call is a message with a port for its result. */
 
 import type { Binary, Bytes } from "../format/bytes.ts";
 import type { Pairs } from "../format/digest.ts";
-import type { Asked } from "../shared/protocol.ts";
+import type { Fmd } from "../format/fmd.ts";
+import type { Site } from "../format/site.ts";
+import type { Message, Outgoing } from "../format/wire.ts";
+import type { Query } from "../http/query.ts";
 
-/** A response that this browser fetched for the swarm. Times are in Unix milliseconds. */
-export interface Job {
-  request: Asked;
+/** A response that this browser has fetched. Times are in Unix milliseconds. */
+export interface Fetched {
   status: number;
   headers: Pairs;
-  body: Bytes;
+  /** When the origin was asked, or 0 if that is not known. */
   asked: number;
-  answered: number;
-  /** Whether the browser's node takes compressed chunks. */
+}
+
+/** A key that the swarm lacks. Without `fetched`, only a witness can get it. */
+export interface Miss extends Pick<Query, "asked" | "route" | "key" | "shared" | "pin"> {
+  fetched: Fetched | undefined;
+  site: Pick<Site, "name" | "keys">;
+  now: number;
+  /** Whether this browser may upload, and whether its node takes compressed chunks. */
+  uploads: boolean;
   deflate: boolean;
 }
 
-export interface Publication {
-  /** It has the origin's signature if one came, unchecked. */
-  fmd: Bytes;
-  chunks: Bytes[];
-  /** Whether the body travels with the FMD. */
-  inline: boolean;
-  /** The HandoverChunk messages to send, if any. */
-  handovers: Bytes[];
-}
-
-/** Each rejects with the reason if it cannot. */
+/** What the engine does for the reader. */
 export interface Calls {
-  publish(job: Job): Publication;
+  /** Returns when the copy is kept, or has to wait for the module to load, or will not be kept. */
+  publish(miss: Miss): void;
   hash(input: { data: Bytes; bits: number }): Binary;
   verify(input: { signer: Binary; message: Bytes; signature: Binary }): boolean;
+}
+
+/** What the reader does for the engine, while that publishes one miss. */
+export interface Services {
+  /** Resolves to the node's first reply that is no mere sign of life. */
+  ask(request: Outgoing): Promise<Message>;
+  /** Resolves to undefined if the body breaks off, or is too long. */
+  body(): Promise<Bytes | undefined>;
+  /** Checks an FMD, and resolves to whether it holds. If it is of the fetched body, that is kept. */
+  keep(input: { fmd: Fmd; witnessed: boolean }): Promise<boolean>;
+  /** Sends the node a message that counts as an upload. */
+  upload(message: Bytes): Promise<unknown>;
+  /** Resolves if others wait for the lease. */
+  awaited(): Promise<void>;
+  /** Ends the lease: its waiters get the listing or look again, or with `pass` they go to the origin. */
+  end(ending: { pass?: boolean; listing?: { fmd: Fmd; body: Bytes | undefined } }): Promise<void>;
 }
 
 export interface Call {

@@ -5,8 +5,9 @@ import type { Bytes } from "../format/bytes.ts";
 import { compressible, deflate } from "../format/deflate.ts";
 import { split } from "../format/fmd.ts";
 import { maxHandover } from "../format/wire.ts";
-import { messageOf, nothing } from "../shared/async.ts";
-import type { Call, Job, Result } from "./calls.ts";
+import { nothing } from "../shared/async.ts";
+import { answer } from "../shared/calls.ts";
+import type { Call, Fetched } from "./calls.ts";
 
 declare const self: DedicatedWorkerGlobalScope;
 /** Set by the Go program. Each function returns an Error where it fails. */
@@ -16,24 +17,28 @@ declare class Go {
   run(instance: WebAssembly.Instance): Promise<void>;
 }
 
-self.onmessage = async ({ data, ports: [port] }: MessageEvent<Call>) => {
-  const result: Result = await perform(data).then(
-    (output) => (output instanceof Error ? { error: output.message } : { output }),
-    (error: unknown) => ({ error: messageOf(error) }),
-  );
-  port?.postMessage(result);
-};
+type Job = Fetched & { body: Bytes; deflate: boolean };
+
+self.onmessage = ({ data, ports: [port] }: MessageEvent<Call>) => port && answer(data, port, perform);
 
 async function perform({ name, input }: Call): Promise<unknown> {
+  if (name === "probe") return probe();
   if (name === "start") return start(input as Bytes);
-  return crowdcacheEngine[name]?.(name === "publish" ? await withDeflated(input as Job) : input);
+  const output = crowdcacheEngine[name]?.(name === "publish" ? await withDeflated(input as Job) : input);
+  if (output instanceof Error) throw output;
+  return output;
+}
+
+async function probe(): Promise<void> {
+  const emptyModule = Uint8Array.of(0, 0x61, 0x73, 0x6d, 1, 0, 0, 0);
+  await WebAssembly.compile(emptyModule).catch(() => {
+    throw new Error("the Content-Security-Policy needs 'wasm-unsafe-eval'");
+  });
 }
 
 async function start(wasm: Bytes): Promise<void> {
   const go = new Go();
-  const { instance } = await WebAssembly.instantiate(wasm, go.importObject).catch((error: unknown) => {
-    throw new Error(`the Content-Security-Policy may need 'wasm-unsafe-eval' (${messageOf(error)})`);
-  });
+  const { instance } = await WebAssembly.instantiate(wasm, go.importObject);
   void go.run(instance); // Its main function has set crowdcacheEngine when this returns.
 }
 

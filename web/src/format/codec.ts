@@ -4,7 +4,10 @@ import { type Binary, type Bytes, Cursor, concat, malformed, toBinary, toBytes, 
 import { decodeFmd, type Fmd } from "./fmd.ts";
 
 const maxItems = 1024;
-const [varintType, fixed64Type, bytesType, fixed32Type] = [0, 1, 2, 5];
+const varintType = 0;
+const fixed64Type = 1;
+const bytesType = 2;
+const fixed32Type = 5;
 
 /** A field's content on the wire. */
 type Raw = number | Bytes;

@@ -40,13 +40,14 @@ interface Parts {
   query: string | undefined;
 }
 
-/** Each field with its default, which also gives its type. Null stands for what only others read. */
+const none: string[] = [];
+/** Each field with its default. Null stands for what only others read. */
 const siteFields = {
-  ...{ site: "", keys: [""], nodes: [""], waitMs: 1000, leaseWaitMs: 5000, routes: [{}] },
-  ...{ shim: true, consent: "page", turn: null, $schema: null, bootstrap: null, placement: null, strong: null },
+  ...{ site: "", keys: none, nodes: none, waitMs: 1000, leaseWaitMs: 5000, routes: [] as object[] },
+  ...{ shim: null, consent: null, turn: null, $schema: null, bootstrap: null, placement: null, strong: null },
 };
 const routeFields = {
-  ...{ match: "", methods: [""], cookies: [""], headers: [""], forward: [""], ignoreParams: [""], nodes: [""] },
+  ...{ match: "", methods: none, cookies: none, headers: none, forward: none, ignoreParams: none, nodes: none },
   ...{ maxAge: -1, serves: 20, reshare: true, bypass: false, trust: "signed", consistency: "expiry" },
   ...{ upper: null, lower: null, tables: null },
 };
@@ -55,26 +56,15 @@ function check(valid: unknown, field: string): asserts valid {
   if (!valid) throw new Error(`the site file has a mistake in "${field}"`);
 }
 
-function fieldsOf<T extends Record<string, unknown>>(object: unknown, fields: T): T {
-  const values: Record<string, unknown> = {};
-  for (const [name, usual] of Object.entries(fields)) values[name] = Array.isArray(usual) ? [] : usual;
-  for (const [name, value] of Object.entries(Object(object))) {
-    const usual = fields[name];
-    check(Object.hasOwn(fields, name), name);
-    if (Array.isArray(usual))
-      check(Array.isArray(value) && value.every((item) => typeof item === typeof usual[0]), name);
-    else check(usual === null || typeof value === typeof usual, name);
-    values[name] = value;
-  }
-  return values as T;
+function fieldsOf<T extends object>(object: object, defaults: T): T {
+  for (const name of Object.keys(object)) check(name in defaults, name);
+  return { ...defaults, ...object };
 }
 
 /** Throws at the first mistake, with few words. The engine finds more of them, and says how to mend each. */
 export function parseSite(text: string): Site {
-  const { site, keys, nodes, waitMs, leaseWaitMs, routes, consent } = fieldsOf(JSON.parse(text), siteFields);
+  const { site, keys, nodes, waitMs, leaseWaitMs, routes } = fieldsOf(JSON.parse(text), siteFields);
   check(site, "site");
-  check(waitMs >= 1, "waitMs");
-  check(["page", "ask", "granted"].includes(consent), "consent");
   return { name: site, keys: keys.map(parseKey), nodes, waitMs, leaseWaitMs, routes: routes.map(parseRoute) };
 }
 
@@ -84,13 +74,11 @@ function parseKey(text: string): Binary {
   return key;
 }
 
-export function parseRoute(object: unknown): Route {
+export function parseRoute(object: object): Route {
   const { match, methods, headers, forward, maxAge, trust, consistency, ...rest } = fieldsOf(object, routeFields);
   const starless = match.replace(/^(\w+:\/\/)\*\./, "$1");
   const url = canonicalUrl(utf8(starless));
   check(url && !match.includes("#"), "match");
-  check(["signed", "members"].includes(trust), "trust");
-  check(["expiry", "strong"].includes(consistency), "consistency");
   const lower = (names: string[]): string[] => names.map((name) => name.toLowerCase());
   return {
     ...rest,

@@ -92,7 +92,7 @@ function cookieSubset(field: string, wanted: string[]): Pairs {
   return subset.length > 0 ? [["cookie", subset.map(([, pair]) => pair).join("; ")]] : [];
 }
 
-export function forwards(route: Route, name: string): boolean {
+function forwards(route: Route, name: string): boolean {
   return !reserved.test(name) && (route.forward.includes(name) || route.forward.includes("*"));
 }
 
@@ -104,7 +104,7 @@ function adds(asked: Asked, name: string): boolean {
 }
 
 /** Returns the fields on which a response varies, and which its key does not cover. */
-export function uncovered({ route, asked }: Query, response: Headers): string[] {
+function uncovered({ route, asked }: Query, response: Headers): string[] {
   const covered = (name: string): boolean =>
     name === "accept-encoding" ||
     (name === "cookie" && route.cookies.length > 0) ||

@@ -1,7 +1,7 @@
 /** The part of a shared response that one caller gets. */
 
 import type { Fmd } from "../format/fmd.ts";
-import { date, travels } from "./fields.ts";
+import { date } from "./fields.ts";
 import type { Query } from "./query.ts";
 
 export interface View {
@@ -14,7 +14,7 @@ export interface View {
 
 /** Returns the fields that an FMD is good for. A pin proves the body alone, so without a voucher that is its type. */
 export function headersOf(fmd: Fmd, vouched: boolean): Headers {
-  if (vouched) return new Headers(fmd.headers.filter(([name]) => travels(name)));
+  if (vouched) return new Headers(fmd.headers.filter(([name]) => name !== "crowdcache-url"));
   const headers = new Headers(fmd.headers.filter(([name]) => name === "content-type"));
   headers.set("x-content-type-options", "nosniff");
   headers.set("content-security-policy", "sandbox");

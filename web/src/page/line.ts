@@ -4,7 +4,8 @@ import { loadModule } from "./modules.ts";
 import { register, standDown, takeOver, upgrade } from "./service-worker.ts";
 
 /** How long a service worker has to show that it has the reader: the shim's own, and one that may be anybody's. */
-const [ownWorkerMs, otherWorkerMs] = [2000, 300];
+const ownWorkerMs = 2000;
+const otherWorkerMs = 300;
 const standDownMs = 100;
 
 type Standalone = typeof import("../standalone.ts");
@@ -17,7 +18,7 @@ export interface Owner {
   hello(): ToWorker;
   /** Called each time a reader takes the page. */
   connected(): void;
-  hear(message: ToTab): void;
+  hear(message: ToTab, port: MessagePort | undefined): void;
   warn(message: string): void;
 }
 
@@ -113,9 +114,9 @@ export class Line {
   #greet(worker: Reader): Promise<true> {
     const { port1, port2 } = new MessageChannel();
     const answered = deferred<true>();
-    port1.onmessage = ({ data }: MessageEvent<ToTab>) => {
+    port1.onmessage = ({ data, ports: [port] }: MessageEvent<ToTab>) => {
       if (data.type === "ping") this.#tick();
-      if (data.type !== "taken") return this.#owner.hear(data);
+      if (data.type !== "taken") return this.#owner.hear(data, port);
       answered.resolve(true);
       const outranked = worker === this.#standalone && this.#reader !== undefined && this.#reader !== worker;
       if (this.closed.aborted || outranked) return hangUp(port1);

@@ -1,6 +1,6 @@
-import type { Call, Result } from "../engine/calls.ts";
+import type { Result } from "../engine/calls.ts";
 import type { Engine } from "../engine/host.ts";
-import { deferred, messageOf, within } from "../shared/async.ts";
+import { deferred, messageOf, nothing, within } from "../shared/async.ts";
 import type { Outcome, Stats, ToTab, ToWorker } from "../shared/protocol.ts";
 import { type Consent, hasWebRtc } from "./consent.ts";
 import { Line, type Owner } from "./line.ts";
@@ -95,7 +95,7 @@ export class Session implements Owner {
     void this.#page.loaded.then(() => this.line.tell(loadReport(this.#page.wasControlled)));
   }
 
-  hear(message: ToTab): void {
+  hear(message: ToTab, port: MessagePort | undefined): void {
     const page = this.#page;
     const pool = this.#pool;
     if (message.type === "outcome") page.onOutcome(message.outcome);
@@ -104,7 +104,12 @@ export class Session implements Owner {
     if (message.type === "connect") pool.connect(message.peer, message.port);
     if (message.type === "signalled") void pool.signalled(message.peer, message.payload, message.hosts);
     if (message.type === "refused") pool.refused(message.peer);
-    if (message.type === "engine") void this.#call(message.call).then((result) => message.port.postMessage(result));
+    if (message.type === "engine" && port) {
+      this.#loadEngine().then(
+        (engine) => engine.serve(message, port),
+        () => port.postMessage({ error: "no-engine" } satisfies Result),
+      );
+    }
     if (message.type === "mistake") void this.#explain(message.message);
     if (message.type !== "state") return;
     if (message.node) pool.useServers(message.node, message.stunPort, page.file.turn);
@@ -112,38 +117,35 @@ export class Session implements Owner {
     page.onNode(message.node);
   }
 
-  async #call(call: Call): Promise<Result> {
-    this.#engine ??= this.#startEngine();
-    return this.#engine.then(
-      (engine) => engine(call),
-      (error: unknown) => ({ error: messageOf(error) }),
-    );
-  }
-
-  async #startEngine(): Promise<Engine> {
-    const { file, consent, fetch } = this.#page;
+  #loadEngine(): Promise<Engine> {
+    const page = this.#page;
     const nodes = this.nodes();
-    try {
-      const { start } = await loadModule("engine", nodes);
-      return await start({
-        siteFile: file.text,
-        nodes,
-        fetch: consent.allowed.direct ? fetch : undefined,
-        trusted,
-        closed: this.line.closed,
-      });
-    } catch (error) {
-      this.warn(`the engine did not load: ${messageOf(error)}`);
+    const failed = (message: string): void => {
+      page.warn(message);
       this.#attached.resolve(false);
-      throw error;
+    };
+    const load = async (): Promise<Engine> => {
+      const { Engine } = await loadModule("engine", nodes);
+      return new Engine({
+        ...{ nodes, trusted, failed, warn: page.warn, closed: this.line.closed },
+        siteFile: () => page.file.text,
+        throughSwarm: (url, init) => (page.consent.allowed.direct ? page.fetch(url, init) : undefined),
+      });
+    };
+    if (!this.#engine) {
+      this.#engine = load();
+      this.#engine.catch((error: unknown) => failed(messageOf(error)));
     }
+    return this.#engine;
   }
 
   /** Has the engine say where the site file is wrong, and how to mend it. */
   async #explain(roughly: string): Promise<void> {
-    const { text, url = "the inline site file" } = this.#page.file;
-    const { output } = await this.#call({ name: "explain", input: { name: url, text } });
-    this.warn(`${output || roughly}; the origin serves`);
+    const name = this.#page.file.url ?? "the inline site file";
+    const mistake = await this.#loadEngine()
+      .then((engine) => engine.explain(name))
+      .catch(nothing);
+    this.warn(`${mistake || roughly}; the origin serves`);
     this.#attached.resolve(false);
   }
 }

@@ -56,10 +56,11 @@ export const listOf = (value: unknown): unknown[] => (Array.isArray(value) ? val
 
 /** Reports whether a route may match a URL. It spares other requests the wait for the reader, which decides. */
 export function mayMatch(file: SiteFile, url: string): boolean {
-  return listOf(file.routes).some((route) => {
-    const [first = "", ...rest] = String(Object(route).match).replace(/\?.*/, "").split("*");
-    // Where the host has the star, the start is no URL.
-    const start = URL.canParse?.(first) ? new URL(first).href : first.toLowerCase();
-    return url.startsWith(start) && (start.endsWith("//") || rest.every((literal) => url.includes(literal)));
-  });
+  const fits = (literal: string): boolean => url.toLowerCase().includes(literal);
+  return listOf(file.routes).some((route) =>
+    `${Object(route).match}`
+      .toLowerCase()
+      .split(/\*|:(?:80|443)\b/)
+      .every(fits),
+  );
 }

@@ -10,7 +10,9 @@ export interface Answer {
   /** How long ago the copy that answers has expired. */
   staleMs?: number;
   /** Resolves when the response needs the reader no longer. */
-  done?: Promise<unknown>;
+  done?: Promise<unknown> | undefined;
+  /** Set if the browser's own cache has an outdated response to the caller's request. */
+  revalidate?: boolean;
 }
 
 export const pass = (reason: string): Answer => ({ source: "origin", reason });

@@ -5,19 +5,8 @@ import { unshareable } from "../http/freshness.ts";
 import { match } from "../http/query.ts";
 import { nothing, Semaphore } from "../shared/async.ts";
 import { maxObjectBytes } from "../swarm/page-run.ts";
-import {
-  checks,
-  clock,
-  copies,
-  httpCache,
-  misses,
-  publisher,
-  requests,
-  search,
-  site,
-  uploads,
-  witness,
-} from "./parts.ts";
+import { checks, clock, copies, httpCache, misses, requests, search, site, uploads } from "./parts.ts";
+import { adopt, publish } from "./publish.ts";
 
 const lanes = 6;
 
@@ -45,6 +34,7 @@ async function offer(url: string): Promise<void> {
   const found =
     (await search.amongNeighbours({ key }, 0, async (fmd) => fmd.signer !== "" && suits(fmd))) ??
     (await search.atNode({ key, unsigned: route.members }, 0)).found;
-  const fmd = found?.fmd ?? (await witness.ask(query));
-  if (fmd && (await suits(fmd))) await publisher.adopt(query, fmd, new Uint8Array(await cached.arrayBuffer()));
+  const body = new Uint8Array(await cached.arrayBuffer());
+  if (!found) await publish(query, undefined, { status: 200, headers: [], asked: 0 }, Promise.resolve(body));
+  else if (await suits(found.fmd)) await adopt(query, found.fmd, body);
 }

@@ -1,7 +1,9 @@
 import type { Binary, Bytes } from "../format/bytes.ts";
 import { type Checks, WebCrypto } from "../format/checks.ts";
 import { nothing } from "../shared/async.ts";
-import { engine, reports, site, tabs } from "./parts.ts";
+import { callEngine } from "./engine.ts";
+import { reports, site, tabs } from "./parts.ts";
+import type { Tab } from "./tabs.ts";
 
 /** WebCrypto, and the engine where that lacks Ed25519, or is absent as on plain http. */
 export class LentChecks implements Checks {
@@ -9,6 +11,8 @@ export class LentChecks implements Checks {
   readonly #hashes = crypto.subtle !== undefined;
   /** Set if the engine must do some of the work. */
   #lent = !this.#hashes;
+  /** The tab in which the engine has started. */
+  #lender: Tab | undefined;
 
   /** These say whether a check can be made without waiting for the engine to load. */
   get canHash(): boolean {
@@ -16,7 +20,7 @@ export class LentChecks implements Checks {
   }
 
   get canVerify(): boolean {
-    return !this.#lent || engine.running;
+    return !this.#lent || this.#lender?.gone === false;
   }
 
   async probe(): Promise<void> {
@@ -28,19 +32,21 @@ export class LentChecks implements Checks {
     }
   }
 
-  /** Starts the engine if it is needed. It ends with its tab, so this is due whenever one comes or goes. */
+  /** Starts the engine if it is needed. The newest tab runs it, so this is due whenever one comes or goes. */
   async borrow(): Promise<void> {
-    if (this.canVerify || tabs.all.length === 0) return;
-    await this.verify("", new Uint8Array(), "").catch(nothing);
+    const [tab] = tabs.all;
+    if (!this.#lent || !tab || tab === this.#lender) return;
+    this.#lender = undefined;
+    if ((await this.verify("", new Uint8Array(), "").catch(nothing)) === false) this.#lender = tab;
     reports.changed();
   }
 
   hash(data: Bytes, bits = 256): Promise<Binary> {
-    return this.#hashes ? this.#native.hash(data, bits) : engine.call("hash", { data, bits });
+    return this.#hashes ? this.#native.hash(data, bits) : callEngine("hash", { data, bits });
   }
 
   verify(signer: Binary, message: Bytes, signature: Binary): Promise<boolean> {
-    if (this.#lent) return engine.call("verify", { signer, message, signature });
+    if (this.#lent) return callEngine("verify", { signer, message, signature });
     return this.#native.verify(signer, message, signature);
   }
 }

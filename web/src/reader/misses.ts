@@ -7,13 +7,17 @@ import { Table } from "../shared/table.ts";
 import type { Lease } from "../swarm/lease.ts";
 import { type Answer, pass } from "./answer.ts";
 import { decodedHeaders, fetchShared, tap } from "./origin.ts";
-import { clock, publisher, reports, site, store } from "./parts.ts";
+import { clock, site, store } from "./parts.ts";
+import { publish } from "./publish.ts";
 
 /**
  * How long a key whose response could not be shared is passed by. After a server error that is brief:
  * a site that stumbles in a flash crowd needs its cache back as soon as it gives one good answer.
  */
-const [passByMs, passByErrorMs] = [60_000, 1000];
+const passByMs = 60_000;
+const passByErrorMs = 1000;
+/** How long after a witness was asked for a key it is not asked again without the lease. */
+const againMs = 10_000;
 
 /** A request that the swarm has not answered. */
 export interface Miss {
@@ -22,13 +26,12 @@ export interface Miss {
   lease: Lease | undefined;
   /** Set if a stale copy may answer, should the origin fail. */
   hasStandIn: boolean;
-  /** Sends a navigation as it is. */
-  navigate: (() => Promise<Response>) | undefined;
 }
 
 /** Takes misses to the origin. Publishing goes on behind the response. */
 export class Misses {
   readonly #passedBy = new Table<string>();
+  readonly #commissioned = new Table<true>();
 
   /** Returns why a key's response could not be shared lately. */
   reasonToPass(key: Binary): string | undefined {
@@ -40,57 +43,56 @@ export class Misses {
   }
 
   /** Resolves to undefined if the stale copy is to answer. The answer's `done` resolves when its copy is kept, or will not be. */
-  async fetch(miss: Miss): Promise<Answer | undefined> {
-    const { query, lease, hasStandIn, navigate } = miss;
+  async fetch({ query, reason, lease, hasStandIn }: Miss): Promise<Answer | undefined> {
     const conditional = query.headers.has("if-none-match") || query.headers.has("if-modified-since");
-    if (miss.reason === "no-peers" && !hasStandIn) return pass(miss.reason);
-    if (!query.whole || query.asked.opaque || conditional) {
-      void publisher.commission(query, lease);
-      return pass(miss.reason);
-    }
+    // A link may work only once, so a navigation is sent once, as it is. Its page offers it later.
+    if (query.asked.navigation || (reason === "no-peers" && !hasStandIn)) return pass(reason);
+    if (!query.whole || query.asked.opaque || conditional) return this.#commission(query, lease, reason);
 
     const asked = clock.now();
     const abort = new AbortController();
-    // A link may work only once, so a navigation is sent once, as it is.
-    const arriving = (navigate?.() ?? this.#send(query, abort.signal)).catch(nothing);
+    const arriving = this.#send(query, abort.signal).catch(nothing);
     const response = await (hasStandIn ? within(Math.max(site.waitMs, site.leaseWaitMs), arriving) : arriving);
     if (hasStandIn && (!response || [500, 502, 503, 504].includes(response.status))) {
       abort.abort();
       this.passBy(query.key, "origin-error");
-      lease?.pass();
+      lease?.end({ pass: true });
       return undefined;
     }
     if (!response) {
-      lease?.release();
+      lease?.end({});
       // The caller's own request gives it the browser's own error.
       return pass("origin-unreachable");
     }
 
-    const headers = decodedHeaders(response);
-    const objection = unshareable(query, response.status, headers, clock.now());
-    // The old copy must not answer once this response has. A server error says nothing against it.
-    if (response.status < 500 && response.status !== 429) store.delete(query.key);
-    if (objection) this.passBy(query.key, objection);
-    // What is personal, or suits only a stranger, may not be what the caller asked for.
-    const unfit = objection || (selects(query, headers) ? "" : "vary");
-    if (!navigate && unfit && (query.reduced || response.status === 0)) {
-      abort.abort();
-      if (objection) lease?.pass();
-      else void publisher.commission(query, lease);
-      return pass(unfit);
-    }
-    if (objection) lease?.pass();
-    if (objection && navigate) return { ...pass(objection), response };
-
     const { status, statusText } = response;
-    const { stream, whole } = tap(response.body, objection ? 0 : store.maxLength, (bytes) =>
-      reports.count("origin", bytes),
-    );
-    const done = objection
-      ? undefined
-      : publisher.publish({ query, status, headers, asked, answered: clock.now(), lease }, whole);
+    const headers = decodedHeaders(response);
+    const objection = unshareable(query, status, headers, clock.now());
+    // The old copy must not answer once this response has. A server error says nothing against it.
+    if (objection !== "origin-error") store.delete(query.key);
+    if (objection) {
+      this.passBy(query.key, objection);
+      lease?.end({ pass: true });
+    }
+    // What is personal, or suits only a stranger, may not be what the caller asked for.
+    if (status === 0 || (query.reduced && (objection || !selects(query, headers)))) {
+      abort.abort();
+      return objection ? pass(objection) : this.#commission(query, lease, "vary");
+    }
+
+    const { stream, whole } = tap(response.body, objection ? 0 : store.maxLength);
+    const done = objection ? undefined : publish(query, lease, { status, headers: [...headers], asked }, whole);
     const copy = new Response(isBodiless(status) ? null : stream, { status, statusText, headers });
-    return { ...pass(objection || miss.reason), response: copy, ...(done && { done }) };
+    return { ...pass(objection || reason), response: copy, done };
+  }
+
+  /** Has a witness fetch what this browser cannot: the whole of a range's body, or what a page may not read. */
+  #commission(query: Query, lease: Lease | undefined, reason: string): Answer {
+    if (query.asked.method !== "HEAD" && (lease || !this.#commissioned.get(query.key))) {
+      this.#commissioned.set(query.key, true, againMs);
+      void publish(query, lease);
+    }
+    return pass(reason);
   }
 
   #send(query: Query, signal: AbortSignal): Promise<Response> {

@@ -2,6 +2,7 @@ import { type Bytes, concat, toBytes } from "../format/bytes.ts";
 import { isOwn } from "../http/describe.ts";
 import type { Query } from "../http/query.ts";
 import { deferred } from "../shared/async.ts";
+import { reports } from "./parts.ts";
 
 /** A body up to this long is fetched whole, whether or not the caller reads it. */
 const eagerBytes = 4 << 20;
@@ -48,7 +49,7 @@ export interface Tap {
 }
 
 /** Passes a body on as it arrives, and collects up to `limit` bytes of it. */
-export function tap(body: ReadableStream<Bytes> | null, limit: number, count: (bytes: number) => void): Tap {
+export function tap(body: ReadableStream<Bytes> | null, limit: number): Tap {
   const reader = body?.getReader();
   const whole = deferred<Bytes | undefined>();
   const parts: Bytes[] = [];
@@ -61,7 +62,7 @@ export function tap(body: ReadableStream<Bytes> | null, limit: number, count: (b
           whole.resolve(length <= limit ? concat(parts) : undefined);
           return controller.close();
         }
-        count(value.length);
+        reports.count("origin", value.length);
         length += value.length;
         if (length <= limit) parts.push(value);
         else parts.length = 0;

@@ -17,12 +17,9 @@ import { Node } from "../swarm/node.ts";
 import { Pages } from "../swarm/pages.ts";
 import { Search } from "../swarm/search.ts";
 import { Uploads } from "../swarm/uploads.ts";
-import { Witness } from "../swarm/witness.ts";
 import { Calm } from "./calm.ts";
-import { Engine } from "./engine.ts";
 import { LentChecks } from "./lent-checks.ts";
 import { Misses } from "./misses.ts";
-import { Publisher } from "./publisher.ts";
 import { Reports } from "./reports.ts";
 import { Requests } from "./requests.ts";
 import { Tabs } from "./tabs.ts";
@@ -38,7 +35,6 @@ export const calm = new Calm();
 export const reports = new Reports();
 
 // These are made anew each time that the reader opens.
-export let engine: Engine;
 export let checks: LentChecks;
 export let clock: Clock;
 export let store: Store;
@@ -49,12 +45,10 @@ export let node: Node;
 export let neighbours: Neighbours;
 export let search: Search;
 export let pages: Pages;
-export let witness: Witness;
 export let allowance: Allowance;
 export let uploads: Uploads;
 export let requests: Requests;
 export let misses: Misses;
-export let publisher: Publisher;
 
 export function configure(parsed: Site, given: Config): void {
   site = parsed;
@@ -62,7 +56,6 @@ export function configure(parsed: Site, given: Config): void {
 }
 
 export function assemble(): void {
-  engine = new Engine();
   checks = new LentChecks();
   clock = new Clock();
   store = new Store();
@@ -73,10 +66,8 @@ export function assemble(): void {
   neighbours = new Neighbours();
   search = new Search();
   pages = new Pages();
-  witness = new Witness();
   allowance = new Allowance();
   uploads = new Uploads();
   requests = new Requests();
   misses = new Misses();
-  publisher = new Publisher();
 }

@@ -21,9 +21,6 @@ import { Wait } from "./wait.ts";
 /** The most listings from the node that one request tries. */
 const maxListings = 4;
 
-/** Sends a navigation as it is. With `revalidate` the browser's own cache must ask the origin. */
-export type Navigate = (revalidate: boolean) => Promise<Response>;
-
 /** What a request has when it turns to other peers. */
 interface Errand {
   query: Query;
@@ -31,7 +28,6 @@ interface Errand {
   wait: Wait;
   /** A response in the HTTP cache that may not answer, but whose body may still be right. */
   cached?: Response | undefined;
-  navigate?: Navigate | undefined;
 }
 
 /** The way of a request: this browser, neighbours, the node, the origin. */
@@ -46,7 +42,7 @@ export class Requests {
     this.#waited.set(url, ms, site.waitMs);
   }
 
-  async answer(asked: Asked, navigate?: Navigate): Promise<Answer> {
+  async answer(asked: Asked): Promise<Answer> {
     const wait = new Wait(site, this.#waited.get(asked.url));
     this.#waited.delete(asked.url);
     if (!checks.canHash) return pass("no-engine");
@@ -63,7 +59,7 @@ export class Requests {
       await wait.for(flight);
       known = await copies.lookUp(query);
     }
-    const errand: Errand = { query, known, wait, navigate };
+    const errand: Errand = { query, known, wait };
     const own = known.use === "validate" ? undefined : await this.#fromCopy(errand);
     if (own && known.use === "refresh") void this.#refresh(errand);
     if (own) return own;
@@ -131,13 +127,12 @@ export class Requests {
   }
 
   async #fromOthers(errand: Errand): Promise<Answer> {
-    const { query, cached, navigate } = errand;
+    const { query, cached } = errand;
     const outcome = await this.#fromSwarm(errand);
     if ("source" in outcome) return outcome;
     const hasStandIn = await this.#mayStandIn(errand);
-    const send = navigate && ((): Promise<Response> => navigate(cached !== undefined));
-    const answer = await misses.fetch({ query, ...outcome, hasStandIn, navigate: send });
-    return answer ?? (await this.#standIn(errand)) ?? pass(outcome.reason);
+    const answer = await misses.fetch({ query, ...outcome, hasStandIn });
+    return { ...(answer ?? (await this.#standIn(errand)) ?? pass(outcome.reason)), revalidate: cached !== undefined };
   }
 
   /** If the swarm has no answer, it resolves to the best reason why, and perhaps to the key's lease. */
@@ -164,7 +159,8 @@ export class Requests {
       const located = await wait.for(search.atNode(want, eager ? maxRun : 0).catch(messageOf));
       if (typeof located !== "object") return { reason: failureOf(located, reason), lease: undefined };
       want = { ...want, route: 0 };
-      const turn: Turn = located.found || !query.whole ? located : await queue(want, located.arbiters, wait);
+      const turn: Turn =
+        located.found || !query.whole || query.asked.navigation ? located : await queue(want, located.arbiters, wait);
       if (!turn.found) return { reason: turn.miss ?? reason, lease: turn.lease };
 
       const answer = await this.#read(errand, turn.found, "node");

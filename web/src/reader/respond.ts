@@ -6,7 +6,6 @@ import { describe, isRead } from "../http/describe.ts";
 import { labelled } from "../http/label.ts";
 import { type Answer, pass } from "./answer.ts";
 import { reports, requests, site } from "./parts.ts";
-import type { Navigate } from "./requests.ts";
 
 /** What the reader needs of the worker or the page in which it runs. */
 export interface Caller {
@@ -34,18 +33,17 @@ export async function respond(request: Request, { send, cookies, waitUntil }: Ca
   if (writes(request)) return send(request).finally(() => requests.invalidate(url));
   if (!concerns(request)) return send(request);
 
-  let sent: Promise<Response> | undefined;
-  const navigate: Navigate = (revalidate) => {
-    sent = send(request, revalidate ? { cache: "no-cache" } : undefined);
-    return sent;
-  };
   const ask = async (): Promise<Answer> => {
     const asked = await describe(request, routeOf(site, url)?.cookies.length ? await cookies(url) : undefined);
-    return requests.answer(asked, asked.navigation ? navigate : undefined);
+    return requests.answer(asked);
   };
-  const { source, reason, staleMs, response, done } = await ask().catch(() => pass("no-engine"));
+  const { source, reason, staleMs, response, done, revalidate } = await ask().catch(() => pass("no-engine"));
   const status = cacheStatus(source, reason, staleMs);
   reports.outcome({ url, source, reason, cacheStatus: status });
   if (done) waitUntil(done);
-  return labelled(response ?? (await (sent ?? send(request))), status, source !== "origin");
+  return labelled(
+    response ?? (await send(request, revalidate ? { cache: "no-cache" } : undefined)),
+    status,
+    source !== "origin",
+  );
 }

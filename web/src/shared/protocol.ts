@@ -108,8 +108,8 @@ export type ToTab =
   /** Only the tab that `hosts` takes offers. */
   | { type: "signalled"; peer: Binary; payload: string; hosts: boolean }
   | { type: "refused"; peer: Binary }
-  /** The call's result goes to the port. */
-  | { type: "engine"; call: Call; port: MessagePort }
+  /** It comes with a port for its result. */
+  | ({ type: "engine" } & Call)
   | { type: "ping" };
 
 /** On a data channel's port: a packet either way, or a word on the channel. */

@@ -29,7 +29,8 @@ export class Allowance {
   spend(bytes: number): boolean {
     const { left } = this;
     this.#spent.bytes += Math.max(Math.min(bytes, left), 0);
-    if (!this.#saving) void this.#save();
+    if (bytes >= left) void database.save("uploaded", this.#spent);
+    else if (!this.#saving) void this.#save();
     return bytes <= left;
   }
 

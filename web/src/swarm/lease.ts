@@ -1,5 +1,4 @@
-import type { Bytes } from "../format/bytes.ts";
-import type { Fmd } from "../format/fmd.ts";
+import type { Services } from "../engine/calls.ts";
 import { type Contact, leaseAction, type Message, ruling } from "../format/wire.ts";
 import { node, search, site } from "../reader/parts.ts";
 import type { Wait } from "../reader/wait.ts";
@@ -51,7 +50,7 @@ export async function queue(want: Wanted, arbiters: Contact[], wait: Wait): Prom
 
 /** This browser's turn to fetch a key for everybody. It is renewed until it is ended. */
 export class Lease {
-  readonly #ending = deferred<{ action: number; listing?: { fmd: Fmd; body: Bytes | undefined } }>();
+  readonly #ending = deferred<object>();
   readonly #awaited = deferred();
 
   /** Renewals and the end go out from one loop, so that no renewal can overtake the end. */
@@ -67,6 +66,8 @@ export class Lease {
       }
     };
     void renew();
+    // Nobody waits longer for it.
+    setTimeout(() => this.end({ pass: true }), site.leaseWaitMs);
   }
 
   /** Resolves if others turn out to be waiting. */
@@ -74,13 +75,8 @@ export class Lease {
     return this.#awaited.promise;
   }
 
-  /** The waiters get the listing, or look again. Only the first end counts. */
-  release(listing?: { fmd: Fmd; body: Bytes | undefined }): void {
-    this.#ending.resolve({ action: leaseAction.release, ...(listing && { listing }) });
-  }
-
-  /** Nothing will be shared, so for a term everybody goes to the origin. */
-  pass(): void {
-    this.#ending.resolve({ action: leaseAction.pass });
+  /** The waiters get the listing or look again, or with `pass` they go to the origin. Only the first end counts. */
+  end({ pass, listing }: Parameters<Services["end"]>[0]): void {
+    this.#ending.resolve({ action: pass ? leaseAction.pass : leaseAction.release, listing });
   }
 }

@@ -4,7 +4,9 @@ import { type Bytes, Cursor, concat, toBytes, varint } from "../format/bytes.ts"
 import { decode, encode, type Message, type Outgoing, type Type } from "../format/wire.ts";
 import { deferred, messageOf, nothing, Queue, Semaphore } from "../shared/async.ts";
 
-const [opRequest, opReply, opCancel] = [1, 2, 3];
+const opRequest = 1;
+const opReply = 2;
+const opCancel = 3;
 /** The most open requests in each direction. */
 const maxOpen = 128;
 /** The most that the replies to one request may come to. */

@@ -11,7 +11,8 @@ import { relay } from "./node.ts";
 /** How many channels a browser opens unasked. */
 export const wantedNeighbours = 3;
 /** How long a browser is left alone that was slow or out of reach, and one that lied. */
-const [avoidMs, shunMs] = [60_000, 10 * 60_000];
+const avoidMs = 60_000;
+const shunMs = 10 * 60_000;
 /** A browser that has lost all its neighbours seeks others after this long. */
 const lonelyMs = 2000;
 

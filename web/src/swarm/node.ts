@@ -7,10 +7,12 @@ import { failure, Link, type Next, type Reply } from "./link.ts";
 import { nodesFor } from "./node-urls.ts";
 
 /** How often a node is asked whether it is there, and how long it has to say so or to accept a connection. */
-const [heartbeatMs, timeoutMs] = [20_000, 5000];
+const heartbeatMs = 20_000;
+const timeoutMs = 5000;
 /** A node forgets a holder in 10 minutes, so this many heartbeats make a renewal. */
 const beatsPerRenewal = 10;
-const [minBackoffMs, maxBackoffMs] = [500, 30_000];
+const minBackoffMs = 500;
+const maxBackoffMs = 30_000;
 const maxLearned = 16;
 /** The most nodes that are dialled at once to find the nearest. */
 const maxRacing = 8;

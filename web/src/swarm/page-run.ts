@@ -10,7 +10,8 @@ import { type Neighbour, wantedNeighbours } from "./neighbours.ts";
 import { forged } from "./search.ts";
 
 /** The most that a page's run brings, and the longest body in one. */
-export const [maxPageBytes, maxObjectBytes] = [8e6, 2e6];
+export const maxPageBytes = 8e6;
+export const maxObjectBytes = 2e6;
 export const maxPageKeys = 256;
 /** A key to leave out is named by this many of its first bytes. */
 export const exceptLength = 8;

@@ -8,7 +8,8 @@ import type { Found } from "./download.ts";
 import { maxPageBytes, maxPageKeys, PageRun } from "./page-run.ts";
 
 /** How many pages' lists are kept, and how many pulled pages. */
-const [maxLists, maxRuns] = [8, 4];
+const maxLists = 8;
+const maxRuns = 4;
 /** How long a pulled page is kept. */
 const runMs = 60_000;
 /** A key of which there is no copy is taken to be in the HTTP cache for this long after a page used it. */

@@ -1,0 +1,64 @@
+package main
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"github.com/evanw/esbuild/pkg/api"
+)
+
+// A bundler collects its errors, so that one run shows them all.
+type bundler struct {
+	wasmExec  string // the path of Go's loader
+	constants map[string]string
+	err       error
+}
+
+// define gives a constant to the bundles that follow.
+func (b *bundler) define(name string, value any) {
+	text, err := json.Marshal(value)
+	b.constants[name], b.err = string(text), errors.Join(b.err, err)
+}
+
+// bundle returns a script or a style sheet, as small as it gets.
+func (b *bundler) bundle(entry string, format api.Format) []byte {
+	minified := b.build(entry, api.BuildOptions{
+		Format: format, MinifyWhitespace: true, MinifyIdentifiers: true, MinifySyntax: true, Plugins: []api.Plugin{inlineNumbers()},
+	})
+	if filepath.Ext(entry) == ".css" {
+		return minified
+	}
+	script, err := shrink(minified)
+	b.err = errors.Join(b.err, err)
+	return script
+}
+
+// library returns a module for its users' own bundlers, with the comments that those act on.
+func (b *bundler) library(entry string) []byte {
+	return b.build(entry, api.BuildOptions{Format: api.FormatESModule})
+}
+
+func (b *bundler) build(entry string, options api.BuildOptions) []byte {
+	options.AbsWorkingDir, _ = filepath.Abs("..") // Without one the build fails.
+	options.EntryPoints = []string{entry}
+	options.Bundle = true
+	options.Target = api.ES2022
+	options.LogLevel = api.LogLevelWarning
+	options.Alias = map[string]string{"go-wasm-exec": b.wasmExec}
+	options.Define = b.constants
+	result := api.Build(options)
+	if len(result.Errors) > 0 {
+		b.err = errors.Join(b.err, fmt.Errorf("%s does not build", entry))
+		return nil
+	}
+	return result.OutputFiles[0].Contents
+}
+
+func (b *bundler) read(name string) []byte {
+	data, err := os.ReadFile(filepath.Join(root, "web", name))
+	b.err = errors.Join(b.err, err)
+	return data
+}

@@ -1,0 +1,48 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"regexp"
+	"strings"
+
+	"github.com/evanw/esbuild/pkg/api"
+	"github.com/tdewolff/minify/v2"
+	"github.com/tdewolff/minify/v2/js"
+)
+
+// Every first visit pays for the reader. Each of the two steps here saves half a kilobyte
+// of it under gzip.
+
+// shrink minifies what esbuild has minified.
+func shrink(script []byte) ([]byte, error) {
+	m := minify.New()
+	m.Add("js", &js.Minifier{Version: 2022})
+	return m.Bytes("js", script)
+}
+
+var numberDeclaration = regexp.MustCompile(`(?m)^(export )?const (\w+) = ([\d_e. *<+()]+);$`)
+
+// inlineNumbers has esbuild put each named number where it is used. It does so only for those
+// of a file without imports, so each file's are moved to one of their own.
+func inlineNumbers() api.Plugin {
+	const namespace = "numbers"
+	return api.Plugin{Name: namespace, Setup: func(build api.PluginBuild) {
+		build.OnLoad(api.OnLoadOptions{Filter: `\.ts$`, Namespace: "file"}, func(file api.OnLoadArgs) (api.OnLoadResult, error) {
+			source, err := os.ReadFile(file.Path)
+			rest := numberDeclaration.ReplaceAllString(string(source), `import { $2 } from "numbers:"; $1{ $2 };`)
+			return api.OnLoadResult{Contents: &rest, Loader: api.LoaderTS}, err
+		})
+		build.OnResolve(api.OnResolveOptions{Filter: "^numbers:$"}, func(wanted api.OnResolveArgs) (api.OnResolveResult, error) {
+			return api.OnResolveResult{Path: wanted.Importer, Namespace: namespace}, nil
+		})
+		build.OnLoad(api.OnLoadOptions{Filter: ".", Namespace: namespace}, func(file api.OnLoadArgs) (api.OnLoadResult, error) {
+			source, err := os.ReadFile(file.Path)
+			var numbers strings.Builder
+			for _, found := range numberDeclaration.FindAllSubmatch(source, -1) {
+				fmt.Fprintf(&numbers, "export const %s = %s;\n", found[2], found[3])
+			}
+			return api.OnLoadResult{Contents: new(numbers.String()), Loader: api.LoaderTS}, err
+		})
+	}}
+}
