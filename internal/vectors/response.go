@@ -3,6 +3,8 @@ package main
 import (
 	"maps"
 	"net/http"
+	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -29,33 +31,86 @@ func (r random) match(a asked) (object, *policy.Query) {
 	return object{"site": text, "asked": a, "now": now}, q
 }
 
-// cacheControl returns a response's well-formed Cache-Control and CDN-Cache-Control, or one, or neither.
-func (r random) cacheControl() policy.Header {
-	both := []string{
+// cacheControl returns a response's well-formed Cache-Control and CDN-Cache-Control, or one, or
+// neither. They may have the extra directives.
+func (r random) cacheControl(extra ...string) policy.Header {
+	both := append([]string{
 		"max-age=60", "max-age=60", "max-age=10", "max-age=0", "max-age=99999999999", "s-maxage=30", "public", "immutable",
-		"stale-while-revalidate=10", "stale-while-revalidate=10", "stale-if-error=10", "stale-if-error=10", `max-age="60"`,
+		"stale-while-revalidate=10", "stale-while-revalidate=10", "stale-if-error=10", "stale-if-error=10",
 		pick(r, "private", "no-store", "no-cache", `private="x-a"`, "must-revalidate", "proxy-revalidate", "must-understand"),
-		pick(r, `no-cache="x-a"`, `no-cache="x-a, ETag"`), `no-cache="set-cookie"`,
 		pick(r, `a="private, max-age=1"`, `a="\", no-store"`, "x-private", "a=private"),
-	}
+	}, extra...)
 	h := policy.Header{}
 	if !r.oneIn(4) {
-		h.Set("cache-control", r.join(4, pick(r, ", ", ","), append(both, "MAX-AGE=20")...))
+		h.Set("cache-control", r.join(4, pick(r, ", ", ","), append(both, "MAX-AGE=20", `max-age="60"`)...))
 	}
 	if r.oneIn(4) {
-		structured := pick(r, "no-cache=?0", "no-cache=?1", "public=?0", "max-age=20;a=1", "a=1.5", "a=(b c)", "a=:YQ==:", "a=b+c", "MAX-AGE=20")
-		h.Set("cdn-cache-control", r.join(3, ", ", append(both, structured, structured)...))
+		h.Set("cdn-cache-control", r.dictionary(append(both, pick(r, "a=1.5", "a=(b c)", "a=:YQ==:", "a=b+c"))))
 	}
 	return h
 }
 
+// dictionary joins a few directives, no two with one name. The reader parses CDN-Cache-Control like
+// Cache-Control, where the first of two counts. To Go it is a structured field, where the last does.
+func (r random) dictionary(directives []string) string {
+	byName := map[string]string{}
+	for range r.IntN(4) {
+		directive := pick(r, directives...)
+		name, _, _ := strings.Cut(directive, "=")
+		byName[name] = directive
+	}
+	return strings.Join(slices.Sorted(maps.Values(byName)), ", ")
+}
+
+// plainHeaders each have at most one thing that bears on sharing. With none, the route's maxAge decides.
+func plainHeaders() []policy.Header {
+	headers := []policy.Header{{}}
+	for _, line := range pairs(map[string][]string{
+		"cache-control": {"max-age=0", "max-age=1", "max-age=60", "s-maxage=0", "s-maxage=30", "no-cache"},
+		"expires":       {httpDate(-10), httpDate(0), httpDate(1), httpDate(86_400), "0", "-1"},
+		"last-modified": {httpDate(10), httpDate(0), httpDate(-100), httpDate(-1e8)},
+	}) {
+		headers = append(headers, policy.Header{line[0]: {line[1]}}, policy.Header{line[0]: {line[1]}, "date": {httpDate(0)}})
+	}
+	for _, line := range pairs(map[string][]string{
+		"cache-control": {"max-age=60, no-cache"},
+		"content-type":  {"text/html", "text/event-streams", "Text/Event-Stream; a=b", "multipart/x-mixed-replace"},
+		"vary":          {"*", "Accept-Encoding"},
+	}) {
+		h := policy.Header{"cache-control": {"max-age=60"}}
+		h.Set(line[0], line[1])
+		headers = append(headers, h)
+	}
+	return headers
+}
+
+// verdict returns how much of the reader's reason not to share is compared, and what that must be.
+// The reader knows only the common reasons, as whoever signs a response decides again.
+func verdict(reason policy.Reason, isPlain bool) (compared string, want any) {
+	switch {
+	case reason == "", reason == policy.Private, reason == policy.NoStore:
+		return "reason", reason
+	case isPlain:
+		return "whether", true
+	}
+	return "nothing", nil
+}
+
 // responses leave out Set-Cookie and Content-Encoding: a page sees neither the one nor the coded bytes.
 func responses(r random) (vectors []vector) {
-	add := func(a asked, status int, h policy.Header) {
+	describe := func(a asked, status int, h policy.Header, isPlain bool) {
 		given, q := r.match(a)
 		_, reason := q.Describe(status, h, time.UnixMilli(now), time.UnixMilli(now))
-		given["status"], given["headers"] = status, pairs(h)
-		vectors = append(vectors, vector{given, object{"unshareable": reason, "selects": q.Selects(h), "refusal": q.Browser.Objects(status, h)}})
+		compared, want := verdict(reason, isPlain)
+		given["status"], given["headers"], given["compared"] = status, pairs(h), compared
+		vectors = append(vectors, vector{given, object{"unshareable": want, "selects": q.Selects(h), "refusal": q.Browser.Objects(status, h)}})
+	}
+	add := func(a asked, status int, h policy.Header) { describe(a, status, h, false) }
+	for _, h := range plainHeaders() {
+		// Each vector has a random route, and most are 200, so that it meets every kind of maxAge.
+		for _, status := range append(slices.Repeat([]int{200}, 12), 204, 301, 302, 401, 403, 404, 410, 429, 500, 503) {
+			describe(r.asked(), status, h, true)
+		}
 	}
 	for age := range 4 {
 		for late := range int64(7) {
@@ -70,11 +125,9 @@ func responses(r random) (vectors []vector) {
 	}
 	for _, directives := range []string{
 		`no-cache="x-a", no-cache="etag"`, `no-cache, no-cache="x-a"`, `no-cache="x-a", no-cache`, `no-cache="x-a", no-cache="x-b"`,
-		`a="\", no-store"`, "a=(b c)", "a=:YQ==:", "a=b+c", "max-age=0",
+		`a="\", no-store"`, "max-age=0",
 	} {
-		for _, name := range []string{"cache-control", "cdn-cache-control"} {
-			add(r.asked(), 302, policy.Header{name: {"max-age=60, " + directives}})
-		}
+		add(r.asked(), 302, policy.Header{"cache-control": {"max-age=60, " + directives}})
 	}
 
 	for range 1500 {
@@ -82,7 +135,7 @@ func responses(r random) (vectors []vector) {
 		if r.oneIn(5) {
 			a.Method, a.Body = "POST", new("")
 		}
-		h := r.cacheControl()
+		h := r.cacheControl(pick(r, `no-cache="x-a"`, `no-cache="x-a, ETag"`), `no-cache="set-cookie"`)
 		maps.Copy(h, r.header(3, map[string][]string{
 			"age":            {"0", "8", "9", "10", "59", "60"},
 			"date":           {r.anyDate(pick[int64](r, 5, 0, -2, -3, -10, -11, -60))},
@@ -96,6 +149,10 @@ func responses(r random) (vectors []vector) {
 			"access-control-allow-credentials": {"true", "true", "TRUE"},
 			"cross-origin-resource-policy":     {"cross-origin", "same-site"},
 		}))
+		if cdn := h.Get("cdn-cache-control"); cdn != "" && !regexp.MustCompile(`(^|, )(max-age|s-maxage)=\d+(,|$)`).MatchString(cdn) {
+			// To Go this field replaces Expires. The reader takes it for Cache-Control, which does so only with a lifetime.
+			delete(h, "expires")
+		}
 		status := 200
 		if r.oneIn(3) {
 			status = pick(r, 201, 203, 204, 206, 299, 300, 301, 302, 304, 308, 401, 403, 404, 405, 407, 410, 414, 428, 429, 431, 451, 500, 501, 503, 511, 599)
@@ -105,6 +162,12 @@ func responses(r random) (vectors []vector) {
 	return vectors
 }
 
+// hidesNoCache reports whether a bare no-cache follows one with a field. The reader sees only the first.
+func hidesNoCache(h policy.Header) bool {
+	return regexp.MustCompile(`no-cache=.*no-cache(,|$)`).MatchString(h.Get("cache-control"))
+}
+
+// uses leave out a no-cache that names a field which travels. To the reader no named field is an obstacle.
 func uses(r random) (vectors []vector) {
 	names := map[policy.Use]string{policy.Validate: "validate", policy.Serve: "serve", policy.ServeAndRefresh: "refresh"}
 	for range 1500 {
@@ -116,7 +179,11 @@ func uses(r random) (vectors []vector) {
 		given, q := r.match(a)
 		expires := now + pick[int64](r, 70_000, 70_001, 10_000, 9_999, 1, 0, 0, -1, -1, -9_999, -10_000, -20_000)
 		made := expires - pick[int64](r, 1, 2, 10_000, 20_000)
-		f := &fmd.FMD{Status: 200, Header: r.cacheControl(), Made: time.UnixMilli(made), Expires: time.UnixMilli(expires)}
+		h := r.cacheControl(`no-cache="x-a"`, `no-cache="set-cookie"`)
+		if hidesNoCache(h) {
+			continue
+		}
+		f := &fmd.FMD{Status: 200, Header: h, Made: time.UnixMilli(made), Expires: time.UnixMilli(expires)}
 		given["fmd"] = f
 		vectors = append(vectors, vector{given, object{"use": names[q.Use(f, time.UnixMilli(now))], "standsIn": q.StandsIn(f, time.UnixMilli(now))}})
 	}
@@ -135,12 +202,15 @@ const everyField = `accept-ranges allow cache-control cdn-cache-control content-
 
 func views(r random) (vectors []vector) {
 	add := func(a asked, f *fmd.FMD, vouched bool) {
-		given, q := r.match(a)
-		given["fmd"], given["vouched"] = f, vouched
 		header := policy.Unvouched(f.Header)
 		if vouched {
+			// The signer has chosen the fields, and the reader removes only this one.
 			header = policy.Travelling(f.Header)
+			f.Header = policy.Travelling(f.Header)
+			f.Header["crowdcache-url"] = []string{a.URL}
 		}
+		given, q := r.match(a)
+		given["fmd"], given["vouched"] = f, vouched
 		v := q.View(f, header, time.UnixMilli(now))
 		vectors = append(vectors, vector{given, object{"status": v.Status, "headers": pairs(v.Header), "from": v.From, "to": v.To}})
 	}

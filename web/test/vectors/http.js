@@ -45,8 +45,9 @@ export const httpGroups = {
   async responses(given) {
     const query = await match(given);
     const headers = new Headers(given.headers);
+    const reason = reader.unshareable(query, given.status, headers, given.now);
     return {
-      unshareable: reader.unshareable(query, given.status, headers, given.now),
+      unshareable: { reason, whether: reason !== "", nothing: null }[given.compared],
       selects: reader.selects(query, headers),
       refusal: reader.refusal(query, given.status, headers),
     };
