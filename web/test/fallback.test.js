@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { readFileSync } from "node:fs";
-import { eventually, expectRead, test } from "./rig.js";
+import { clearHttpCache, eventually, expectRead, test } from "./rig.js";
 
 const body = randomBytes(100_000);
 const without = (owner, name) => ({ init: `delete ${owner}.${name}` });
@@ -16,7 +16,6 @@ function documentedPolicy(node) {
 }
 
 for (const [name, { visit, policy, file, prepare, ready = false, cache = /^fwd=|none/, warning }] of Object.entries({
-  "no WebAssembly": { visit: without("window", "WebAssembly"), warning: /no WebAssembly/ },
   "no WebRTC": {
     visit: without("window", "RTCPeerConnection"),
     ready: true,
@@ -30,11 +29,6 @@ for (const [name, { visit, policy, file, prepare, ready = false, cache = /^fwd=|
     warning: /no service worker/,
   },
   "the documented CSP": { policy: (text) => text, ready: true, cache: /detail=node/ },
-  "a CSP without wasm-unsafe-eval": {
-    policy: (text) => text.replace("'wasm-unsafe-eval'", ""),
-    warning: /wasm-unsafe-eval/,
-  },
-  "a CSP without blob:": { policy: (text) => text.replace("blob:", ""), warning: /worker-src blob:/ },
   "a CSP without connect-src": {
     policy: (text) => text.replace(/connect-src[^;]*/, "connect-src 'self'"),
     warning: /connect-src/,
@@ -67,13 +61,13 @@ test("a returning visitor's page works when every node is dead", async (rig) => 
   rig.origin.files["/c/a"] = body;
   const page = await rig.visit();
   await rig.nodes[0].stop();
-  await page.reload(); // The loader and the engine are in the HTTP cache.
+  await page.reload(); // The loader is in the HTTP cache.
   assert.equal(await page.evaluate(() => crowdcache.ready), false);
   await expectRead(page, "/c/a", body, /no-peers/, { plain: true });
 
-  await (await page.context().newCDPSession(page)).send("Network.clearBrowserCache");
+  await clearHttpCache(page);
   await page.reload();
-  await expectRead(page, "/c/a", body, /no-engine/, { plain: true });
+  await expectRead(page, "/c/a", body, /no-peers/, { plain: true });
 });
 
 test("on plain http, crowdcache.fetch still shares", async (rig) => {

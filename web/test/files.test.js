@@ -1,10 +1,6 @@
 import assert from "node:assert/strict";
-import { execFileSync } from "node:child_process";
-import { randomBytes } from "node:crypto";
-import { readFileSync } from "node:fs";
 import { get } from "node:http";
-import { join } from "node:path";
-import { binary, eventually, expectRead, send, test } from "./rig.js";
+import { test } from "./rig.js";
 
 /** Gets a file as it travels, which fetch would decode. */
 const raw = (url, coding) =>
@@ -13,18 +9,25 @@ const raw = (url, coding) =>
     get(url, { headers: { "accept-encoding": coding } }, done).on("error", reject);
   });
 
-test("the shim is small, precompressed, and cached for ever under a versioned URL", async (rig, t) => {
+test("the reader is at most 30 KB under gzip, and the engine is cached for ever under a versioned URL", async (rig, t) => {
   await rig.site();
   const { web } = rig.nodes[0];
-  const [folder] = (await raw(`${web}/crowdcache.js`, "br;q=0")).body.toString().match(/v\/[0-9a-f]+/);
+  const pathIn = async (script, name) =>
+    (await raw(`${web}/${script}`, "br;q=0")).body.toString().match(`v/[0-9a-f]+/${name}`)[0];
   const loader = await raw(`${web}/crowdcache.js`, "gzip");
-  const [wasm, worker] = [
-    await raw(`${web}/${folder}/engine.wasm`, "gzip, br"),
-    await raw(`${web}/${folder}/worker.js`, "br"),
+  for (const path of ["crowdcache-sw.js", await pathIn("crowdcache.js", "standalone.js")]) {
+    const bytes = loader.body.length + (await raw(`${web}/${path}`, "gzip")).body.length;
+    t.diagnostic(`crowdcache.js and ${path}: ${bytes} B gzip`);
+    assert.ok(bytes <= 30_000, `with ${path} it is ${bytes} bytes`);
+  }
+
+  const script = await pathIn("crowdcache.js", "engine.js");
+  const [host, wasm] = [
+    await raw(`${web}/${script}`, "br"),
+    await raw(`${web}/${await pathIn(script, "engine.wasm")}`, "gzip, br"),
   ];
-  t.diagnostic(`loader ${loader.body.length} B gzip; engine ${wasm.body.length} + ${worker.body.length} B brotli`);
-  assert.ok(loader.body.length <= 10_000);
-  assert.ok(wasm.body.length + worker.body.length <= 850_000);
+  t.diagnostic(`engine ${host.body.length} + ${wasm.body.length} B brotli`);
+  assert.ok(wasm.body.length + host.body.length <= 650_000);
   assert.deepEqual(
     [loader["content-encoding"], wasm["content-encoding"], wasm["content-type"], wasm["access-control-allow-origin"]],
     ["gzip", "br", "application/wasm", "*"],
@@ -37,24 +40,4 @@ test("the shim is small, precompressed, and cached for ever under a versioned UR
     rig.origin.seen.map(({ url }) => url),
     ["/", "/crowdcache.json"],
   );
-});
-
-test("what init writes and prints is a working site", async (rig) => {
-  const body = randomBytes(100_000);
-  rig.origin = await rig.server({ "/a.png": body });
-  const printed = execFileSync(binary, ["init", rig.origin.url], { cwd: rig.folder }).toString();
-  const typed = (type, text) => (request, response) =>
-    send(request, response, text, { "content-type": type, "cache-control": "no-cache" });
-  const written = (name) => readFileSync(join(rig.folder, name), "utf8");
-  Object.assign(rig.origin.files, {
-    "/": typed("text/html", printed.match(/<script.*/)[0]),
-    "/crowdcache.json": typed("application/json", written("crowdcache.json").replace("3000,", "12000,")),
-    "/crowdcache-sw.js": typed("text/javascript", written("crowdcache-sw.js")),
-  });
-  const command = printed.match(/crowdcache (peer .*)/)[1].split(" ");
-  const node = rig.spawn(binary, [...command, "--listen", "/ip4/127.0.0.1/tcp/0"], { cwd: rig.folder });
-  await eventually("the node serves", () => node.output.includes("serving"));
-
-  await rig.holder("/a.png");
-  await expectRead(await rig.visit(), "/a.png", body, /detail=peer/, { plain: true });
 });

@@ -19,7 +19,7 @@ test("the pool is capped, and an idle connection gives way (case 9)", async (rig
     const { Pool } = await import("/page/pool.js");
     const pools = Array.from({ length: 21 }, (_, from) => {
       const pool = new Pool(
-        ({ type, peer, payload }) => type === "signal" && pools[peer].signalled(String(from), payload),
+        ({ type, peer, payload }) => type === "signal" && pools[peer].signalled(String(from), payload, true),
       );
       pool.allow(true);
       return pool;

@@ -134,9 +134,13 @@ class Rig {
   }
 
   /** Starts a node that takes browsers, and is a gateway to the origin. */
-  async node(...args) {
+  node(...args) {
+    return this.nodeOf(binary, ...args);
+  }
+
+  async nodeOf(program, ...args) {
     const live = this.nodes.filter((node) => node.exitCode === null && node.signalCode === null);
-    const node = this.spawn(binary, [
+    const node = this.spawn(program, [
       ...["peer", "--site", join(this.folder, "site.json"), "--data", join(this.folder, `node${this.nodes.length}`)],
       ...this.listen.flatMap((addr) => ["--listen", addr]),
       ...["--web", `${this.host}:0`, "--admin", ":0"],
@@ -224,12 +228,6 @@ export function read(page, url, { plain, ...init } = {}) {
   );
 }
 
-/** An init script that runs the given code in the engine's worker before anything else. */
-export function inWorker(code) {
-  const create = URL.createObjectURL;
-  URL.createObjectURL = (script) => create(new Blob([code, ";", script], { type: script.type }));
-}
-
 export async function expectRead(page, url, body, cache, init) {
   const got = await read(page, url, init);
   assert.equal(got.digest, sha256(body), `${url}: a wrong body, ${got.text}, with ${got.cache}`);
@@ -243,6 +241,30 @@ export async function listed(page, url) {
     "it has a copy",
     async () => (await read(page, url, { method: "HEAD" })).cache === "hit; detail=local",
   );
+}
+
+/** Resolves to the blobs in a page's database, each as its name and length. */
+export function stored(page) {
+  return page.evaluate(async () => {
+    const result = (request) =>
+      new Promise((resolve) => Object.assign(request, { onsuccess: () => resolve(request.result) }));
+    const db = await result(indexedDB.open("crowdcache"));
+    const sizes = db.transaction("sizes").objectStore("sizes");
+    const [keys, lengths] = await Promise.all([result(sizes.getAllKeys()), result(sizes.getAll())]);
+    db.close();
+    return keys.map(([, name], i) => [name, lengths[i]]);
+  });
+}
+
+/** Waits until a page's database has some number of records. They are written behind the responses. */
+export const saved = (page, count) =>
+  eventually(
+    `it has saved ${count} copies`,
+    async () => (await stored(page)).filter(([name]) => name[0] === "r").length >= count,
+  );
+
+export async function clearHttpCache(page) {
+  await (await page.context().newCDPSession(page)).send("Network.clearBrowserCache");
 }
 
 /** The bytes that WebRTC itself says a page has received on data channels. */

@@ -1,22 +1,12 @@
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
-import { eventually, expectRead, inWorker, listed, read, send, test } from "./rig.js";
+import { clearHttpCache, eventually, expectRead, listed, read, send, sha256, stored, test } from "./rig.js";
 
 const body = randomBytes(200_000);
 
-/** The bytes that the shim's database holds. */
-const stored = (page) =>
-  page.evaluate(async () => {
-    const result = (request) =>
-      new Promise((resolve) => Object.assign(request, { onsuccess: () => resolve(request.result) }));
-    const db = await result(indexedDB.open("crowdcache"));
-    const blobs = await result(db.transaction("blobs").objectStore("blobs").getAll());
-    db.close();
-    return blobs.reduce((sum, blob) => sum + blob.length, 0);
-  });
-
 async function reload(page) {
+  await clearHttpCache(page);
   await page.reload();
   assert.ok(await page.evaluate(() => crowdcache.ready));
 }
@@ -29,7 +19,9 @@ test("copies persist across a reload, within their cap", async (rig) => {
     await read(page, `/c/${i}`);
     await listed(page, `/c/${i}`);
   }
-  const size = await stored(page);
+  const last = `c${sha256(rig.origin.files["/c/7"].subarray(0, 40_960))}`;
+  await eventually("the last is saved", async () => (await stored(page)).some(([name]) => name === last));
+  const size = (await stored(page)).reduce((sum, [, length]) => sum + length, 0);
   assert.ok(size > 600_000 && size <= 1e6, `${size} bytes are stored`);
   await reload(page);
   await expectRead(page, "/c/7", rig.origin.files["/c/7"], /detail=local/);
@@ -42,7 +34,7 @@ for (const [name, spoil] of Object.entries({
     await cdp.send("Storage.overrideQuotaForOrigin", { origin, quotaSize: 1000 });
   },
   "denied storage": (page) =>
-    page.context().addInitScript(inWorker, "indexedDB.open = () => { throw new DOMException('', 'SecurityError'); }"),
+    page.context().addInitScript("indexedDB.open = () => { throw new DOMException('', 'SecurityError'); }"),
   "a later release's database (case 6)": (page) =>
     page.evaluate(() =>
       new Promise((resolve) => Object.assign(indexedDB.open("crowdcache", 99), { onsuccess: resolve })).then(() => {}),
@@ -74,8 +66,7 @@ test("a wrong clock neither turns the swarm off nor revives what has expired", a
   await rig.holder("/c/a");
   const year = 365 * 24 * 3600 * 1000;
   const skewed = (ms) => ({
-    init: inWorker,
-    arg: `self.skew = ${ms}; { const Real = Date; self.Date = class extends Real {
+    init: `self.skew = ${ms}; { const Real = Date; self.Date = class extends Real {
       constructor(...args) { super(...(args.length ? args : [Real.now() + skew])); }
       static now() { return Real.now() + skew; } }; }`,
   });
@@ -84,7 +75,7 @@ test("a wrong clock neither turns the swarm off nor revives what has expired", a
 
   await read(behind, "/c/brief");
   await listed(behind, "/c/brief");
-  await behind.workers()[0].evaluate((ms) => Object.assign(self, { skew: ms }) && true, -2 * year);
+  await behind.evaluate((ms) => Object.assign(self, { skew: ms }) && true, -2 * year);
   version++;
   await sleep(4100);
   await expectRead(behind, "/c/brief", "v1", /^fwd=stale/);

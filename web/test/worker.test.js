@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
-import { eventually, expectRead, listed, read, send, sha256, shareable, test } from "./rig.js";
+import { eventually, expectRead, listed, read, saved, send, sha256, shareable, test } from "./rig.js";
 
 const body = randomBytes(100_000);
 const plain = { plain: true };
@@ -147,6 +147,7 @@ test("a download whose service worker is stopped completes or fails, and the nex
   const large = randomBytes(12_000_000);
   Object.assign(rig.origin.files, { "/c/large": large, "/c/a": body });
   const page = await rig.holder("/c/a");
+  await saved(page, 1);
   const finish = await startReading(page, "/c/large", true);
   const cdp = await page.context().newCDPSession(page);
   await cdp.send("ServiceWorker.enable");
@@ -155,7 +156,7 @@ test("a download whose service worker is stopped completes or fails, and the nex
   await expectRead(page, "/c/a", body, /detail=local/, plain);
 });
 
-test("tabs share one engine, and another takes over mid-download", async (rig) => {
+test("tabs share one reader, and a download outlives the first of them", async (rig) => {
   await rig.site({ sw: true });
   const large = randomBytes(6_000_000);
   rig.origin.files["/c/large"] = large;
@@ -164,21 +165,29 @@ test("tabs share one engine, and another takes over mid-download", async (rig) =
     await rig.visit({ context: first.context() }),
     await rig.visit({ context: first.context() }),
   ];
-  assert.deepEqual(
-    [first, second, third].map((page) => page.workers().length),
-    [1, 0, 0],
-  );
   assert.equal((await rig.nodes[0].status()).browsers, 1);
 
   const finish = await startReading(third, "/c/large");
   await first.close();
   assert.equal(await finish(), sha256(large));
   await expectRead(third, "/c/large", large, /^hit/, plain);
-  assert.deepEqual(
-    [second, third].map((page) => page.workers().length),
-    [1, 0],
-  );
+  assert.deepEqual(await second.stats(), await third.stats());
   await expectRead(await rig.visit(), "/c/large", large, /detail=peer/);
+});
+
+test("without a service worker, tabs share their outcomes, counts and writes", async (rig) => {
+  await rig.site();
+  rig.origin.files["/c/a"] = (request, response) => send(request, response, body);
+  const first = await rig.holder("/c/a");
+  const second = await rig.visit({ context: first.context() });
+  await second.evaluate(() =>
+    crowdcache.addEventListener("response", ({ detail }) => Object.assign(window, { detail })),
+  );
+  await read(first, "/c/a");
+  await eventually("it has heard", () => second.evaluate(() => window.detail?.source === "local"));
+  assert.equal((await second.stats()).bytes.local, body.length);
+  await read(second, "/c/a", { method: "PUT" });
+  await eventually("the copy is void", async () => /invalidated/.test((await read(first, "/c/a")).cache));
 });
 
 test("it works imported into a site's own worker, and leaves that its requests", async (rig) => {

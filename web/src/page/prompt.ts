@@ -16,9 +16,9 @@ const style = [
 const usualWording = (uploadMb: number): Wording => ({
   title: "Share with other visitors?",
   text:
-    "To keep this site fast, your browser can swap its public pages and files with other visitors while it is open. " +
-    "They and the site will see your IP address, and which of those you load or point at. " +
-    `Your cookies and what you type are not shared with them. You upload at most ${uploadMb} MB a day.`,
+    "To keep this site fast, your browser can swap its public pages and files with other visitors. " +
+    "They will see your IP address, and which of those you open or point at, but not your cookies. " +
+    `You upload at most ${uploadMb} MB a day.`,
   accept: "Share",
   decline: "No thanks",
   on: "Sharing is on",
