@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"path/filepath"
 
@@ -14,6 +15,7 @@ import (
 type bundler struct {
 	wasmExec  string // the path of Go's loader
 	constants map[string]string
+	names     map[string]any // what each private name has been shortened to
 	err       error
 }
 
@@ -23,11 +25,21 @@ func (b *bundler) define(name string, value any) {
 	b.constants[name], b.err = string(text), errors.Join(b.err, err)
 }
 
-// bundle returns a script or a style sheet, as small as it gets.
+// shim returns one of the shim's scripts. They all shorten a private name alike.
+func (b *bundler) shim(entry string, format api.Format) []byte { return b.minify(entry, format, true) }
+
+// bundle returns any other script, or a style sheet.
 func (b *bundler) bundle(entry string, format api.Format) []byte {
-	minified := b.build(entry, api.BuildOptions{
-		Format: format, MinifyWhitespace: true, MinifyIdentifiers: true, MinifySyntax: true, Plugins: []api.Plugin{inlineNumbers()},
-	})
+	return b.minify(entry, format, false)
+}
+
+func (b *bundler) minify(entry string, format api.Format, shortens bool) []byte {
+	options := api.BuildOptions{Format: format, MinifyWhitespace: true, MinifyIdentifiers: true, MinifySyntax: true}
+	options.Plugins = []api.Plugin{inlineNumbers()}
+	if shortens {
+		options.MangleProps, options.MangleCache = privatePattern(), b.names
+	}
+	minified := b.build(entry, options)
 	if filepath.Ext(entry) == ".css" {
 		return minified
 	}
@@ -54,6 +66,7 @@ func (b *bundler) build(entry string, options api.BuildOptions) []byte {
 		b.err = errors.Join(b.err, fmt.Errorf("%s does not build", entry))
 		return nil
 	}
+	maps.Copy(b.names, result.MangleCache)
 	return result.OutputFiles[0].Contents
 }
 

@@ -42,7 +42,7 @@ func build() error {
 	if err != nil {
 		return err
 	}
-	b := bundler{wasmExec: filepath.Join(strings.TrimSpace(string(goroot)), "lib", "wasm", "wasm_exec.js"), constants: map[string]string{}}
+	b := bundler{wasmExec: filepath.Join(strings.TrimSpace(string(goroot)), "lib", "wasm", "wasm_exec.js"), constants: map[string]string{}, names: map[string]any{}}
 	worker := b.bundle("src/engine/worker.ts", api.FormatIIFE)
 	worker = append([]byte("/*! Includes wasm_exec.js, copyright The Go Authors, under Go's BSD licence. */\n"), worker...)
 
@@ -51,12 +51,10 @@ func build() error {
 	engine := addVersioned(served, "engine.wasm", wasm)
 	engine.Worker = string(worker)
 	b.define("ENGINE", engine)
-	b.define("MODULES", map[string]file{
-		"engine":     addVersioned(served, "engine.js", b.bundle("src/engine/host.ts", api.FormatESModule)),
-		"standalone": addVersioned(served, "standalone.js", b.bundle("src/standalone.ts", api.FormatESModule)),
-	})
-	served["crowdcache.js"] = b.bundle("src/loader.ts", api.FormatESModule)
-	served["crowdcache-sw.js"] = b.bundle("src/sw.ts", api.FormatIIFE)
+	b.define("ENGINE_SCRIPT", addVersioned(served, "engine.js", b.shim("src/engine/host.ts", api.FormatESModule)))
+	served["crowdcache-sw.js"] = b.shim("src/sw.ts", api.FormatIIFE)
+	b.define("STANDALONE", addVersioned(served, "standalone.js", b.shim("src/standalone.ts", api.FormatESModule)))
+	served["crowdcache.js"] = b.shim("src/loader.ts", api.FormatESModule)
 	module := map[string][]byte{"index.js": b.library("src/index.ts")}
 	demo := map[string][]byte{
 		"demo.js":    b.bundle("demo/demo.ts", api.FormatESModule),

@@ -1,6 +1,7 @@
 package main
 
 import (
+	_ "embed"
 	"fmt"
 	"os"
 	"regexp"
@@ -11,8 +12,19 @@ import (
 	"github.com/tdewolff/minify/v2/js"
 )
 
-// Every first visit pays for the reader. Each of the two steps here saves half a kilobyte
-// of it under gzip.
+// Every first visit pays for the reader. Each of the three steps here saves half a kilobyte or
+// more of it under gzip.
+
+// privateNames are the properties that get short names, which differ between releases. So
+// none may be the platform's, the API's, the site file's or the Go module's, or be stored,
+// or pass between a page's script and anything that it loads or talks to.
+//
+//go:embed private.txt
+var privateNames string
+
+func privatePattern() string {
+	return "^(" + strings.Join(strings.Fields(privateNames), "|") + ")$"
+}
 
 // shrink minifies what esbuild has minified.
 func shrink(script []byte) ([]byte, error) {

@@ -21,7 +21,7 @@ test("the reader is at most 30 KB under gzip, and the engine is cached for ever 
     assert.ok(bytes <= 30_000, `with ${path} it is ${bytes} bytes`);
   }
 
-  const script = await pathIn("crowdcache.js", "engine.js");
+  const script = await pathIn("crowdcache-sw.js", "engine.js");
   const [host, wasm] = [
     await raw(`${web}/${script}`, "br"),
     await raw(`${web}/${await pathIn(script, "engine.wasm")}`, "gzip, br"),

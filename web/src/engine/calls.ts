@@ -29,6 +29,8 @@ export interface Miss extends Pick<Query, "asked" | "route" | "key" | "shared" |
 export interface Calls {
   /** Returns when the copy is kept, or has to wait for the module to load, or will not be kept. */
   publish(miss: Miss): void;
+  /** Warns of a mistake in the site file, of which the reader knows only a little. */
+  explain(roughly: string): void;
   hash(input: { data: Bytes; bits: number }): Binary;
   verify(input: { signer: Binary; message: Bytes; signature: Binary }): boolean;
 }

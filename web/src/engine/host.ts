@@ -1,47 +1,31 @@
 /** A node's engine.js: runs the engine in a page. The page loads it when the reader first has a miss to publish. */
 
+import { nothing } from "../shared/async.ts";
 import { answer, call } from "../shared/calls.ts";
+import type { EnginePage } from "../shared/protocol.ts";
 import type { Call, Miss, Services } from "./calls.ts";
 import { Module } from "./module.ts";
 import { Publisher } from "./publisher.ts";
 
-/** What the engine needs of its page. */
-export interface Page {
-  siteFile(): string;
-  /** The nodes that may serve the Go module. The reader has a route for the first one's. */
-  nodes: string[];
-  /** Returns undefined if this browser takes no channels. */
-  throughSwarm(url: string, init: RequestInit): Promise<Response> | undefined;
-  trusted(url: string): string;
-  warn(message: string): void;
-  /** Called if the Go module cannot run. */
-  failed(message: string): void;
-  /** Aborted when the engine is to end. */
-  closed: AbortSignal;
+/** The Go module of each showing of the page. */
+const modules = new WeakMap<AbortSignal, Module>();
+
+/** Takes a call of the reader's. */
+export function serve(page: EnginePage, asked: unknown, port: MessagePort): void {
+  const module = modules.get(page.closed) ?? new Module(page);
+  modules.set(page.closed, module);
+  void answer(asked as Call, port, ({ name, input }) => {
+    if (name === "publish") return new Publisher(input as Miss, servicesOn(port), module, page).run();
+    return name === "explain" ? explain(page, module, input as string) : module.call(name, input);
+  });
 }
 
-export class Engine {
-  readonly #page: Page;
-  readonly #module: Module;
-
-  constructor(page: Page) {
-    this.#page = page;
-    this.#module = new Module(page);
-  }
-
-  /** Takes a call of the reader's. */
-  serve(asked: Call, port: MessagePort): Promise<void> {
-    return answer(asked, port, ({ name, input }) =>
-      name === "publish"
-        ? new Publisher(input as Miss, servicesOn(port), this.#module, this.#page.warn).run()
-        : this.#module.call(name, input),
-    );
-  }
-
-  /** Resolves to what is wrong with the site file and how to mend it, or to "". */
-  explain(name: string): Promise<string> {
-    return this.#module.call("explain", { name, text: this.#page.siteFile() });
-  }
+/** Has the Go module say where the site file is wrong, and how to mend it. */
+async function explain({ file, failed }: EnginePage, module: Module, roughly: string): Promise<void> {
+  const mistake = await module
+    .call("explain", { name: file.url ?? "the inline site file", text: file.text })
+    .catch(nothing);
+  failed(`${mistake || roughly}; the origin serves`);
 }
 
 function servicesOn(port: MessagePort): Services {

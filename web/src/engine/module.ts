@@ -1,17 +1,16 @@
 import { messageOf, nothing } from "../shared/async.ts";
 import { call } from "../shared/calls.ts";
-import { engineRoute } from "../shared/protocol.ts";
-import type { Page } from "./host.ts";
+import type { EnginePage } from "../shared/protocol.ts";
 
 /** Set by the build: the worker's script, and where the Go module is on a node, with its digest. */
 declare const ENGINE: { worker: string; path: string; integrity: string };
 
 /** The engine's Go module, in a worker. It is large, so it loads at the first call. */
 export class Module {
-  readonly #page: Page;
+  readonly #page: EnginePage;
   #worker: Promise<Worker> | undefined;
 
-  constructor(page: Page) {
+  constructor(page: EnginePage) {
     this.#page = page;
   }
 
@@ -21,7 +20,7 @@ export class Module {
       throw error;
     });
     const worker = await this.#worker;
-    return call(worker, name, name === "publish" ? { ...Object(input), siteFile: this.#siteFile() } : input);
+    return call(worker, name, input);
   }
 
   async #start(): Promise<Worker> {
@@ -45,13 +44,13 @@ export class Module {
 
   /** Other visitors may serve the module, and so may any node, as its digest is known. */
   async #download(): Promise<Uint8Array> {
-    const { nodes, throughSwarm } = this.#page;
+    const { nodes, consent, fetch: throughSwarm } = this.#page;
     const init = { integrity: ENGINE.integrity, credentials: "omit" } as const;
     let problem = "";
     for (const [i, node] of nodes.entries()) {
       const url = `${node}/${ENGINE.path}`;
       try {
-        const shared = i === 0 ? await throughSwarm(url, init)?.catch(nothing) : undefined;
+        const shared = i === 0 && consent.allowed.direct ? await throughSwarm(url, init).catch(nothing) : undefined;
         // The reader leaves a request alone that would not follow a redirect.
         const response = shared ?? (await fetch(url, { ...init, redirect: "manual" }));
         return new Uint8Array(await response.arrayBuffer());
@@ -60,11 +59,5 @@ export class Module {
       }
     }
     throw new Error(`no node serves it, or the Content-Security-Policy's connect-src blocks it (${problem})`);
-  }
-
-  /** Returns the site file as the reader has it. The module publishes itself like any pinned miss. */
-  #siteFile(): string {
-    const file = JSON.parse(this.#page.siteFile());
-    return JSON.stringify({ ...file, routes: [engineRoute(this.#page.nodes[0] ?? ""), ...file.routes] });
   }
 }

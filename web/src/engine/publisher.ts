@@ -7,6 +7,7 @@ import type { Bytes } from "../format/bytes.ts";
 import { decodeFmd } from "../format/fmd.ts";
 import { encode } from "../format/wire.ts";
 import { messageOf, nothing } from "../shared/async.ts";
+import { type EnginePage, engineRoute } from "../shared/protocol.ts";
 import type { Miss, Services } from "./calls.ts";
 import type { Module } from "./module.ts";
 import { askWitness } from "./witness.ts";
@@ -25,14 +26,14 @@ export class Publisher {
   readonly #miss: Miss;
   readonly #reader: Services;
   readonly #module: Module;
-  readonly #warn: (message: string) => void;
+  readonly #page: EnginePage;
   #witnessed: Promise<boolean> | undefined;
 
-  constructor(miss: Miss, reader: Services, module: Module, warn: (message: string) => void) {
+  constructor(miss: Miss, reader: Services, module: Module, page: EnginePage) {
     this.#miss = miss;
     this.#reader = reader;
     this.#module = module;
-    this.#warn = warn;
+    this.#page = page;
   }
 
   /** Resolves when the copy is kept, or has to wait for the module to load, or will not be kept. */
@@ -67,7 +68,7 @@ export class Publisher {
     this.#witnessed ??= ask().catch((error: unknown) => {
       const reason = messageOf(error);
       const noNode = reason === "no-peers" || reason === "closed";
-      if (!pin && !noNode) this.#warn(`nothing signs ${route.match}, so it is not shared: ${reason}`);
+      if (!pin && !noNode) this.#page.warn(`nothing signs ${route.match}, so it is not shared: ${reason}`);
       return false;
     });
     return this.#witnessed;
@@ -76,13 +77,13 @@ export class Publisher {
   /** Resolves to whether it has been published. */
   async #throughModule(body: Bytes): Promise<boolean> {
     const { asked: request, fetched, now, deflate, route } = this.#miss;
-    const job = { ...fetched, request, body, answered: now, deflate };
+    const job = { ...fetched, request, body, answered: now, deflate, siteFile: siteFileOf(this.#page) };
     const { inline, handovers, ...built } = await this.#module.call<Publication>("publish", job);
     const fmd = decodeFmd(built.fmd);
     if (!(await this.#reader.keep({ fmd, witnessed: false }))) {
       const causes =
         "its key is not in the site file, its clock is wrong, a proxy changed the response, or it was purged";
-      if (fmd.signer) this.#warn(`the origin's signature on ${route.match} does not hold: ${causes}`);
+      if (fmd.signer) this.#page.warn(`the origin's signature on ${route.match} does not hold: ${causes}`);
       return false;
     }
 
@@ -92,4 +93,10 @@ export class Publisher {
     await Promise.all(handovers.map((message) => this.#reader.upload(message)));
     return true;
   }
+}
+
+/** Returns the site file as the reader has it. The module publishes itself like any pinned miss. */
+function siteFileOf({ file, nodes: [node = ""] }: EnginePage): string {
+  const parsed = JSON.parse(file.text);
+  return JSON.stringify({ ...parsed, routes: [engineRoute(node), ...parsed.routes] });
 }

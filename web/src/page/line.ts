@@ -1,7 +1,10 @@
 import { deferred, messageOf, nothing, within } from "../shared/async.ts";
-import { pingMs, restartChannel, type ToReader, type ToTab, type ToWorker } from "../shared/protocol.ts";
+import { pingMs, restartChannel, type Script, type ToReader, type ToTab, type ToWorker } from "../shared/protocol.ts";
 import { loadModule } from "./modules.ts";
 import { register, standDown, takeOver, upgrade } from "./service-worker.ts";
+
+/** Set by the build. */
+declare const STANDALONE: Script;
 
 /** How long a service worker has to show that it has the reader: the shim's own, and one that may be anybody's. */
 const ownWorkerMs = 2000;
@@ -106,7 +109,7 @@ export class Line {
       registering?.then((found) => found && upgrade(found)).catch(nothing);
     }
 
-    this.#standalone = await loadModule("standalone", this.#owner.nodes());
+    this.#standalone = await loadModule<Standalone>(STANDALONE, this.#owner.nodes());
     if (!this.#reader && !this.closed.aborted) await this.#greet(this.#standalone);
   }
 

@@ -1,17 +1,16 @@
 import { nothing } from "../shared/async.ts";
+import type { Script } from "../shared/protocol.ts";
 
-/** The parts of the shim that few visitors need. */
-interface Modules {
-  standalone: typeof import("../standalone.ts");
-  engine: typeof import("../engine/host.ts");
-}
-
-/** Set by the build: where this release's modules are on a node, and their digests. */
-declare const MODULES: Record<keyof Modules, { path: string; integrity: string }>;
+const modules = new Map<string, Promise<unknown>>();
 
 /** Any node may serve a module, as its digest is known. An import takes what a preload has checked. */
-export async function loadModule<K extends keyof Modules>(name: K, nodes: string[]): Promise<Modules[K]> {
-  const { path, integrity } = MODULES[name];
+export function loadModule<T>(script: Script, nodes: string[]): Promise<T> {
+  const module = modules.get(script.path) ?? load(script, nodes);
+  modules.set(script.path, module);
+  return module as Promise<T>;
+}
+
+async function load({ path, integrity }: Script, nodes: string[]): Promise<unknown> {
   for (const node of nodes) {
     const href = `${node}/${path}`;
     const link = Object.assign(document.createElement("link"), { rel: "modulepreload", href, integrity });

@@ -1,4 +1,4 @@
-import { randomId } from "../shared/async.ts";
+import { nothing, randomId } from "../shared/async.ts";
 import type { ChannelMessage, ToReader } from "../shared/protocol.ts";
 import { pipe } from "./frames.ts";
 
@@ -75,7 +75,7 @@ export class Pool {
         await pc.setRemoteDescription(description);
         if (description.type === "offer") await this.#describe(connection, id);
       }
-      if (pc.remoteDescription) for (const next of early.splice(0)) pc.addIceCandidate(next).catch(() => {});
+      if (pc.remoteDescription) for (const next of early.splice(0)) pc.addIceCandidate(next).catch(nothing);
     } catch {
       connection?.close();
     }

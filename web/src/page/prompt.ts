@@ -2,16 +2,13 @@ import type { Consent } from "./consent.ts";
 import { type Options, uploadBytes, type Wording } from "./options.ts";
 
 /** The page's own rules for crowdcache-prompt and its parts take precedence over these. */
-const style = [
-  ":host{all:initial;position:fixed;z-index:2147483647;inset:auto auto 12px 12px;max-width:min(26em,100vw - 24px);",
-  "font:15px/1.4 system-ui,sans-serif;color-scheme:light dark;color:CanvasText}",
-  "@media print{:host{display:none}}",
-  "section,button{border:1px solid GrayText;border-radius:8px;background:Canvas;color:inherit}",
-  "section{padding:1em;max-height:80vh;overflow:auto;box-shadow:0 2px 12px #0004}",
-  "h2{font-size:1.1em;margin:0}p{margin:.5em 0 1em}",
-  "button{font:inherit;padding:.5em 1em;margin-inline-end:.5em;cursor:pointer}",
-  "[part=toggle]{font-size:.8em;padding:.3em .8em}",
-].join("");
+const style =
+  ":host{all:initial;position:fixed;z-index:2147483647;inset:auto auto 12px 12px;max-width:min(26em,100vw - 24px);" +
+  "font:15px/1.4 system-ui,sans-serif;color-scheme:light dark;color:CanvasText}" +
+  "@media print{:host{display:none}}" +
+  "section,button{border:1px solid GrayText;border-radius:8px;background:Canvas;color:inherit;padding:.5em 1em}" +
+  "section{max-height:80vh;overflow:auto}h2{font-size:1.1em}" +
+  "button{font:inherit;margin:0 .5em .5em 0}[part=toggle]{font-size:.8em}";
 
 const usualWording = (uploadMb: number): Wording => ({
   title: "Share with other visitors?",
@@ -60,7 +57,6 @@ export class Prompt {
     const attributes = { role: "dialog", "aria-label": title, "aria-describedby": "text", tabindex: "-1" };
     for (const [name, value] of Object.entries(attributes)) dialog.setAttribute(name, value);
     dialog.onkeydown = ({ key }) => void (key === "Escape" && this.#close());
-    this.#toggle.setAttribute("aria-haspopup", "dialog");
     this.#toggle.onclick = () => this.open();
 
     const host = document.createElement("crowdcache-prompt");

@@ -23,10 +23,9 @@ export function trusted(url: string): string {
 
 export async function register(url: string): Promise<ServiceWorkerRegistration> {
   const container = navigator.serviceWorker;
-  if (!container) throw new Error("there are none in this browser, or on a page without https");
   // Otherwise the browser asks the origin for the script at each navigation.
-  const registration = await container.register(trusted(url), { updateViaCache: "all" });
-  if (!registration) throw new Error("the browser blocks them");
+  const registration = await container?.register(trusted(url), { updateViaCache: "all" });
+  if (!registration) throw new Error("this browser has none, or the page has no https");
   if (!location.href.startsWith(registration.scope)) {
     throw new Error(`${url} covers only ${registration.scope}; serve it from the root`);
   }

@@ -1,7 +1,5 @@
-import type { Result } from "../engine/calls.ts";
-import type { Engine } from "../engine/host.ts";
-import { deferred, messageOf, nothing, within } from "../shared/async.ts";
-import type { Outcome, Stats, ToTab, ToWorker } from "../shared/protocol.ts";
+import { deferred, messageOf, within } from "../shared/async.ts";
+import type { Outcome, Script, Stats, ToTab, ToWorker } from "../shared/protocol.ts";
 import { type Consent, hasWebRtc } from "./consent.ts";
 import { Line, type Owner } from "./line.ts";
 import { loadModule } from "./modules.ts";
@@ -33,7 +31,6 @@ export class Session implements Owner {
   readonly #pool = new Pool((message, transfer) => this.line.tell(message, transfer));
   readonly #attached = deferred<boolean>();
   readonly #awaitingStats: ((stats: Stats) => void)[] = [];
-  #engine: Promise<Engine> | undefined;
   readonly serviceWorker: string | undefined;
   readonly warn: (message: string) => void;
   readonly line: Line;
@@ -104,48 +101,25 @@ export class Session implements Owner {
     if (message.type === "connect") pool.connect(message.peer, message.port);
     if (message.type === "signalled") void pool.signalled(message.peer, message.payload, message.hosts);
     if (message.type === "refused") pool.refused(message.peer);
-    if (message.type === "engine" && port) {
-      this.#loadEngine().then(
-        (engine) => engine.serve(message, port),
-        () => port.postMessage({ error: "no-engine" } satisfies Result),
-      );
-    }
-    if (message.type === "mistake") void this.#explain(message.message);
+    if (message.type === "engine" && port) void this.#callEngine(message.script, message.call, port);
     if (message.type !== "state") return;
     if (message.node) pool.useServers(message.node, message.stunPort, page.file.turn);
     if (message.settled) this.#attached.resolve(message.node !== null);
     page.onNode(message.node);
   }
 
-  #loadEngine(): Promise<Engine> {
-    const page = this.#page;
+  async #callEngine(script: Script, call: unknown, port: MessagePort): Promise<void> {
     const nodes = this.nodes();
     const failed = (message: string): void => {
-      page.warn(message);
+      this.warn(message);
       this.#attached.resolve(false);
     };
-    const load = async (): Promise<Engine> => {
-      const { Engine } = await loadModule("engine", nodes);
-      return new Engine({
-        ...{ nodes, trusted, failed, warn: page.warn, closed: this.line.closed },
-        siteFile: () => page.file.text,
-        throughSwarm: (url, init) => (page.consent.allowed.direct ? page.fetch(url, init) : undefined),
-      });
-    };
-    if (!this.#engine) {
-      this.#engine = load();
-      this.#engine.catch((error: unknown) => failed(messageOf(error)));
+    try {
+      const { serve } = await loadModule<typeof import("../engine/host.ts")>(script, nodes);
+      serve({ ...this.#page, nodes, trusted, failed, closed: this.line.closed }, call, port);
+    } catch (error) {
+      failed(messageOf(error));
+      port.postMessage({ error: "no-engine" });
     }
-    return this.#engine;
-  }
-
-  /** Has the engine say where the site file is wrong, and how to mend it. */
-  async #explain(roughly: string): Promise<void> {
-    const name = this.#page.file.url ?? "the inline site file";
-    const mistake = await this.#loadEngine()
-      .then((engine) => engine.explain(name))
-      .catch(nothing);
-    this.warn(`${mistake || roughly}; the origin serves`);
-    this.#attached.resolve(false);
   }
 }

@@ -1,6 +1,10 @@
 import type { Calls } from "../engine/calls.ts";
 import { call, type Perform } from "../shared/calls.ts";
+import type { Script } from "../shared/protocol.ts";
 import { tabs } from "./parts.ts";
+
+/** Set by the build. */
+declare const ENGINE_SCRIPT: Script;
 
 /** Calls the engine, which loads at the first call. A service worker can load nothing later, so a tab does. */
 export async function callEngine<K extends keyof Calls>(
@@ -9,8 +13,8 @@ export async function callEngine<K extends keyof Calls>(
   perform?: Perform,
 ): Promise<ReturnType<Calls[K]>> {
   const tab = await tabs.any();
-  const postMessage = (asked: { name: string; input: unknown }, transfer: Transferable[]): void =>
-    tab.tell({ type: "engine", ...asked }, transfer);
+  const postMessage = (asked: unknown, transfer: Transferable[]): void =>
+    tab.tell({ type: "engine", script: ENGINE_SCRIPT, call: asked }, transfer);
   const gone = tab.left.then(() => Promise.reject(new Error("closed")));
   return Promise.race([call<ReturnType<Calls[K]>>({ postMessage }, name, input, perform), gone]);
 }

@@ -37,6 +37,6 @@ export function resume(query: Query, fmd: Fmd, start: number, ended: Promise<voi
     // The caller's next try must not be led down the same way.
     store.delete(fmd.key);
     misses.passBy(fmd.key, "holders-failed");
-    throw new TypeError("crowdcache: the holders left mid-body, and the origin no longer gives that body");
+    throw new TypeError("crowdcache: the body has changed");
   };
 }

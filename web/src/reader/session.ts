@@ -1,5 +1,6 @@
 import { messageOf, nothing } from "../shared/async.ts";
-import type { Hello, ToReader, ToTab } from "../shared/protocol.ts";
+import type { Hello, ToReader } from "../shared/protocol.ts";
+import { callEngine } from "./engine.ts";
 import { calm, checks, clock, httpCache, neighbours, node, pages, reports, requests, tabs, uploads } from "./parts.ts";
 import { close, informed, loaded, open } from "./reader.ts";
 import { writes } from "./respond.ts";
@@ -17,7 +18,8 @@ export function serveTab({ config, allowed }: Hello, port: MessagePort, markup?:
     open(config);
   } catch (error) {
     close();
-    port.postMessage({ type: "mistake", message: messageOf(error) } satisfies ToTab);
+    tabs.add(new Tab(port, allowed, nothing));
+    callEngine("explain", messageOf(error)).catch(nothing);
     return false;
   }
   let page: Extract<ToReader, { type: "loaded" }> | undefined;

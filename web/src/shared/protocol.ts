@@ -5,7 +5,6 @@
  * messages only by adding to them.
  */
 
-import type { Call } from "../engine/calls.ts";
 import type { Binary, Bytes } from "../format/bytes.ts";
 import type { Pairs } from "../format/digest.ts";
 
@@ -69,6 +68,27 @@ export interface Allowed {
   uploads: boolean;
 }
 
+/** Where a script is on a node, and its digest. */
+export interface Script {
+  path: string;
+  integrity: string;
+}
+
+/** What a page gives the engine's script, which may be of another release. */
+export interface EnginePage {
+  file: { text: string; url: string | undefined };
+  /** The nodes that may serve the Go module. The reader has a route for the first one's. */
+  nodes: string[];
+  consent: { allowed: Allowed };
+  fetch: typeof fetch;
+  trusted(url: string): string;
+  warn(message: string): void;
+  /** Warns, and has `ready` resolve to false. */
+  failed(message: string): void;
+  /** Aborted when the engine is to end. */
+  closed: AbortSignal;
+}
+
 export interface Hello {
   type: "hello";
   config: Config;
@@ -97,8 +117,6 @@ export type ToReader =
 export type ToTab =
   /** `run` names this run of the worker. */
   | { type: "taken"; run: string }
-  /** The site file has one, so there is no reader. */
-  | { type: "mistake"; message: string }
   /** `settled` is set once the first attempt to reach a node is over. */
   | { type: "state"; node: string | null; stunPort: number; settled: boolean }
   | { type: "outcome"; outcome: Outcome }
@@ -108,8 +126,8 @@ export type ToTab =
   /** Only the tab that `hosts` takes offers. */
   | { type: "signalled"; peer: Binary; payload: string; hosts: boolean }
   | { type: "refused"; peer: Binary }
-  /** It comes with a port for its result. */
-  | ({ type: "engine" } & Call)
+  /** A call for the engine of the reader's release. It comes with a port for its result. */
+  | { type: "engine"; script: Script; call: unknown }
   | { type: "ping" };
 
 /** On a data channel's port: a packet either way, or a word on the channel. */
