@@ -13,20 +13,18 @@ import (
 )
 
 const (
-	photoCount            = 4
+	photoCount            = 12
 	tileColumns, tileRows = 3, 2
 )
 
-// ownContent is the site's: photos, and an API whose answer depends on its query.
-func ownContent() http.Handler {
-	mux := http.NewServeMux()
+// addContent adds the site's photos, and an API whose answer depends on its query.
+func addContent(mux *http.ServeMux) {
 	for i := range photoCount {
 		mux.Handle(fmt.Sprintf("GET /photos/%d.jpg", i+1), picture(nightSky(i)))
 	}
 	mux.HandleFunc("GET /api/brightness", func(w http.ResponseWriter, r *http.Request) {
 		fixed("application/json", brightness(r.FormValue("comet")))(w, r)
 	})
-	return readable(mux, "public, max-age=600")
 }
 
 // thirdPartyContent is a map and a widget. It states no lifetime and signs nothing.
@@ -38,16 +36,12 @@ func thirdPartyContent() http.Handler {
 		}
 	}
 	mux.Handle("GET /widget.js", fixed("text/javascript", built("widget.js")))
-	return readable(mux, "")
+	return withHeader("Access-Control-Allow-Origin", "*", mux)
 }
 
-// readable lets any page read a handler's responses.
-func readable(next http.Handler, cacheControl string) http.Handler {
+func withHeader(name, value string, next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		w.Header().Set("Access-Control-Allow-Origin", "*")
-		if cacheControl != "" {
-			w.Header().Set("Cache-Control", cacheControl)
-		}
+		w.Header().Set(name, value)
 		next.ServeHTTP(w, r)
 	})
 }

@@ -1,5 +1,5 @@
 // Package demo runs a mashup site on loopback: its origin, a third party that knows
-// nothing of crowdcache, and three nodes. web/demo is its page.
+// nothing of crowdcache, and three nodes. web/demo has its pages.
 package demo
 
 import (
@@ -16,23 +16,23 @@ import (
 	"github.com/crowdcache/crowdcache/internal/web"
 )
 
-const (
-	nodeCount = 3
-	// Each extra visitor has the page on a port of its own. That is another origin,
-	// with its own storage, worker and engine.
-	extraVisitors = 3
-)
+const nodeCount = 3
 
-// The demo waits longer than a site would, as one machine plays every part.
+// The demo waits longer than a site would, as one machine plays every part. It
+// presumes consent, as every visitor is the person who started it.
+//
+// It lists one node. A node introduces only its own browsers to each other, and two
+// visitors at different nodes would be served by those. Browsers learn of the others from it.
 const siteTemplate = `{
   "site": "demo",
   "keys": [%q],
-  "nodes": [%q, %q, %q],
+  "nodes": [%q],
+  "consent": "granted",
   "waitMs": 4000, "leaseWaitMs": 8000,
   "routes": [
-    {"match": "%[5]s/photos/*"},
-    {"match": "%[5]s/api/*", "ignoreParams": ["utm_*"]},
-    {"match": "%[6]s/*", "maxAge": 600}
+    {"match": "%[3]s/api/*", "ignoreParams": ["utm_*"]},
+    {"match": "%[3]s/*"},
+    {"match": "%[4]s/*", "maxAge": 3600}
   ]
 }
 `
@@ -41,8 +41,9 @@ const siteTemplate = `{
 // each needs the others' addresses.
 type demo struct {
 	origin, thirdParty *server
-	nodes, visitors    []*server
-	all                []*server
+	controls           *server
+	nodes, all         []*server
+	visitors           *visitors
 	peers              []*crowdcache.Peer
 	serving            sync.WaitGroup
 }
@@ -69,21 +70,21 @@ func Run(ctx context.Context, ready func(url string)) (err error) {
 }
 
 func (d *demo) start(ctx context.Context) error {
-	for range 2 + nodeCount + extraVisitors {
+	for range 3 + nodeCount {
 		listener, err := new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0")
 		if err != nil {
 			return err
 		}
 		d.all = append(d.all, &server{listener: listener, url: "http://" + listener.Addr().String()})
 	}
-	d.origin, d.thirdParty, d.nodes, d.visitors = d.all[0], d.all[1], d.all[2:][:nodeCount], d.all[2+nodeCount:]
+	d.origin, d.thirdParty, d.controls, d.nodes = d.all[0], d.all[1], d.all[2], d.all[3:]
 
 	_, key, err := ed25519.GenerateKey(nil)
 	if err != nil {
 		return err
 	}
 	siteFile := fmt.Appendf(nil, siteTemplate,
-		crowdcache.PublicKey(key), d.nodes[0].url, d.nodes[1].url, d.nodes[2].url, d.origin.url, d.thirdParty.url)
+		crowdcache.PublicKey(key), d.nodes[0].url, d.origin.url, d.thirdParty.url)
 	site, err := crowdcache.ParseSite(siteFile)
 	if err != nil {
 		return err
@@ -94,16 +95,18 @@ func (d *demo) start(ctx context.Context) error {
 		}
 	}
 
-	requests := new(counter)
-	content, err := crowdcache.Sign(site, key, ownContent())
+	content, err := d.site(siteFile)
 	if err != nil {
 		return err
 	}
-	d.origin.Handler = d.page(siteFile, requests, requests.count(content))
-	d.thirdParty.Handler = requests.count(thirdPartyContent())
-	for _, v := range d.visitors {
-		v.Handler = d.page(siteFile, requests, http.NotFoundHandler())
+	signed, err := crowdcache.Sign(site, key, content)
+	if err != nil {
+		return err
 	}
+	atOrigin, atThirdParty := newCounter(signed), newCounter(thirdPartyContent())
+	d.origin.Handler, d.thirdParty.Handler = atOrigin, atThirdParty
+	d.visitors = newVisitors(d.origin.url + "/")
+	d.controls.Handler = d.controlsHandler(atOrigin, atThirdParty)
 	for _, s := range d.all {
 		s.ReadHeaderTimeout = 30 * time.Second
 		d.serving.Go(func() { _ = s.Serve(s.listener) }) // It ends when it is closed.
@@ -133,6 +136,9 @@ func (d *demo) close() (err error) {
 	for _, s := range d.all {
 		err = errors.Join(err, s.Close())
 		_ = s.listener.Close() // in case it was never served
+	}
+	if d.visitors != nil {
+		d.visitors.close()
 	}
 	for _, peer := range d.peers {
 		err = errors.Join(err, peer.Close())

@@ -1,6 +1,9 @@
-/** The demo's page. Its content is plain <img>, <script> and fetch: the service worker does the rest. */
+/**
+ * The demo's instruments: badges, counters and a button. The pages are plain markup, and load the same without them.
+ * It runs before the async tag, so that it misses no event.
+ */
 
-import type { Crowdcache, Source } from "../src/index.ts";
+import type { Crowdcache, Outcome, Source } from "../src/index.ts";
 
 const labels: Record<Source, string> = {
   peer: "another visitor",
@@ -9,136 +12,121 @@ const labels: Record<Source, string> = {
   origin: "the origin",
 };
 
-const { origin = "", thirdParty = "", visitors = "" } = document.body.dataset;
-const number = Number(new URLSearchParams(location.search).get("visitor") ?? 1);
-const badges = new Map<string, HTMLElement>();
+const pollMs = 400;
+const hadWorker = Boolean(navigator.serviceWorker?.controller);
+/** The first outcome for each URL. Later ones are of the site's other tabs. */
+const outcomes = new Map<string, Outcome>();
 
 const byId = <T extends HTMLElement>(id: string): T => document.getElementById(id) as T;
 
-function make<K extends keyof HTMLElementTagNameMap>(tag: K, properties: Partial<HTMLElementTagNameMap[K]> = {}) {
-  return Object.assign(document.createElement(tag), properties);
+/** Returns where a URL came from and how that is known, or undefined if it is too early to say. */
+function sourceOf(url: string): [Source, string] | undefined {
+  const outcome = outcomes.get(url);
+  if (outcome) return [outcome.reason === "browser-cache" ? "local" : outcome.source, outcome.cacheStatus];
+
+  const [timing] = performance.getEntriesByName(url) as PerformanceResourceTiming[];
+  if (!timing) return undefined;
+  if (hadWorker) {
+    // The outcomes come together. What has none, the browser had in memory and did not ask the worker for.
+    return outcomes.size > 0 ? ["local", "from the browser's memory"] : undefined;
+  }
+  const cached = timing.transferSize === 0 && timing.decodedBodySize > 0;
+  return [cached ? "local" : "origin", "loaded before there was a service worker"];
 }
 
-const size = (bytes: number): string =>
-  bytes < 1e6 ? `${Math.round(bytes / 1e3)} kB` : `${(bytes / 1e6).toFixed(1)} MB`;
-
-/** Gives a figure the badge that will say where a URL came from. */
-function watch(figure: HTMLElement, url: string): string {
-  badges.set(url, figure.appendChild(make("figcaption", { className: "badge" })));
-  return url;
+function showBadges(): void {
+  for (const item of document.querySelectorAll<HTMLElement>("figure, .files li")) {
+    const url = item.dataset.url ?? item.querySelector("[src]")?.getAttribute("src") ?? "";
+    const [source, how] = sourceOf(new URL(url, location.href).href) ?? [];
+    if (!source) continue;
+    const badge = item.querySelector(".badge") ?? item.appendChild(document.createElement("span"));
+    Object.assign(badge, { className: `badge ${source}`, textContent: labels[source], title: how });
+  }
+  const complete = !document.querySelector(":is(figure, .files li):not(:has(.badge))");
+  document.body.classList.toggle("loaded", complete && document.readyState === "complete");
 }
 
-const loaded = (element: HTMLElement): Promise<unknown> =>
-  new Promise((resolve, reject) => Object.assign(element, { onload: resolve, onerror: reject }));
-
-function addImage(parent: string, url: string, alt: string): Promise<unknown> {
-  const figure = byId(parent).appendChild(make("figure"));
-  // With crossorigin, even the first visitor may read a third party's tile, and pass it on.
-  const image = make("img", { alt, crossOrigin: "anonymous", src: watch(figure, url) });
-  figure.prepend(image);
-  return loaded(image);
-}
-
-async function addChart(): Promise<void> {
-  // The tracking parameter differs for every visitor, and the site file ignores it.
-  const url = `${origin}/api/brightness?comet=demo&utm_source=visitor${number}`;
-  const readings: { hour: number; magnitude: number }[] = await (await fetch(watch(byId("chart"), url))).json();
+async function drawChart(chart: HTMLElement): Promise<void> {
+  // The tracking parameter differs every time, and the site file ignores it.
+  chart.dataset.url = `/api/brightness?comet=demo&utm_source=${Math.random().toString(36).slice(2)}`;
+  const readings: { hour: number; magnitude: number }[] = await (await fetch(chart.dataset.url)).json();
   const points = readings.map(({ hour, magnitude }) => `${Number(hour)},${(magnitude * 8).toFixed(1)}`).join(" ");
-  byId("chart").insertAdjacentHTML(
+  chart.insertAdjacentHTML(
     "afterbegin",
     `<svg viewBox="0 0 239 64" preserveAspectRatio="none" role="img" aria-label="The comet brightens over a week">
       <polygon points="0,64 ${points} 239,64"/><polyline points="${points}"/></svg>`,
   );
 }
 
-async function addContent(): Promise<void> {
-  const widget = make("script", { src: watch(byId("widget"), `${thirdParty}/widget.js`) });
-  await Promise.all([
-    ...[1, 2, 3, 4].map((n) => addImage("photos", `${origin}/photos/${n}.jpg`, "A comet over hills")),
-    ...[0, 1].flatMap((y) => [0, 1, 2].map((x) => addImage("tiles", `${thirdParty}/tiles/${x}/${y}.jpg`, "Map tile"))),
-    addChart(),
-    loaded(document.head.appendChild(widget)),
-  ]);
-}
+const size = (bytes: number): string =>
+  bytes < 1e6 ? `${Math.round(bytes / 1e3)} kB` : `${(bytes / 1e6).toFixed(1)} MB`;
 
-async function showTotals(crowdcache: Crowdcache): Promise<void> {
+async function showState(): Promise<void> {
+  const { crowdcache } = window;
+  if (!crowdcache) return;
   const { bytes, node, channels } = await crowdcache.stats();
-  const sources = Object.keys(labels) as Source[];
-  byId("state").textContent = node ? `${channels} direct connection${channels === 1 ? "" : "s"}` : "no node";
-  byId("bar").replaceChildren(
-    ...sources.map((source) => {
-      const part = make("span", { className: source });
-      part.style.flexGrow = String(bytes[source]);
-      return part;
-    }),
-  );
-  byId("totals").replaceChildren(
-    ...sources.map((source) =>
-      make("li", { className: source, textContent: `${labels[source]} ${size(bytes[source])}` }),
-    ),
-    make("li", { className: "uploaded", textContent: `uploaded ${size(bytes.uploaded)}` }),
-  );
+  const connections = `${channels} direct connection${channels === 1 ? "" : "s"}`;
+  byId("state").textContent = node ? `${connections}, uploaded ${size(bytes.uploaded)}` : "no node yet";
+  if (node) Object.assign(byId("consent"), { checked: crowdcache.consent(), disabled: false });
 }
 
-async function showRequests(): Promise<void> {
-  const counts = Object.entries<number>((await (await fetch("/requests")).json()) ?? {});
-  const sum = (own: boolean): string =>
-    String(counts.reduce((total, [path, n]) => total + (/^\/(photos|api)\//.test(path) === own ? n : 0), 0));
-  byId("origin-requests").textContent = sum(true);
-  byId("third-party-requests").textContent = sum(false);
-}
-
-function offerVisitors(): void {
-  const spare = visitors.split(" ");
-  const button = byId<HTMLButtonElement>("add");
-  button.disabled = false;
-  button.onclick = () => {
-    const next = byId("visitors").children.length + 1;
-    const frame = make("iframe", { title: `Visitor ${next}`, src: `${spare.shift()}/?visitor=${next}` });
-    addEventListener("message", ({ source, data }) => {
-      if (source === frame.contentWindow) frame.style.height = `${Number(data)}px`;
-    });
-    byId("visitors").append(frame);
-    frame.scrollIntoView({ behavior: "smooth", block: "nearest" });
-    byId("visitor-count").textContent = String(next);
-    button.disabled = spare.length === 0;
+/** Returns a function that shows each server's count, and how much it has grown since this tab's previous page. */
+function requestCounter(controls: string): () => Promise<void> {
+  const before: Record<string, number> = JSON.parse(sessionStorage.getItem("requests") ?? "{}");
+  return async () => {
+    const servers: Record<string, Record<string, number>> = await (await fetch(`${controls}/requests`)).json();
+    const totals: Record<string, number> = {};
+    for (const [server, byPath] of Object.entries(servers)) {
+      const total = Object.values(byPath).reduce((sum, count) => sum + count, 0);
+      totals[server] = total;
+      byId(`${server}-requests`).textContent = String(total);
+      const earlier = before[server];
+      if (earlier === undefined) continue;
+      byId(`${server}-added`).textContent = `+${total - earlier} since your last page`;
+      byId(`${server}-added`).classList.toggle("none", total === earlier);
+    }
+    sessionStorage.setItem("requests", JSON.stringify(totals));
   };
 }
 
-function every(ms: number, update: () => Promise<void>): void {
-  const run = (): void =>
-    void update()
-      .catch(() => {})
-      .then(() => setTimeout(run, ms));
-  run();
-}
-
-if (number > 1) {
-  document.body.classList.add("embedded");
-  byId("name").textContent = `Visitor ${number}`;
-  new ResizeObserver(() => parent.postMessage(Math.ceil(byId("visitors").getBoundingClientRect().height), "*")).observe(
-    document.body,
+async function addVisitor(controls: string): Promise<void> {
+  const button = byId<HTMLButtonElement>("add");
+  button.disabled = true;
+  byId("added").textContent = await fetch(`${controls}/visitors`, { method: "POST" }).then(
+    (response) => response.text(),
+    () => "The demo has stopped.",
   );
-} else {
-  every(700, showRequests);
+  button.disabled = false;
 }
 
-const { crowdcache } = window as { crowdcache?: Crowdcache };
-if (crowdcache) {
-  crowdcache.addEventListener("response", ({ detail: { url, source, cacheStatus } }) => {
-    const badge = badges.get(url);
-    if (badge) Object.assign(badge, { className: `badge ${source}`, textContent: labels[source], title: cacheStatus });
-  });
+/** A failed update is left to the next one. */
+function poll(update: () => unknown): void {
+  const again = (): unknown => setTimeout(poll, pollMs, update);
+  Promise.resolve().then(update).then(again, again);
+}
+
+function listen(crowdcache: Crowdcache): void {
+  crowdcache.addEventListener("response", ({ detail }) => outcomes.has(detail.url) || outcomes.set(detail.url, detail));
   crowdcache.addEventListener("warning", ({ detail }) =>
     Object.assign(byId("warning"), { hidden: false, textContent: detail.message }),
   );
-  // A real site asks first. Here every visitor is the person who started the demo.
-  const consent = byId<HTMLInputElement>("consent");
-  consent.onchange = () => crowdcache.consent(consent.checked);
-  crowdcache.consent(consent.checked);
-  await crowdcache.ready;
-  every(700, () => showTotals(crowdcache));
 }
-await addContent();
-document.body.classList.add("loaded");
-if (number === 1) offerVisitors();
+
+document.addEventListener(
+  "load",
+  ({ target }) =>
+    target instanceof HTMLScriptElement && target.dataset.sw && window.crowdcache && listen(window.crowdcache),
+  { capture: true },
+);
+
+document.addEventListener("DOMContentLoaded", () => {
+  const { controls = "" } = document.body.dataset;
+  const consent = byId<HTMLInputElement>("consent");
+  const chart = document.getElementById("chart");
+  document.querySelector(`nav a[href="${location.pathname}"]`)?.setAttribute("aria-current", "page");
+  byId("html").dataset.url = location.href;
+  byId("add").onclick = () => addVisitor(controls);
+  consent.onchange = () => window.crowdcache?.consent(consent.checked);
+  if (chart) void drawChart(chart);
+  for (const update of [showBadges, showState, requestCounter(controls)]) poll(update);
+});

@@ -1,75 +1,179 @@
 import assert from "node:assert/strict";
+import { existsSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
+import { chromium } from "playwright-core";
 import { binary, eventually, receivedOverWebRtc, test } from "./rig.js";
 
-const items = 12;
+const times = (count, source) => Array(count).fill(source);
+/** How many items each page has beside its HTML, style sheet and script. */
+const items = { Photos: 9, Map: 7, Brightness: 4 };
 
-async function startDemo(rig) {
-  const demo = rig.spawn(binary, ["demo"]);
+async function startDemo(rig, env = {}) {
+  // Asked to stop, it closes the browsers that it has opened.
+  const demo = rig.spawn(binary, ["demo"], { env: { ...process.env, ...env }, killSignal: "SIGINT" });
   const url = await eventually("the demo prints its URL", () => demo.output.match(/^http\S+/m)?.[0]);
-  return { url, requests: async () => (await fetch(`${url}requests`)).json() };
+  const [, controls] = (await (await fetch(url)).text()).match(/data-controls="(.*?)"/);
+  const requests = async () => (await fetch(`${controls}/requests`)).json();
+  return { url, controls, requests, stop: () => demo.stop("SIGINT") };
 }
 
-const loaded = (frame) => frame.waitForSelector("body.loaded", { timeout: 60_000 });
-
-test("twelve visitors load the demo from each other", async (rig, t) => {
-  const { url, requests } = await startDemo(rig);
-  const pages = [];
-  for (let i = 0; i < 12; i++) {
-    pages.push(await rig.visit({ url, consent: false }));
-    await loaded(pages[i]);
-    assert.equal(await pages[i].locator(".badge:not(:empty)").count(), items);
-  }
-
-  const counts = await requests();
-  assert.equal(Object.keys(counts).length, items);
-  for (const [path, count] of Object.entries(counts)) assert.ok(count <= 2, `${path} was fetched ${count} times`);
-
-  // The one object under 4 KB travels with its FMD, and counts against the share.
-  let [fromBrowsers, all, overWebRtc] = [0, 0, 0];
-  for (const page of pages.slice(1)) {
-    const { bytes } = await page.stats();
-    fromBrowsers += bytes.peer;
-    all += bytes.peer + bytes.node + bytes.origin + bytes.local;
-    overWebRtc += await receivedOverWebRtc(page);
-  }
-  t.diagnostic(`of ${all} bytes, ${fromBrowsers} came from browsers; getStats counts ${overWebRtc}`);
-  t.diagnostic(`the origins saw ${JSON.stringify(counts)}`);
-  assert.ok(fromBrowsers >= 0.8 * all);
-  assert.ok(overWebRtc >= fromBrowsers);
-});
-
-for (const [name, viewport] of Object.entries({
-  desktop: { width: 1280, height: 800 },
-  phone: { width: 375, height: 740 },
-})) {
-  test(`the demo's button adds a visitor who loads from the first, on a ${name}`, async (rig) => {
-    const { url, requests } = await startDemo(rig);
-    const page = await rig.visit({ url, consent: false, context: await rig.context({ viewport }) });
-    await loaded(page);
-    await eventually("the witness has fetched too", async () => (await requests())["/widget.js"] === 2);
-    const shoot = (suffix) =>
-      page.screenshot({
-        path: fileURLToPath(new URL(`screenshots/${name}${suffix}.png`, import.meta.url)),
-        fullPage: true,
-      });
-    await eventually("it shows its totals", async () => !/origin 0 kB/.test(await page.textContent("#totals")));
-    await shoot("-alone");
-
-    await page.click("#add");
-    const frame = await (await page.waitForSelector("iframe")).contentFrame();
-    await loaded(frame);
-    assert.equal(await frame.locator(".badge.origin").count(), 0);
-    assert.ok((await frame.locator(".badge.peer").count()) > 0);
-    await eventually("the totals show it", async () => /uploaded [1-9]/.test(await page.textContent("#totals")));
-    await eventually("on both sides", async () => /another visitor [1-9]/.test(await frame.textContent("#totals")));
-    const total = Object.values(await requests()).reduce((a, b) => a + b);
-    const shown = async (id) => Number(await page.textContent(id));
-    assert.equal((await shown("#origin-requests")) + (await shown("#third-party-requests")), total);
-    assert.ok(
-      await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth),
-      "the page scrolls sideways",
-    );
-    await shoot("");
+/** An init script that makes it an error to read `crowdcache.ready`. */
+function forbidReady() {
+  let shim;
+  const get = () => reportError(new Error("the page read crowdcache.ready"));
+  Object.defineProperty(window, "crowdcache", {
+    get: () => shim,
+    set: (value) => (shim = Object.defineProperty(value, "ready", { get })),
   });
 }
+
+async function arrive(rig, url, options) {
+  return rig.visit({ url, consent: false, ready: false, init: forbidReady, context: await rig.context(options) });
+}
+
+/** Resolves to the source on each badge of a page that has loaded, the HTML's first. */
+async function sources(page) {
+  await page.waitForSelector("body.loaded");
+  assert.ok(await page.evaluate(() => [...document.images].every((image) => image.naturalWidth > 0)));
+  return page.locator(".badge").evaluateAll((badges) => badges.map((badge) => badge.classList[1]));
+}
+
+async function follow(page, name) {
+  await page.getByRole("link", { name }).click();
+  await page.waitForSelector(`a[aria-current]:text("${name}")`);
+  return sources(page);
+}
+
+const connected = (page) => page.waitForSelector("#state:text-matches('^[1-9]')");
+
+/** Waits until the servers have had no request for a while, and resolves to their counts. */
+function quiet({ requests }) {
+  return eventually("the servers are quiet", async () => {
+    const before = await requests();
+    await sleep(2000);
+    return JSON.stringify(before) === JSON.stringify(await requests()) && before;
+  });
+}
+
+/** Does the demo's first step: the only visitor opens every page. */
+async function firstVisitor(rig, demo) {
+  const page = await arrive(rig, demo.url);
+  assert.deepEqual(await sources(page), times(3 + items.Photos, "origin"));
+  await page.waitForFunction(() => navigator.serviceWorker.controller);
+  for (const name of ["Map", "Brightness"]) {
+    await quiet(demo);
+    assert.deepEqual(await follow(page, name), ["origin", "local", "local", ...times(items[name], "origin")]);
+  }
+  await quiet(demo);
+  return page;
+}
+
+/** Does the third step: a visitor who has its first page follows the links, and no server hears of it. */
+async function browseFromOthers(page, demo, look) {
+  assert.deepEqual(await sources(page), times(3 + items.Photos, "origin"));
+  await connected(page);
+  const before = await quiet(demo);
+  await look?.("Photos");
+  for (const name of ["Map", "Brightness"]) {
+    const got = await follow(page, name);
+    // The JSON is not in the markup. Unless it had arrived by a neighbour's load event, it does not come with the page.
+    const json = name === "Brightness" ? [got[3] === "node" ? "node" : "peer"] : [];
+    assert.deepEqual(got, ["peer", "local", "local", ...json, ...times(items[name] - json.length, "peer")]);
+    await connected(page);
+    assert.deepEqual(await quiet(demo), before);
+    for (const [server, byPath] of Object.entries(before)) {
+      const total = Object.values(byPath).reduce((sum, count) => sum + count);
+      assert.equal(await page.textContent(`#${server}-requests`), String(total));
+      assert.equal(await page.textContent(`#${server}-added`), "+0 since your last page");
+    }
+    await look?.(name);
+  }
+}
+
+test("a new visitor's first page comes from the origin, and its next pages from other visitors", async (rig) => {
+  const demo = await startDemo(rig);
+  const first = await firstVisitor(rig, demo);
+  const firstPage = ["/", "/demo.css", "/demo.js", "/crowdcache.json", "/crowdcache-sw.js"];
+  for (let n = 1; n <= items.Photos; n++) firstPage.push(`/photos/${n}.jpg`);
+
+  for (const [screen, viewport, colorScheme] of [
+    ["desktop", { width: 1100, height: 800 }, "light"],
+    ["phone", { width: 375, height: 740 }, "light"],
+    ["dark", { width: 1100, height: 800 }, "dark"],
+  ]) {
+    const expected = await demo.requests();
+    for (const path of firstPage) expected.origin[path]++;
+    const page = await arrive(rig, demo.url, { viewport, colorScheme });
+    await browseFromOthers(page, demo, async (name) => {
+      assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth), "it scrolls sideways");
+      const path = fileURLToPath(new URL(`screenshots/${screen}-${name}.png`, import.meta.url));
+      await page.screenshot({ path, fullPage: true });
+    });
+    assert.deepEqual(await demo.requests(), expected);
+    assert.deepEqual(page.warnings, []);
+    if (screen !== "desktop") continue;
+
+    await first.waitForSelector("#state:text-matches('uploaded [1-9]')");
+    await page.getByRole("link", { name: "Photos" }).click();
+    await page.waitForURL(demo.url);
+    assert.deepEqual(await sources(page), times(3 + items.Photos, "local"));
+  }
+});
+
+test("the demo's pages need no script for their pictures", async (rig) => {
+  const demo = await startDemo(rig);
+  const page = await (await rig.context({ javaScriptEnabled: false })).newPage();
+  for (const path of ["", "map", "brightness"]) await page.goto(demo.url + path);
+  const { origin, thirdParty } = await demo.requests();
+  assert.equal(Object.keys({ ...origin, ...thirdParty }).filter((path) => path.endsWith(".jpg")).length, 18);
+});
+
+test("a visitor of the demo who stops sharing connects to nobody, on later pages too", async (rig) => {
+  const demo = await startDemo(rig);
+  await firstVisitor(rig, demo);
+  const page = await arrive(rig, demo.url);
+  await connected(page);
+  await page.uncheck("#consent");
+  await page.waitForSelector("#state:text-matches('^0 direct')");
+  assert.ok(!(await follow(page, "Map")).includes("peer"));
+  await page.waitForSelector("#consent:enabled:not(:checked)");
+  assert.equal(await receivedOverWebRtc(page), 0);
+});
+
+test("the demo's button opens a browser with a new profile, which goes when the demo stops", async (rig) => {
+  // The demo finds this first. It is the real browser, with no window.
+  const script = `#!/bin/sh\nexec "${process.env.CHROMIUM}" --headless --no-sandbox --disable-gpu --remote-debugging-port=0 "$@"\n`;
+  writeFileSync(join(rig.folder, "google-chrome"), script, { mode: 0o755 });
+  const demo = await startDemo(rig, { PATH: `${rig.folder}:${process.env.PATH}`, TMPDIR: rig.folder });
+  const profiles = () => readdirSync(rig.folder).filter((name) => name.startsWith("crowdcache-visitor"));
+  const first = await firstVisitor(rig, demo);
+
+  const foreign = await fetch(`${demo.controls}/visitors`, { method: "POST", headers: { origin: "https://a.test" } });
+  assert.equal(foreign.status, 403);
+  assert.deepEqual(profiles(), []);
+
+  await first.click("#add");
+  await first.waitForSelector("#added:text('A new visitor')");
+  const portFile = join(rig.folder, profiles()[0], "DevToolsActivePort");
+  const port = await eventually(
+    "it listens",
+    () => existsSync(portFile) && Number.parseInt(readFileSync(portFile), 10),
+  );
+  const browser = await chromium.connectOverCDP(`http://127.0.0.1:${port}`);
+  const page = await eventually("it has the page", () => browser.contexts()[0].pages()[0]);
+  await browseFromOthers(page, demo);
+
+  await demo.stop();
+  await eventually("the browser has gone", () => !browser.isConnected());
+  assert.deepEqual(profiles(), []);
+});
+
+test("the demo's button says what to do when the browser does not start", async (rig) => {
+  writeFileSync(join(rig.folder, "google-chrome"), "#!/bin/sh\nexit 1\n", { mode: 0o755 });
+  const { url } = await startDemo(rig, { PATH: rig.folder });
+  const page = await arrive(rig, url);
+  await page.click("#add");
+  await page.waitForSelector(`#added:text("exit status 1. Open ${url} in a private window")`);
+});
