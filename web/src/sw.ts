@@ -1,6 +1,5 @@
 /** A node's /crowdcache-sw.js, for a service worker to import: the reader, for all of a site's tabs. */
 
-import { offerLoaded } from "./reader/first-page.ts";
 import { calm, database, neighbours, pages, reports, requests } from "./reader/parts.ts";
 import { close, loaded, open } from "./reader/reader.ts";
 import { concerns, respond, writes } from "./reader/respond.ts";
@@ -40,7 +39,7 @@ self.addEventListener("message", (event) => {
   waking = false;
   if (message.type === "off" || !port) return close();
   port.postMessage({ type: "taken", run } satisfies ToTab);
-  const valid = serveTab(message, port, { hover: (url) => pages.hover(url), offer: offerLoaded });
+  const valid = serveTab(message, port, true);
   void calm.reached.then(() => loaded && database.save("config", valid && { config: message.config, at: Date.now() }));
 });
 
@@ -85,6 +84,7 @@ async function answer(event: FetchEvent): Promise<Response> {
 
 /** A worker is shown no Cookie header, but most browsers let it look. */
 async function cookies(url: string): Promise<string | undefined> {
-  const all = await self.cookieStore?.getAll({ url }).catch(nothing);
+  // Chromium refuses to name those of another URL than the script's.
+  const all = await self.cookieStore?.getAll({ url }).catch(() => self.cookieStore.getAll());
   return all?.map(({ name, value }) => `${name}=${value}`).join("; ");
 }

@@ -2,7 +2,15 @@ import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { mkdirSync } from "node:fs";
 import { join } from "node:path";
-import { eventually, expectRead, send, sha256, test } from "./rig.js";
+import { common, follow, ordinarySite, pages, picturesOf, seed, sourcesOf } from "./ordinary.js";
+import { eventually, expectRead, read, send, sha256, test } from "./rig.js";
+
+function startFirefox(rig, url) {
+  const profile = join(rig.folder, "firefox");
+  mkdirSync(profile);
+  const args = ["--headless", "--no-remote", "--profile", profile, url];
+  rig.spawn(process.env.FIREFOX, args, { env: { ...process.env, HOME: profile }, killSignal: "SIGTERM" });
+}
 
 /** Runs in Firefox, which needs no driver this way. */
 async function inFirefox() {
@@ -40,10 +48,7 @@ test("Firefox and Chromium serve each other", async (rig) => {
     },
   });
   const chromium = await rig.holder("/c/chromium");
-  const profile = join(rig.folder, "firefox");
-  mkdirSync(profile);
-  const args = ["--headless", "--no-remote", "--profile", profile, `${rig.origin.url}/firefox`];
-  rig.spawn(process.env.FIREFOX, args, { env: { ...process.env, HOME: profile }, killSignal: "SIGTERM" });
+  startFirefox(rig, `${rig.origin.url}/firefox`);
 
   await eventually("Firefox has the page", () => rig.origin.count("/firefox"));
   assert.deepEqual(await eventually("Firefox reports", () => report), {
@@ -52,4 +57,41 @@ test("Firefox and Chromium serve each other", async (rig) => {
     own: ["crowdcache; fwd=miss; detail=not-found", sha256(fromFirefox)],
   });
   await expectRead(chromium, "/c/firefox", fromFirefox, /detail=peer/);
+});
+
+/** Runs in each page. Firefox reports on it, and reads the next once it has a neighbour. */
+async function readOn() {
+  if (!navigator.userAgent.includes("Firefox")) return;
+  await new Promise((resolve) => addEventListener("load", resolve));
+  crowdcache.consent(true);
+  await crowdcache.ready;
+  while ((await crowdcache.stats()).channels === 0) await new Promise((resolve) => setTimeout(resolve, 50));
+  const widths = [...document.images].map((image) => image.naturalWidth);
+  await fetch("/report", { method: "POST", body: JSON.stringify({ title: document.title, outcomes, ran, widths }) });
+  [...document.links][[...document.links].findIndex(({ href }) => href === location.href) + 1]?.click();
+}
+
+test("with init's timeouts, Firefox has a page from Chromium, and Chromium one from Firefox", async (rig) => {
+  await ordinarySite(rig, { extra: `<script>(${readOn})()</script>` });
+  const reports = [];
+  rig.origin.files["/report"] = async (request, response) => {
+    reports.push(JSON.parse(Buffer.concat(await request.toArray())));
+    response.end();
+  };
+  const [first, second, third] = pages.map((page) => [page, ...picturesOf(page)]);
+  const chromium = await seed(rig);
+  startFirefox(rig, rig.origin.url + pages[0]);
+  await eventually("Firefox has read them all", () => reports.length === 3);
+  for (const [i, { title, ran, widths }] of reports.entries())
+    assert.deepEqual([title, ran, widths], [pages[i], 1, [7, 7, 7]]);
+  assert.deepEqual(sourcesOf(reports[1].outcomes, second), ["peer", "peer", "peer", "peer"]);
+  // Chromium, the witness, and Firefox for its first page alone.
+  assert.deepEqual([...first, ...common, ...second].map(rig.origin.count), [3, 3, 3, 3, 3, 3, 2, 2, 2, 2]);
+
+  await eventually("the witness has the last page", () => third.every((path) => rig.origin.count(path) === 2));
+  await eventually(
+    "Firefox has it",
+    async () => (await read(chromium, third[0], { method: "HEAD" })).cache === "hit; detail=peer",
+  );
+  assert.deepEqual(sourcesOf(await follow(chromium, pages[2]), third), ["peer", "peer", "peer", "peer"]);
 });

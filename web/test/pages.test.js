@@ -149,6 +149,28 @@ test("without consent the node serves, and what the HTTP cache has is not fetche
   assert.equal(await tab.evaluate(() => connections.length), 0);
 });
 
+test("a page that a navigation missed is shared next, by its route's cookie and with no consent, unless it is personal", async (rig) => {
+  await ordinarySite(rig, {
+    html: false,
+    edit: (file) => file.routes.push({ match: `${rig.origin.url}/*.html`, cookies: ["lang"] }),
+  });
+  rig.origin.files[third] = typed("text/html", rig.markup(third), { "cache-control": "private, max-age=60" });
+  const visit = async () => {
+    const tab = await arrive(rig, { consent: false });
+    await tab.evaluate('document.cookie = "lang=ja"');
+    return tab;
+  };
+  const early = await visit();
+  for (const page of [third, second]) await follow(early, page);
+  await eventually("the witness has it", async () =>
+    /^hit/.test((await read(early, second, { method: "HEAD" })).cache),
+  );
+  const tab = await visit();
+  assert.equal((await follow(tab, second))[second].source, "node");
+  assert.equal((await follow(tab, third))[third].source, "origin");
+  assert.equal(rig.origin.count(third), 2);
+});
+
 test("a purged page comes neither from a neighbour nor from the HTTP cache", async (rig) => {
   await ordinarySite(rig);
   await seed(rig);

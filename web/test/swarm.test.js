@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
-import { eventually, expectRead, listed, read, receivedOverWebRtc, sha256, shareable, test } from "./rig.js";
+import { eventually, expectRead, listed, read, receivedOverWebRtc, saved, sha256, shareable, test } from "./rig.js";
 
 const body = randomBytes(300_000);
 const [fromPeer, fromNode, miss] = [/^hit; detail=peer$/, /^hit; detail=node$/, /^fwd=miss/];
@@ -39,6 +39,17 @@ test("browsers on different nodes connect, with the nodes' STUN and the site's T
   const servers = await page.evaluate(() => connections[0].getConfiguration().iceServers.flatMap(({ urls }) => urls));
   assert.deepEqual(servers, [far.web.replace("http://", "stun:"), ...turn.urls]);
   assert.equal(rig.origin.count("/c/a"), 2);
+});
+
+test("a visitor alone at its node finds a neighbour at another, by what its page used", async (rig) => {
+  await rig.site({ sw: true, head: '<script src="/c/a.js"></script>' });
+  rig.origin.files["/c/a.js"] = `// ${body.toString("hex")}`;
+  const far = await rig.node();
+  await saved(await rig.visit(), 1);
+  rig.file.nodes = [far.web];
+  const page = await rig.visit();
+  await eventually("it has a neighbour", async () => (await page.stats()).channels === 1);
+  assert.equal((await page.stats()).node, far.web);
 });
 
 test("a download outlives the holder's tab, and no frame is over 16 KB (case 10)", async (rig) => {
@@ -161,36 +172,41 @@ test("many objects share one connection (case 9)", async (rig) => {
   assert.equal(await page.evaluate(() => connections.length), 1);
 });
 
-test("dynamic content is keyed on the query, and only the witness's bytes are shared", async (rig) => {
-  await rig.site({ route: { methods: ["GET", "POST"], cookies: ["lang"], ignoreParams: ["utm_*"], maxAge: 300 } });
-  rig.origin.files["/c/echo"] = async (request, response) => {
-    const posted = Buffer.concat(await request.toArray());
-    response.writeHead(200, shareable).end(`${request.url}|${request.headers.cookie}|${posted}`);
-  };
-  rig.origin.files["/c/cart"] = (request, response) =>
-    response.writeHead(200, { "cache-control": "private" }).end(request.headers.cookie);
-  rig.origin.files["/c/login"] = (request, response) =>
-    response.writeHead(200, { "set-cookie": "t=1; Path=/" }).end(request.headers.cookie);
-  const visitor = async (cookies) => {
-    const page = await rig.visit();
-    await page.evaluate((cookies) => cookies.map((cookie) => Object.assign(document, { cookie })) && true, cookies);
-    return page;
-  };
-  const [a, b] = [await visitor(["sid=a", "lang=ja"]), await visitor(["sid=b", "lang=ja"])];
-  const post = (body) => ({ method: "POST", body });
+for (const sw of [false, true]) {
+  test(`dynamic content is keyed on the query, and only the witness's bytes are shared${sw ? ", in the worker" : ""}`, async (rig) => {
+    await rig.site({
+      sw,
+      route: { methods: ["GET", "POST"], cookies: ["lang"], ignoreParams: ["utm_*"], maxAge: 300 },
+    });
+    rig.origin.files["/c/echo"] = async (request, response) => {
+      const posted = Buffer.concat(await request.toArray());
+      response.writeHead(200, shareable).end(`${request.url}|${request.headers.cookie}|${posted}`);
+    };
+    rig.origin.files["/c/cart"] = (request, response) =>
+      response.writeHead(200, { "cache-control": "private" }).end(request.headers.cookie);
+    rig.origin.files["/c/login"] = (request, response) =>
+      response.writeHead(200, { "set-cookie": "t=1; Path=/" }).end(request.headers.cookie);
+    const visitor = async (cookies) => {
+      const page = await rig.visit();
+      await page.evaluate((cookies) => cookies.map((cookie) => Object.assign(document, { cookie })) && true, cookies);
+      return page;
+    };
+    const [a, b] = [await visitor(["sid=a", "lang=ja"]), await visitor(["sid=b", "lang=ja"])];
+    const post = (body) => ({ method: "POST", body });
 
-  // A browser cannot hold its session cookie back, so this origin answers the first in person.
-  await expectRead(a, "/c/echo?q=1&utm_x=a", "/c/echo?q=1|sid=a; lang=ja|", miss);
-  await expectRead(b, "/c/echo?q=1&utm_x=b", "/c/echo?q=1|lang=ja|", /^hit/);
-  await expectRead(a, "/c/echo", "/c/echo|sid=a; lang=ja|n=1", miss, post("n=1"));
-  await expectRead(b, "/c/echo", "/c/echo|lang=ja|n=1", /^hit/, post("n=1"));
-  await expectRead(b, "/c/echo", "/c/echo|sid=b; lang=ja|n=2", miss, post("n=2"));
-  await expectRead(a, "/c/cart", "sid=a; lang=ja", /private/);
-  await expectRead(b, "/c/cart", "sid=b; lang=ja", /private/);
-  await expectRead(a, "/c/login", "sid=a; lang=ja", miss);
-  await expectRead(b, "/c/login", "sid=b; lang=ja", miss);
-  await expectRead(a, "/c/login", "sid=a; lang=ja; t=1", miss);
-});
+    // A browser cannot hold its session cookie back, so this origin answers the first in person.
+    await expectRead(a, "/c/echo?q=1&utm_x=a", "/c/echo?q=1|sid=a; lang=ja|", miss);
+    await expectRead(b, "/c/echo?q=1&utm_x=b", "/c/echo?q=1|lang=ja|", /^hit/);
+    await expectRead(a, "/c/echo", "/c/echo|sid=a; lang=ja|n=1", miss, post("n=1"));
+    await expectRead(b, "/c/echo", "/c/echo|lang=ja|n=1", /^hit/, post("n=1"));
+    await expectRead(b, "/c/echo", "/c/echo|sid=b; lang=ja|n=2", miss, post("n=2"));
+    await expectRead(a, "/c/cart", "sid=a; lang=ja", /private/);
+    await expectRead(b, "/c/cart", "sid=b; lang=ja", /private/);
+    await expectRead(a, "/c/login", "sid=a; lang=ja", miss);
+    await expectRead(b, "/c/login", "sid=b; lang=ja", miss);
+    await expectRead(a, "/c/login", "sid=a; lang=ja; t=1", miss);
+  });
+}
 
 test("among members, the browser's node vouches", async (rig) => {
   await rig.site({ witness: false, route: { trust: "members" } });

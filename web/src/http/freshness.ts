@@ -46,10 +46,10 @@ function whenStale(query: Query, fmd: Fmd, now: number): Directives | undefined 
  * caller must hear at once. Whoever signs the response knows them all, and decides again.
  */
 export function unshareable({ route }: Query, status: number, headers: Headers, now: number): string {
-  const said = directives(`${headers.get("cache-control")},${headers.get("cdn-cache-control")}`);
-  if (said.has("private")) return "private";
-  if (said.has("no-store")) return "no-store";
-  if (headers.get("vary") === "*") return "vary";
+  // "max-age=60; private" means nothing but private.
+  const said = ` ${headers.get("cache-control")} ${headers.get("cdn-cache-control")}`.replace(/"(\\.|[^"])*"/g, "");
+  for (const word of ["private", "no-store"]) if (new RegExp(`[ ,;]${word}(?![\\w-])`, "i").test(said)) return word;
+  if (headers.get("vary")?.includes("*")) return "vary";
   if (/^(text\/event-stream|multipart\/x-mixed-replace)\b/i.test(headers.get("content-type") ?? "")) return "stream";
 
   const found = control(headers);

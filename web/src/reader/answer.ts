@@ -1,3 +1,4 @@
+import type { Query } from "../http/query.ts";
 import type { Source } from "../shared/protocol.ts";
 
 /** How a request is answered. */
@@ -13,6 +14,8 @@ export interface Answer {
   done?: Promise<unknown> | undefined;
   /** Set if the browser's own cache has an outdated response to the caller's request. */
   revalidate?: boolean;
+  /** What to offer to the swarm once the caller's own request is answered. */
+  toOffer?: Query;
 }
 
 export const pass = (reason: string): Answer => ({ source: "origin", reason });

@@ -45,8 +45,9 @@ export class Misses {
   /** Resolves to undefined if the stale copy is to answer. The answer's `done` resolves when its copy is kept, or will not be. */
   async fetch({ query, reason, lease, hasStandIn }: Miss): Promise<Answer | undefined> {
     const conditional = query.headers.has("if-none-match") || query.headers.has("if-modified-since");
-    // A link may work only once, so a navigation is sent once, as it is. Its page offers it later.
-    if (query.asked.navigation || (reason === "no-peers" && !hasStandIn)) return pass(reason);
+    if (reason === "no-peers" && !hasStandIn) return pass(reason);
+    // A link may work only once, so a navigation is sent as it is. It is offered if it then proves shareable.
+    if (query.asked.navigation) return { ...pass(reason), toOffer: query };
     if (!query.whole || query.asked.opaque || conditional) return this.#commission(query, lease, reason);
 
     const asked = clock.now();

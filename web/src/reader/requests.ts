@@ -146,8 +146,7 @@ export class Requests {
 
     // A browser is no member, so a neighbour's unsigned FMD is good only with a pin.
     const unsigned = pin !== undefined && !route.members;
-    const suits = async (fmd: Fmd): Promise<boolean> =>
-      (unsigned || fmd.signer !== "") && !(await copies.objection(query, known, fmd));
+    const suits = async (fmd: Fmd): Promise<boolean> => !(await copies.objection(query, known, fmd));
     const near = await wait.for(search.amongNeighbours({ key, unsigned }, eager ? headChunks : 0, suits));
     const fromNear = near && (await this.#read(errand, near, "peer"));
     if (typeof fromNear === "object") return fromNear;

@@ -5,7 +5,8 @@ import { cacheStatus } from "../http/cache-status.ts";
 import { describe, isRead } from "../http/describe.ts";
 import { labelled } from "../http/label.ts";
 import { type Answer, pass } from "./answer.ts";
-import { reports, requests, site } from "./parts.ts";
+import { offer } from "./offer.ts";
+import { calm, reports, requests, site } from "./parts.ts";
 
 /** What the reader needs of the worker or the page in which it runs. */
 export interface Caller {
@@ -37,13 +38,11 @@ export async function respond(request: Request, { send, cookies, waitUntil }: Ca
     const asked = await describe(request, routeOf(site, url)?.cookies.length ? await cookies(url) : undefined);
     return requests.answer(asked);
   };
-  const { source, reason, staleMs, response, done, revalidate } = await ask().catch(() => pass("no-engine"));
+  const { source, reason, staleMs, response, done, revalidate, toOffer } = await ask().catch(() => pass("no-engine"));
   const status = cacheStatus(source, reason, staleMs);
   reports.outcome({ url, source, reason, cacheStatus: status });
   if (done) waitUntil(done);
-  return labelled(
-    response ?? (await send(request, revalidate ? { cache: "no-cache" } : undefined)),
-    status,
-    source !== "origin",
-  );
+  const answered = response ?? (await send(request, revalidate ? { cache: "no-cache" } : undefined));
+  if (toOffer) void calm.reached.then(() => offer(toOffer));
+  return labelled(answered, status, source !== "origin");
 }

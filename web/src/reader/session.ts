@@ -1,19 +1,14 @@
 import { messageOf, nothing } from "../shared/async.ts";
 import type { Hello, ToReader } from "../shared/protocol.ts";
 import { callEngine } from "./engine.ts";
+import { offerUrl } from "./offer.ts";
 import { calm, checks, clock, httpCache, neighbours, node, pages, reports, requests, tabs, uploads } from "./parts.ts";
 import { close, informed, loaded, open } from "./reader.ts";
 import { writes } from "./respond.ts";
 import { Tab } from "./tabs.ts";
 
-/** What the reader does with the pages' own markup, which only a service worker sees. */
-export interface Markup {
-  hover(url: string): Promise<void>;
-  offer(urls: string[]): Promise<void>;
-}
-
-/** Works for a tab until it goes. Returns false if its site file has a mistake. */
-export function serveTab({ config, allowed }: Hello, port: MessagePort, markup?: Markup): boolean {
+/** Works for a tab until it goes. Only a service worker sees its `markup` load. Returns false if the site file has a mistake. */
+export function serveTab({ config, allowed }: Hello, port: MessagePort, markup: boolean): boolean {
   try {
     open(config);
   } catch (error) {
@@ -29,7 +24,7 @@ export function serveTab({ config, allowed }: Hello, port: MessagePort, markup?:
     if (!page || !tab.allowed.direct || !(await informed())) return;
     await neighbours.seek(await pages.loaded(page.url, markup ? page.used : []));
     await neighbours.settled();
-    await markup?.offer([page.url, ...page.used]);
+    if (markup && uploads.allowed) await Promise.all([page.url, ...page.used].map(offerUrl));
   };
 
   const hear = async (message: ToReader): Promise<unknown> => {
@@ -41,7 +36,7 @@ export function serveTab({ config, allowed }: Hello, port: MessagePort, markup?:
       case "accept":
         return neighbours.add(tab, message.peer, message.port);
       case "hover":
-        return markup?.hover(message.url);
+        return markup && pages.hover(message.url);
       case "waited":
         return requests.waited(message.url, message.ms);
       case "sent":

@@ -71,7 +71,7 @@ export class Download {
 
     await this.#fromHolders(run, number);
     if (this.#lacks(run)) {
-      this.#relisted ??= search.holders(fmd).then((more) => holders.push(...more));
+      this.#relisted ??= search.holders({ key: fmd.key, unsigned: !fmd.signer }).then((more) => holders.push(...more));
       await this.#relisted;
       await this.#fromHolders(run, number);
     }

@@ -1,6 +1,6 @@
 import type { Binary } from "../format/bytes.ts";
 import type { Contact } from "../format/wire.ts";
-import { node, pages, site, tabs, uploads } from "../reader/parts.ts";
+import { node, pages, search, site, tabs, uploads } from "../reader/parts.ts";
 import type { Tab } from "../reader/tabs.ts";
 import { messageOf, nothing, sleep, within } from "../shared/async.ts";
 import { Table } from "../shared/table.ts";
@@ -53,8 +53,14 @@ export class Neighbours {
     if (!seeks && !holds) return;
     const welcome = await node.greet({ holds, seeks });
     if (!welcome || !seeks) return;
-    // A node of no version names only its latest holder.
-    for (const id of welcome.version ? welcome.neighbours : [welcome.neighbour]) {
+    // A node knows only its own browsers. Others are found as holders of what the page used.
+    const key = pages.listOf(seeks).at(-1);
+    const listed = key && welcome.neighbours.length === 0 ? await search.holders({ key }) : [];
+    for (const id of [
+      ...welcome.neighbours,
+      ...listed.flatMap(({ id, browser }) => (browser ? id : [])),
+      welcome.neighbour,
+    ]) {
       if (id && this.#channels.size < wantedNeighbours) this.#dial(id);
     }
   }
@@ -92,17 +98,19 @@ export class Neighbours {
     for (const channel of this.#channels) if (channel.id === id) channel.link.close();
   }
 
-  avoid(id: Binary): void {
-    if (!this.#avoided.get(id)) this.#avoided.set(id, true, avoidMs);
+  avoid(id: Binary, ms = avoidMs): void {
+    if (!this.#avoided.get(id)) this.#avoided.set(id, true, ms);
   }
 
   /** Takes a channel that another browser opened, or that a tab is opening. */
   add(tab: Tab, id: Binary, port: MessagePort): Channel {
     const conn = channelOver(port);
     const link = new Link(conn, (request, reply) => uploads.serve(id, request, reply));
+    const began = performance.now();
     const opened = conn.opened.then((isOpen) => {
       channel.isOpen = isOpen && link.open;
-      if (!isOpen && !tab.gone) this.avoid(id);
+      // One that refuses at once may only be between two pages.
+      if (!isOpen) this.avoid(id, Math.min(10 * (performance.now() - began), avoidMs));
     });
     const channel: Channel = { id, link, tab, isOpen: false, awaited: within(site.waitMs / 4, opened) };
     this.#channels.add(channel);

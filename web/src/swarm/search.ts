@@ -38,7 +38,8 @@ export class Search {
     const asked = purges.caughtUp ? neighbours.open.sort((a, b) => helpful(b) - helpful(a)).slice(0, maxAsked) : [];
     const answers = asked.map(async (neighbour, i) => {
       const found = await this.#askNeighbour(neighbour, want, i === 0 ? chunks : 0);
-      return found && !purges.doubts(found.fmd) && (await suits(found.fmd)) ? found : undefined;
+      const plausible = found && (found.fmd.signer || want.unsigned) && !purges.doubts(found.fmd);
+      return plausible && (await suits(found.fmd)) ? found : undefined;
     });
     const any = (): Promise<Found | undefined> =>
       Promise.any(answers.map(async (answer) => (await answer) ?? Promise.reject())).catch(nothing);
@@ -70,10 +71,9 @@ export class Search {
     return found;
   }
 
-  /** Resolves to the holders that the node now knows for a body. */
-  async holders(fmd: Fmd): Promise<Contact[]> {
-    const { found } = (await this.atNode({ key: fmd.key, unsigned: !fmd.signer }, 0).catch(nothing)) ?? {};
-    return found && sameBody(found.fmd, fmd) ? found.holders : [];
+  /** Resolves to the holders that the node now knows for a key. What they send is checked as ever. */
+  async holders(want: Wanted): Promise<Contact[]> {
+    return (await this.atNode(want, 0).catch(nothing))?.found?.holders ?? [];
   }
 
   async #askNeighbour({ id, link }: Neighbour, want: Wanted, chunks: number): Promise<Found | undefined> {
