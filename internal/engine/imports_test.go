@@ -8,8 +8,8 @@ import (
 	"testing"
 )
 
-// TestImports builds the engine for the browser, where each import is paid for by
-// every visitor.
+// TestImports builds this package and wasm/ for the browser, where each import is paid
+// for by every visitor who publishes.
 func TestImports(t *testing.T) {
 	banned := map[string]string{
 		"net/http":                    "the browser has fetch",
@@ -20,7 +20,7 @@ func TestImports(t *testing.T) {
 		"google.golang.org/protobuf/": "the codec package is enough",
 		"github.com/multiformats/":    "it links every hash function that it knows",
 	}
-	list := exec.CommandContext(t.Context(), "go", "list", "-deps", "-export", ".") // -export compiles
+	list := exec.CommandContext(t.Context(), "go", "list", "-deps", "-export", ".", "../../wasm") // -export compiles
 	list.Env, list.Stderr = append(os.Environ(), "GOOS=js", "GOARCH=wasm"), t.Output()
 	out, err := list.Output()
 	imports := strings.Fields(string(out))
