@@ -45,6 +45,7 @@ export function channelOver(port: MessagePort): Opening {
   const conn: Opening = {
     onpacket: nothing,
     onclose: nothing,
+    lossy: true,
     opened: new Promise((resolve) => {
       settle = resolve;
     }),

@@ -2,7 +2,7 @@
 
 import { type Bytes, Cursor, concat, toBytes, varint } from "../format/bytes.ts";
 import { decode, encode, type Message, type Outgoing, type Type } from "../format/wire.ts";
-import { deferred, messageOf, nothing, Queue, Semaphore } from "../shared/async.ts";
+import { deferred, messageOf, nothing, Queue, Semaphore, sleep } from "../shared/async.ts";
 
 const opRequest = 1;
 const opReply = 2;
@@ -14,11 +14,20 @@ const maxReplyBytes = 10e6;
 /** While other requests are being answered, one may be silent for this many times its limit. */
 const maxExtensions = 4;
 
+/**
+ * A data channel notices the loss of its last packets only by a timeout of some 400 ms, unless three more
+ * follow them. So an asker that hears nothing for a moment draws out some refusals, this many at most.
+ */
+const maxProbes = 12;
+const probeMs = 8;
+
 /** Carries packets in order. */
 export interface Conn {
   /** Resolves when there is room for another. */
   send(packet: Bytes): Promise<void>;
   close(): void;
+  /** Set for a data channel. */
+  lossy?: boolean;
   onpacket: (packet: Bytes) => void;
   onclose: () => void;
 }
@@ -42,6 +51,7 @@ export class Link {
   readonly #serving = new Set<number>();
   #last = 0;
   #received = 0;
+  #probing = false;
   open = true;
 
   constructor(conn: Conn, handle: Handler) {
@@ -82,6 +92,7 @@ export class Link {
         replies.push(data);
       });
       void this.#send(opRequest, id, request instanceof Uint8Array ? request : encode(request));
+      void this.#probe();
       let refused = false;
       try {
         return await read(async (types, ms = silenceMs) => {
@@ -113,6 +124,18 @@ export class Link {
       if (data) return decoded(data) ?? Promise.reject(new Error(failure.corrupt));
     }
     throw new Error(failure.silent);
+  }
+
+  async #probe(): Promise<void> {
+    if (this.#probing || !this.#conn.lossy) return;
+    this.#probing = true;
+    for (let silent = 0; this.#asking.size > 0; silent++) {
+      const before = this.#received;
+      await sleep(probeMs * (1 + silent));
+      if (before < this.#received) silent = -1;
+      else if (silent < maxProbes) void this.#send(opRequest, ++this.#last, encode({ type: "ack" }));
+    }
+    this.#probing = false;
   }
 
   async #send(op: number, id: number, message: Bytes): Promise<void> {
