@@ -10,16 +10,17 @@ import { surplus } from "./eviction.ts";
 /** What is kept in memory. That is all there is where the database is missing or full. */
 const memoryBytes = 32e6;
 /** Writes gather for this long, or until they come to this much. */
-const batchMs = 50;
+const batchMs = 300;
 const batchBytes = 8e6;
 /** How many keys are remembered as used lately. Those are offered to others, and evicted last. */
 const maxRecent = 512;
+const maxNames = 256;
 
 /** Null is a blob that is known not to be there. */
 type Blob = Bytes | StoredRecord | null;
 const sizeOf = (blob: Blob): number => 200 + (blob instanceof Uint8Array ? blob : (blob?.fmd.encoded ?? "")).length;
 
-/** Records by key and chunks by digest. It reads nothing on opening, and writes behind its callers' backs. */
+/** Records by key and chunks by digest. It reads no blob on opening, and writes behind its callers' backs. */
 export class Store {
   /** The least recently used come first. */
   readonly #memory = new Map<string, Blob>();
@@ -29,12 +30,18 @@ export class Store {
   #saving = Promise.resolve();
   /** At least what the database holds. It is counted at the first write. */
   #diskUsed = Number.POSITIVE_INFINITY;
+  /** All that the database may have, if that was little. It spares a first visit a read for each miss. */
+  #names: Set<string | undefined> | undefined;
   #recent = new Set<Binary>();
   #complete = new WeakSet<Fmd>();
 
   async load(): Promise<void> {
-    const saved = await database.get<Binary[]>("settings", this.#recentSetting);
-    this.#recent = new Set([...(saved ?? []), ...this.#recent]);
+    const [recent = [], keys] = await Promise.all([
+      database.get<Binary[]>("settings", this.#recentSetting),
+      database.read(({ sizes }) => sizes.getAllKeys(this.#all, maxNames)),
+    ]);
+    this.#recent = new Set(recent);
+    if (keys && keys.length < maxNames) this.#names = new Set((keys as string[][]).map(([, name]) => name));
   }
 
   /** A longer body would push most of the others out. */
@@ -92,13 +99,17 @@ export class Store {
     return `recent/${site.name}`;
   }
 
+  get #all(): IDBKeyRange {
+    return IDBKeyRange.bound([site.name], [site.name, []]);
+  }
+
   #keyOf(name: string): IDBValidKey {
     return [site.name, name];
   }
 
   async #read<T extends Blob>(name: string, check: (data: Bytes) => Promise<T | undefined>): Promise<T | undefined> {
     if (!this.#memory.has(name)) {
-      const data = await database.get<Bytes>("blobs", this.#keyOf(name));
+      const data = this.#names?.has(name) !== false && (await database.get<Bytes>("blobs", this.#keyOf(name)));
       const blob = data instanceof Uint8Array ? await check(data) : undefined;
       // A write may have overtaken the read.
       if (!this.#memory.has(name)) this.#remember(name, blob ?? null);
@@ -126,6 +137,7 @@ export class Store {
 
   #write(name: string, blob: Blob): void {
     this.#remember(name, blob);
+    if (this.#names && this.#names.add(name).size > 8 * maxNames) this.#names = undefined;
     if (this.#unsaved.size === 0) void sleep(batchMs).then(() => calm.reached.then(() => this.save()));
     this.#unsaved.set(name, blob);
     this.#unsavedBytes += sizeOf(blob);
@@ -164,12 +176,11 @@ export class Store {
       settings.put([...this.#recent], this.#recentSetting);
       if (this.#diskUsed <= config.cacheBytes) return;
 
-      const all = IDBKeyRange.bound([site.name], [site.name, []]);
-      const lengths: number[] = await settled(sizes.getAll(all));
+      const lengths: number[] = await settled(sizes.getAll(this.#all));
       this.#diskUsed = lengths.reduce((sum, length) => sum + length, 0);
       if (this.#diskUsed <= config.cacheBytes) return;
 
-      const keys = (await settled(sizes.getAllKeys(all))) as string[][];
+      const keys = (await settled(sizes.getAllKeys(this.#all))) as string[][];
       const records: Bytes[] = await settled(blobs.getAll(IDBKeyRange.bound(this.#keyOf("r"), this.#keyOf("s"))));
       const listed = new Map(keys.map(([, name = ""], i) => [name, lengths[i] ?? 0]));
       for (const name of surplus(listed, records, this.recent, 0.9 * config.cacheBytes)) {

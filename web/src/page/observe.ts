@@ -6,11 +6,14 @@ import type { ToReader } from "../shared/protocol.ts";
 /** A pointer that rests on a link for less than this is only crossing it. */
 const restMs = 50;
 
+/** The time that a page gets to paint after its load event. */
+const paintMs = 50;
+
 /** Resolves just after the load event. */
 export function afterLoad(): Promise<void> {
   return new Promise((resolve) => {
     if (document.readyState === "complete") resolve();
-    else addEventListener("load", () => setTimeout(resolve));
+    else addEventListener("load", () => setTimeout(resolve, paintMs));
   });
 }
 

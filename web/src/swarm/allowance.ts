@@ -2,7 +2,7 @@ import { clock, config, database } from "../reader/parts.ts";
 import { sleep } from "../shared/async.ts";
 
 const dayMs = 24 * 60 * 60 * 1000;
-const saveMs = 50;
+const saveMs = 300;
 
 interface Spent {
   day: number;
