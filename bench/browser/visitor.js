@@ -10,9 +10,9 @@ const hoverMs = 300;
 
 /** Starts the browser, here or on a `machine`, and returns its page. It takes the `secure` origins for https. */
 export async function arrive(rig, { machine, secure }) {
-  const program = process.env.HEADLESS;
+  // The headless shell takes only loopback for secure.
   const context = await chromium.launchPersistentContext(mkdtempSync(join(rig.folder, "profile-")), {
-    executablePath: machine ? machine.launcher(program) : program,
+    executablePath: machine ? machine.launcher(process.env.CHROMIUM) : process.env.HEADLESS,
     args: ["--disable-gpu", `--unsafely-treat-insecure-origin-as-secure=${secure.join(",")}`],
   });
   rig.defer(() => context.close());

@@ -54,6 +54,7 @@ func build() error {
 	b.define("ENGINE_SCRIPT", addVersioned(served, "engine.js", b.shim("src/engine/host.ts", api.FormatESModule)))
 	served["crowdcache-sw.js"] = b.shim("src/sw.ts", api.FormatIIFE)
 	b.define("STANDALONE", addVersioned(served, "standalone.js", b.shim("src/standalone.ts", api.FormatESModule)))
+	b.define("PROMPT", addVersioned(served, "prompt.js", b.shim("src/prompt.ts", api.FormatESModule)))
 	served["crowdcache.js"] = b.shim("src/loader.ts", api.FormatESModule)
 	module := map[string][]byte{"index.js": b.library("src/index.ts")}
 	demo := map[string][]byte{
@@ -111,7 +112,7 @@ type file struct {
 
 // addVersioned adds a file under a folder named after its content, so that it can be cached for ever.
 func addVersioned(served map[string][]byte, name string, data []byte) file {
-	path := fmt.Sprintf("v/%.8x/%s", sha256.Sum256(data), name)
+	path := fmt.Sprintf("v/%.5x/%s", sha256.Sum256(data), name)
 	served[path] = data
 	return file{Path: path, Integrity: integrity(data)}
 }

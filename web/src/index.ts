@@ -1,12 +1,13 @@
 import { Consent, isMetered } from "./page/consent.ts";
+import { loadModule } from "./page/modules.ts";
 import { afterLoad, navigationTiming, watchLinks } from "./page/observe.ts";
 import type { Options, Wording } from "./page/options.ts";
-import { Prompt } from "./page/prompt.ts";
 import { remove } from "./page/service-worker.ts";
 import { type Page, Session } from "./page/session.ts";
-import { loadSiteFile, mayMatch, siteFileMs } from "./page/site-file.ts";
+import { loadSiteFile, mayMatch, nodesOf, siteFileMs } from "./page/site-file.ts";
+import type { Prompt } from "./prompt.ts";
 import { deferred, messageOf, nothing, within } from "./shared/async.ts";
-import { noBytes, type Outcome, type Source, type Stats } from "./shared/protocol.ts";
+import { noBytes, type Outcome, type Script, type Source, type Stats } from "./shared/protocol.ts";
 
 export type { Options, Outcome, Source, Stats, Wording };
 
@@ -61,6 +62,9 @@ declare global {
 export function start(options: Options): Crowdcache {
   return new Shim(options) as Crowdcache;
 }
+
+/** Set by the build. */
+declare const PROMPT: Script;
 
 const readyMs = 30_000;
 /** The wait for the site file, which itself gives the wait for the rest. */
@@ -136,7 +140,7 @@ class Shim extends EventTarget implements Omit<Crowdcache, "addEventListener" | 
     return this.#consent.granted;
   };
 
-  readonly ask = (): void => this.#showPrompt().open();
+  readonly ask = (): void => void this.#showPrompt().then(() => this.#prompt?.open());
 
   readonly stats = async (): Promise<Stats> =>
     (await this.#session?.stats()) ?? { bytes: noBytes(), node: null, channels: 0 };
@@ -160,11 +164,9 @@ class Shim extends EventTarget implements Omit<Crowdcache, "addEventListener" | 
     await this.#apply(this.#page);
     this.#show();
 
-    // A page that is frozen, or in the back/forward cache, must hold nothing open.
+    // A page in the back/forward cache must hold nothing open.
     addEventListener("pagehide", () => this.#hide());
     addEventListener("pageshow", () => this.#show());
-    document.addEventListener("freeze", () => this.#hide());
-    document.addEventListener("resume", () => this.#show());
     watchLinks((url) => isMetered() || this.#session?.line.tell({ type: "hover", url }));
     setInterval(() => this.#recheck().catch(nothing), recheckMs);
   }
@@ -198,9 +200,16 @@ class Shim extends EventTarget implements Omit<Crowdcache, "addEventListener" | 
     this.#session = undefined;
   }
 
-  #showPrompt(): Prompt {
-    this.#prompt ??= new Prompt(this.#consent, this.#options);
-    return this.#prompt;
+  async #showPrompt(): Promise<void> {
+    try {
+      const { Prompt } = await loadModule<typeof import("./prompt.ts")>(
+        PROMPT,
+        nodesOf(this.#options, this.#page?.file),
+      );
+      this.#prompt ??= new Prompt(this.#consent, this.#options);
+    } catch (error) {
+      this.#warn(messageOf(error));
+    }
   }
 
   #noteNode(url: string | null): void {

@@ -61,7 +61,7 @@ test("a visitor who only hits never loads the engine", async (rig) => {
   await holds(tab, [first, ...common, ...picturesOf(first)]);
   await follow(tab, second);
   assert.deepEqual(
-    [...fromNode].filter((path) => path.startsWith("/v/")),
+    [...fromNode].filter((path) => /engine/.test(path)),
     [],
   );
   assert.ok(fromNode.has("/crowdcache.js"));

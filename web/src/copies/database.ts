@@ -80,6 +80,6 @@ async function open(): Promise<IDBDatabase | undefined> {
 }
 
 function tablesOf(transaction: IDBTransaction | undefined): Tables {
-  if (!transaction) throw new Error("storage is denied");
+  if (!transaction) throw new Error("closed");
   return Object.fromEntries(tables.map((table) => [table, transaction.objectStore(table)])) as Tables;
 }

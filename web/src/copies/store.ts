@@ -151,9 +151,7 @@ export class Store {
     this.#unsaved = new Map();
     this.#unsavedBytes = 0;
     if (batch.size === 0) return this.#saving;
-    this.#saving = this.#saving
-      .then(() => this.#commit(batch))
-      .catch(() => reports.warn("storage is full or denied, so copies last only while the site is open"));
+    this.#saving = this.#saving.then(() => this.#commit(batch)).catch(() => reports.warn("storage is full or denied"));
     return this.#saving;
   }
 

@@ -23,11 +23,8 @@ export function toBinary(bytes: Uint8Array): Binary {
 
 export const utf8 = (text: string): Binary => toBinary(new TextEncoder().encode(text));
 
-export function hex(binary: Binary): string {
-  let text = "";
-  for (let i = 0; i < binary.length; i++) text += (256 + binary.charCodeAt(i)).toString(16).slice(1);
-  return text;
-}
+export const hex = (binary: Binary): string =>
+  binary.replace(/./gs, (byte) => (256 + byte.charCodeAt(0)).toString(16).slice(1));
 
 /** Decodes either alphabet, padded or not. What is malformed gives "". */
 export function fromBase64(text: string): Binary {

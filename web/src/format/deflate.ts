@@ -1,5 +1,6 @@
 /** Chunks of text travel as raw DEFLATE. */
 
+import { nothing } from "../shared/async.ts";
 import { type Bytes, concat } from "./bytes.ts";
 
 /** What is given to the decompressor at once. It comes out at most 1,032 times as long. */
@@ -42,7 +43,7 @@ async function through(
     for (let at = 0; at < input.length; at += step) await writer.write(input.subarray(at, at + step));
     await writer.close();
   };
-  feed().catch(() => {}); // The reader hears of it too.
+  feed().catch(nothing); // The reader hears of it too.
 
   const parts: Bytes[] = [];
   try {

@@ -1,4 +1,5 @@
 import { type Bytes, concat, utf8 } from "../format/bytes.ts";
+import { nothing } from "../shared/async.ts";
 import type { Asked } from "../shared/protocol.ts";
 
 /** More than goes into a key, so that the reader can tell what is too long. */
@@ -71,6 +72,6 @@ async function readStart(request: Request): Promise<Bytes> {
     parts.push(value.subarray(0, bodyLimit));
     size += value.length;
   }
-  reader.cancel().catch(() => {});
+  reader.cancel().catch(nothing);
   return concat(parts);
 }

@@ -119,6 +119,7 @@ export class Line {
     const answered = deferred<true>();
     port1.onmessage = ({ data, ports: [port] }: MessageEvent<ToTab>) => {
       if (data.type === "ping") this.#tick();
+      if (data.type === "dropped") this.renew();
       if (data.type !== "taken") return this.#owner.hear(data, port);
       answered.resolve(true);
       const outranked = worker === this.#standalone && this.#reader !== undefined && this.#reader !== worker;

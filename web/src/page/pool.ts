@@ -118,9 +118,10 @@ export class Pool {
       port.postMessage("open" satisfies ChannelMessage);
       opened?.();
     };
-    // The site pays for each signal. Two browsers cannot meet by TCP, as neither listens.
+    // The site pays for each signal, so what is optional is left out. Two browsers cannot meet by TCP, as neither listens.
     pc.onicecandidate = (event) => {
-      const { candidate, sdpMid = null } = event.candidate ?? {};
+      const { candidate: whole, sdpMid = null } = event.candidate ?? {};
+      const candidate = whole?.split(" generation")[0];
       if (candidate && !/ tcp /i.test(candidate)) this.#signal(peer, { id, candidate: { candidate, sdpMid } });
     };
     pc.onconnectionstatechange = () => pc.connectionState === "failed" && close();

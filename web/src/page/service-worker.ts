@@ -39,8 +39,7 @@ export async function takeOver(url: string): Promise<void> {
   if (container.controller) return;
   const controlled = new Promise((resolve) => container.addEventListener("controllerchange", resolve));
   const claimed = container.ready.then(({ active }) => active?.postMessage("crowdcache:claim")).then(() => controlled);
-  if (!(await within(10_000, claimed)))
-    throw new Error(`${url} did not take the page; it must import a node's /crowdcache-sw.js`);
+  if (!(await within(10_000, claimed))) throw new Error(`${url} must import a node's /crowdcache-sw.js`);
 }
 
 /** Replaces a worker that is of an earlier release. */

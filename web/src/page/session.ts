@@ -7,7 +7,7 @@ import { loadReport } from "./observe.ts";
 import { cacheBytes, type Options, uploadBytes } from "./options.ts";
 import { Pool } from "./pool.ts";
 import { trusted } from "./service-worker.ts";
-import { listOf, type SiteFile } from "./site-file.ts";
+import { nodesOf, type SiteFile } from "./site-file.ts";
 
 const statsMs = 2000;
 
@@ -68,8 +68,7 @@ export class Session implements Owner {
   }
 
   nodes(): string[] {
-    const { options, file } = this.#page;
-    return [options.node ?? [], listOf(file.nodes)].flat().map((url) => String(url).replace(/\/+$/, ""));
+    return nodesOf(this.#page.options, this.#page.file);
   }
 
   hello(): ToWorker {

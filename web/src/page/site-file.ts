@@ -52,7 +52,11 @@ function parse(text: string, url: string | undefined): SiteFile {
   }
 }
 
-export const listOf = (value: unknown): unknown[] => (Array.isArray(value) ? value : []);
+const listOf = (value: unknown): unknown[] => (Array.isArray(value) ? value : []);
+
+/** Returns the nodes that may serve the shim's other files. */
+export const nodesOf = ({ node }: Options, file: SiteFile | undefined): string[] =>
+  [node ?? [], listOf(file?.nodes)].flat().map((url) => String(url).replace(/\/+$/, ""));
 
 /** Reports whether a route may match a URL. It spares other requests the wait for the reader, which decides. */
 export function mayMatch(file: SiteFile, url: string): boolean {

@@ -61,11 +61,6 @@ export async function hit(query: Query, found: Found, from: Source, wait: Wait):
   const source = head.find((piece) => piece.source !== "local")?.source ?? (head.length > 0 ? "local" : from);
   const answer = { source, reason: "", staleMs: now - fmd.expires };
   const first = head.map(deliver);
-  if (index === end) {
-    finish();
-    return { ...answer, response: responseOf(query, view, concat(first)) };
-  }
-
   let fromOrigin: (() => Promise<Piece[]>) | undefined;
   const next = async (): Promise<Bytes[] | undefined> => {
     if (index === end) return undefined;
@@ -97,7 +92,7 @@ async function pinned(query: Query, download: Download, vouched: boolean, wait: 
   return query.pin && (await fitsPin(checks, query.pin, concat(all.map(({ data }) => data)))) ? all : "integrity";
 }
 
-function responseOf({ asked }: Query, { status, headers }: View, body: Bytes | ReadableStream<Bytes>): Response {
+function responseOf({ asked }: Query, { status, headers }: View, body: ReadableStream<Bytes>): Response {
   return new Response(asked.method === "HEAD" || isBodiless(status) ? null : body, { status, headers });
 }
 

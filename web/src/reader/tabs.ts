@@ -22,7 +22,11 @@ export class Tab {
       if (data.type === "allowed") this.allowed = data.allowed;
       hear(data);
     };
-    this.#pinging = setInterval(() => (missed++ < maxMissed ? this.tell({ type: "ping" }) : this.close()), pingMs);
+    this.#pinging = setInterval(() => {
+      missed++;
+      this.tell({ type: missed > maxMissed ? "dropped" : "ping" });
+      if (missed > maxMissed) this.close();
+    }, pingMs);
   }
 
   get left(): Promise<void> {

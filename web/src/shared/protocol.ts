@@ -128,7 +128,9 @@ export type ToTab =
   | { type: "refused"; peer: Binary }
   /** A call for the engine of the reader's release. It comes with a port for its result. */
   | { type: "engine"; script: Script; call: unknown }
-  | { type: "ping" };
+  | { type: "ping" }
+  /** The tab has missed its pings, and must say hello again. */
+  | { type: "dropped" };
 
 /** On a data channel's port: a packet either way, or a word on the channel. */
 export type ChannelMessage = Bytes | "open" | "sent" | "close";

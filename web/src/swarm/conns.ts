@@ -1,6 +1,6 @@
 /** The two kinds of connection: a WebSocket to a node, and a data channel to another browser. */
 
-import { nothing, Semaphore, sleep } from "../shared/async.ts";
+import { deferred, nothing, Semaphore, sleep } from "../shared/async.ts";
 import type { ChannelMessage } from "../shared/protocol.ts";
 import type { Conn } from "./link.ts";
 
@@ -41,14 +41,12 @@ export function socketTo(node: string): Opening {
 export function channelOver(port: MessagePort): Opening {
   const room = new Semaphore(window);
   let closed = false;
-  let settle: (open: boolean) => void = nothing;
+  const { promise: opened, resolve: settle } = deferred<boolean>();
   const conn: Opening = {
     onpacket: nothing,
     onclose: nothing,
     lossy: true,
-    opened: new Promise((resolve) => {
-      settle = resolve;
-    }),
+    opened,
     async send(packet) {
       await room.acquire();
       if (closed) room.release();

@@ -1,5 +1,7 @@
-import type { Consent } from "./consent.ts";
-import { type Options, uploadBytes, type Wording } from "./options.ts";
+/** A node's prompt.js. Only a site that has the shim ask for consent loads it. */
+
+import type { Consent } from "./page/consent.ts";
+import { type Options, uploadBytes, type Wording } from "./page/options.ts";
 
 /** The page's own rules for crowdcache-prompt and its parts take precedence over these. */
 const style =
@@ -7,8 +9,8 @@ const style =
   "font:15px/1.4 system-ui,sans-serif;color-scheme:light dark;color:CanvasText}" +
   "@media print{:host{display:none}}" +
   "section,button{border:1px solid GrayText;border-radius:8px;background:Canvas;color:inherit;padding:.5em 1em}" +
-  "section{max-height:80vh;overflow:auto}h2{font-size:1.1em}" +
-  "button{font:inherit;margin:0 .5em .5em 0}[part=toggle]{font-size:.8em}";
+  "section{max-height:80vh;overflow:auto;box-shadow:0 2px 12px #0004}h2{font-size:1.1em}" +
+  "button{font:inherit;margin:0 .5em .5em 0;cursor:pointer}[part=toggle]{font-size:.8em}";
 
 const usualWording = (uploadMb: number): Wording => ({
   title: "Share with other visitors?",
@@ -57,6 +59,7 @@ export class Prompt {
     const attributes = { role: "dialog", "aria-label": title, "aria-describedby": "text", tabindex: "-1" };
     for (const [name, value] of Object.entries(attributes)) dialog.setAttribute(name, value);
     dialog.onkeydown = ({ key }) => void (key === "Escape" && this.#close());
+    this.#toggle.setAttribute("aria-haspopup", "dialog");
     this.#toggle.onclick = () => this.open();
 
     const host = document.createElement("crowdcache-prompt");
