@@ -177,10 +177,10 @@ func cacheStatuses(random) (vectors []vector) {
 	}
 	for _, reason := range []policy.Reason{
 		policy.NoRoute, policy.Method, policy.Authorization, policy.RequestBody, policy.RequestHeader, policy.Redirect,
-		policy.CrossOrigin, policy.Reload, policy.NotCached, policy.Closed, policy.Strong, policy.NoHome,
-		policy.NoPeers, policy.NotFound, policy.Expired, policy.Invalidated, policy.Purged, policy.Revalidated,
+		policy.CrossOrigin, policy.Reload, policy.Closed, policy.Strong, policy.NoHome,
+		policy.NoPeers, policy.NotFound, policy.Expired, policy.Invalidated, policy.Purged,
 		policy.Untrusted, policy.HoldersFailed, policy.PinMismatch, policy.Timeout, policy.LeaseTimeout,
-		policy.LeasePassed, policy.Vary, policy.Collapsed, policy.Unreachable,
+		policy.LeasePassed, policy.Vary, policy.Unreachable,
 		policy.Private, policy.NoStore, policy.SetCookie, policy.NoLifetime, policy.Status, policy.OriginError,
 		policy.Encoded, policy.Stream, policy.TooLarge, policy.BadHeader,
 	} {

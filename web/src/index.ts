@@ -123,7 +123,7 @@ class Shim extends EventTarget implements Omit<Crowdcache, "addEventListener" | 
     const { line } = session;
     const left = (typeof file.waitMs === "number" ? file.waitMs : usualWaitMs) + start - performance.now();
     const aborted = new Promise((resolve) => signal.addEventListener("abort", resolve));
-    const opened = line.opened.then(() => line.standalone || line.controlled);
+    const opened = line.opened.then(() => line.standalone || navigator.serviceWorker?.controller || line.controlled);
     if (mayMatch(file, url)) await within(left, Promise.race([opened, aborted]));
     line.tell({ type: "waited", url, ms: performance.now() - start });
     if (line.standalone && !signal.aborted) return line.standalone.answer(request, this.#fetch);

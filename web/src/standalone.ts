@@ -48,7 +48,11 @@ export async function answer(request: Request, send: typeof fetch): Promise<Resp
     });
   });
   if (response.type !== "default") return response;
-  const body = response.body?.pipeThrough(new TransformStream(), { signal });
+  // The page may change what it reads, so it must not get the store's own memory.
+  const copying = new TransformStream<Uint8Array>({
+    transform: (part, controller) => controller.enqueue(part.slice()),
+  });
+  const body = response.body?.pipeThrough(copying, { signal });
   return disguised(new Response(body, response), url, isOwn(url) ? "basic" : "cors");
 }
 

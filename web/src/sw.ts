@@ -51,13 +51,14 @@ self.addEventListener("fetch", (event) => {
     calm.navigating();
     reports.navigating();
   }
-  if (!loaded) return;
+  const noteWrite = async (): Promise<unknown> => loaded && writes(request) && requests.invalidate(request.url);
+  if (!loaded) return event.waitUntil(woken.then(noteWrite));
   if (opensPage(request)) pages.pull(request.url).catch(nothing);
   // A form or an upload is left to the browser, which would otherwise show no progress.
   // Then the reader can only be told at its start.
   const brief = request.mode !== "navigate" && /^$|json|urlencoded/.test(request.headers.get("content-type") ?? "");
   if (concerns(request) || (brief && writes(request))) event.respondWith(answer(event));
-  else if (writes(request)) event.waitUntil(requests.invalidate(request.url));
+  else void noteWrite();
 });
 
 // This listener comes after those of the importing script, and sees only what they have left.

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { setTimeout as sleep } from "node:timers/promises";
-import { eventually, expectRead, listed, read, send, test } from "./rig.js";
+import { eventually, expectRead, listed, read, saved, send, test } from "./rig.js";
 
 for (const plain of [false, true]) {
   test(`a visitor sees its own write, made by ${plain ? "plain fetch" : "crowdcache.fetch"}`, async (rig) => {
@@ -69,4 +69,30 @@ test("a route may cover the site file, and another may bypass the worker", async
   const image = page.waitForResponse("**/c/a.svg");
   await page.goto(`${rig.origin.url}/later`);
   assert.match((await image).headers()["cache-status"], /hit/);
+});
+
+test("without a service worker, a write still counts after the page has gone at once", async (rig) => {
+  await rig.site();
+  rig.origin.files["/c/a"] = "old";
+  const page = await rig.holder("/c/a");
+  await saved(page, 1);
+  rig.origin.files["/c/a"] = "new";
+  await Promise.all([
+    page.waitForEvent("load"),
+    page.evaluate(() => void crowdcache.fetch("/c/a", { method: "PUT" }).then(() => location.reload())),
+  ]);
+  await expectRead(page, "/c/a", "new");
+});
+
+test("a write that wakes the service worker counts", async (rig) => {
+  await rig.site({ sw: true });
+  rig.origin.files["/c/a"] = "old";
+  const page = await rig.holder("/c/a");
+  await saved(page, 1);
+  const cdp = await page.context().newCDPSession(page);
+  await cdp.send("ServiceWorker.enable");
+  await cdp.send("ServiceWorker.stopAllWorkers");
+  rig.origin.files["/c/a"] = "new";
+  await read(page, "/c/a", { method: "DELETE", plain: true });
+  await eventually("the copy is void", async () => (await read(page, "/c/a", { plain: true })).text === "new");
 });

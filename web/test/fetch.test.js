@@ -134,3 +134,31 @@ test("the ES module starts from an inline site, and tells of each response", asy
   });
   assert.equal(rig.origin.count("/crowdcache.json"), 0);
 });
+
+test("a page that changes the bytes it reads does not change the copy", async (rig) => {
+  await rig.site();
+  rig.origin.files["/c/a"] = body;
+  const page = await rig.holder("/c/a");
+  await page.evaluate(
+    async () => (await (await crowdcache.fetch("/c/a")).body.getReader().read()).value.fill(0).length,
+  );
+  await expectRead(page, "/c/a", body, /detail=local/);
+});
+
+test("on a later page, crowdcache.fetch does not wait for the load event", async (rig) => {
+  await rig.site({ sw: true, file: { waitMs: 200_000 } });
+  rig.origin.files["/c/a"] = body;
+  const page = await rig.holder("/c/a");
+  rig.origin.files["/endless.png"] = () => {};
+  rig.origin.files["/slow"] = (_, response) =>
+    response.writeHead(200, { "content-type": "text/html" }).end(`${rig.page}<img src="/endless.png">`);
+  await page.goto(`${rig.origin.url}/slow`, { waitUntil: "domcontentloaded" });
+  await page.evaluate(
+    () =>
+      void crowdcache.fetch("/c/a").then(({ headers }) => Object.assign(window, { got: headers.get("cache-status") })),
+  );
+  assert.equal(
+    await eventually("it has the response", () => page.evaluate(() => window.got)),
+    "crowdcache; hit; detail=local",
+  );
+});

@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
-import { arrive, connected, follow, ordinarySite, pages, seed } from "./ordinary.js";
+import { readFileSync } from "node:fs";
+import { arrive, connected, follow, ordinarySite, pages, seed, typed } from "./ordinary.js";
 import { eventually, test } from "./rig.js";
 
 const dialog = (tab, name = "Share with other visitors?") => tab.getByRole("dialog", { name });
@@ -98,4 +99,20 @@ test('"page" shows nothing, and presumes nothing', async (rig) => {
   await follow(tab, pages[1]);
   await tab.evaluate(() => crowdcache.ready);
   assert.deepEqual([await state(tab), await tab.locator("crowdcache-prompt").count()], [[false, 0], 0]);
+});
+
+test("the npm package's prompt works too", async (rig) => {
+  await rig.site({ file: { consent: "ask" } });
+  rig.origin.files["/package.js"] = typed(
+    "text/javascript",
+    readFileSync(new URL("../dist/index.js", import.meta.url)),
+  );
+  const program =
+    'import { start } from "/package.js"; window.crowdcache = start({ site: "/crowdcache.json", prompt: { accept: "Yes" } })';
+  rig.origin.files["/"] = typed("text/html", `<!doctype html><script type="module">${program}</script>`);
+  const tab = await rig.visit({ consent: false });
+  await button(tab, "Yes").click();
+  await button(tab, "Sharing is on").waitFor();
+  await tab.evaluate(() => crowdcache.consent(false));
+  await button(tab, "Sharing is off").waitFor();
 });

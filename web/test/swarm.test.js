@@ -86,6 +86,28 @@ test("a download outlives the holder's tab, and no frame is over 16 KB (case 10)
   assert.ok(bytes.peer > 2e6 && bytes.node > 2e6 && bytes.origin === 0, JSON.stringify(bytes));
 });
 
+test("the origin finishes a body whose holders have all gone, unless it has changed there", async (rig) => {
+  await rig.site({ sw: true, file: { waitMs: 4000 } });
+  const large = randomBytes(12_000_000);
+  Object.assign(rig.origin.files, { "/c/same": large, "/c/changed": large.subarray(1) });
+  for (const path of ["/c/same", "/c/changed"]) await (await fetch(rig.nodes[0].gateway + path)).arrayBuffer();
+  const page = await rig.visit({ consent: false });
+  await page.evaluate(async () => {
+    window.responses = [await fetch("/c/same"), await fetch("/c/changed")];
+  });
+  rig.origin.files["/c/changed"] = randomBytes(large.length - 1);
+  await rig.nodes[0].stop();
+  const outcomes = await page.evaluate(async () => {
+    const digest = async (response) => [
+      ...new Uint8Array(await crypto.subtle.digest("SHA-256", await response.arrayBuffer())),
+    ];
+    return Promise.all(responses.map((response) => digest(response).catch(() => "broken")));
+  });
+  assert.deepEqual([Buffer.from(outcomes[0]).toString("hex"), outcomes[1]], [sha256(large), "broken"]);
+  const { bytes } = await page.stats();
+  assert.ok(bytes.node > 0 && bytes.origin > 0, JSON.stringify(bytes));
+});
+
 test("a browser whose node is killed attaches to one that it learned of, and is a holder again", async (rig) => {
   await rig.site();
   rig.origin.files["/c/a"] = body;

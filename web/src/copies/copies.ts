@@ -1,5 +1,5 @@
 import type { Binary, Bytes } from "../format/bytes.ts";
-import { type Fmd, fresh, maxSkewMs, sameBody, signedBy } from "../format/fmd.ts";
+import { type Fmd, fresh, maxSkewMs, sameBody, signedBy, split } from "../format/fmd.ts";
 import { noteOf, type StoredRecord } from "../format/record.ts";
 import { keyedUrl, type Route, routeOf } from "../format/site.ts";
 import { type Use, useOf } from "../http/freshness.ts";
@@ -55,17 +55,23 @@ export class Copies {
   }
 
   /**
-   * Keeps a checked FMD, and those of its chunks that are given. `asked` is when this browser
+   * Keeps a checked FMD. `asked` is when this browser
    * asked the origin for it, if it did. Resolves to false if the body is too long to keep.
    */
-  async keep(fmd: Fmd, serves: number, chunks: Bytes[] = [], asked = 0): Promise<boolean> {
+  async keep(fmd: Fmd, serves: number, asked = 0): Promise<boolean> {
     if (fmd.length > store.maxLength) return false;
     const old = await store.get(fmd.key);
     // A copy that is read again gets no new serves.
     const same = old?.fmd.made === fmd.made && sameBody(old.fmd, fmd);
     store.put({ fmd, serves: same ? old.serves : serves, askedUs: asked * 1000 || (same ? old.askedUs : 0) });
     store.used(fmd.key);
-    for (const [i, data] of chunks.entries()) store.putChunk(fmd.ids[i] ?? "", data);
+    return true;
+  }
+
+  /** Keeps this browser's own bytes, if they are an FMD's body. Each chunk goes under its true digest, whatever the FMD says. */
+  async keepBody(fmd: Fmd, body: Bytes): Promise<boolean> {
+    if (body.length > store.maxLength || (await checks.hash(body)) !== fmd.digest) return false;
+    for (const data of split(body)) store.putChunk(await checks.hash(data), data);
     return true;
   }
 
@@ -77,6 +83,7 @@ export class Copies {
     const key = await resourceKey(checks, keyedUrl(route, url));
     this.noteChange(key, at);
     reports.share({ type: "changed", key, at });
+    await store.save(); // The page may be about to go.
   }
 
   noteChange(resource: Binary, at: number): void {

@@ -2,6 +2,7 @@ import { type Binary, type Bytes, hex, toBinary } from "../format/bytes.ts";
 import type { Fmd } from "../format/fmd.ts";
 import { decodeRecord, encodeRecord, type StoredRecord } from "../format/record.ts";
 import { calm, checks, config, database, reports, site } from "../reader/parts.ts";
+import { loaded } from "../reader/reader.ts";
 import { sleep } from "../shared/async.ts";
 import { trim } from "../shared/table.ts";
 import { settled } from "./database.ts";
@@ -138,7 +139,7 @@ export class Store {
   #write(name: string, blob: Blob): void {
     this.#remember(name, blob);
     if (this.#names && this.#names.add(name).size > 8 * maxNames) this.#names = undefined;
-    if (this.#unsaved.size === 0) void sleep(batchMs).then(() => calm.reached.then(() => this.save()));
+    if (this.#unsaved.size === 0) void sleep(batchMs).then(() => calm.reached.then(() => loaded && this.save()));
     this.#unsaved.set(name, blob);
     this.#unsavedBytes += sizeOf(blob);
     if (this.#unsavedBytes > batchBytes) void this.save();

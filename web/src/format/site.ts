@@ -53,7 +53,7 @@ const routeFields = {
 };
 
 function check(valid: unknown, field: string): asserts valid {
-  if (!valid) throw new Error(`the site file has a mistake in "${field}"`);
+  if (!valid) throw new Error(`the site file has a wrong "${field}"`);
 }
 
 function fieldsOf<T extends object>(object: object, defaults: T): T {

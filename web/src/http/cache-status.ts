@@ -2,11 +2,8 @@ import type { Source } from "../shared/protocol.ts";
 
 /** What the `fwd` parameter says for each reason. For the others it is "bypass". */
 const forwarded: [string, RegExp][] = [
-  [
-    "miss",
-    /^(no-peers|not-found|untrusted|holders-failed|integrity|timeout|lease-\w+|only-if-cached|collapsed|origin-unreachable)$/,
-  ],
-  ["stale", /^(expired|invalidated|revalidated|purged)$/],
+  ["miss", /^(no-peers|not-found|untrusted|holders-failed|integrity|timeout|lease-\w+|origin-unreachable)$/],
+  ["stale", /^(expired|invalidated|purged)$/],
   ["vary-miss", /^vary$/],
   ["method", /^method$/],
   ["request", /^reload$/],

@@ -19,8 +19,6 @@ export function isRead(request: Request): boolean {
   return ["GET", "HEAD", "POST"].includes(request.method);
 }
 
-export const isUnsafe = (method: string): boolean => !["GET", "HEAD", "OPTIONS"].includes(method);
-
 /** Reports whether an absolute URL is of this page's origin. */
 export const isOwn = (url: string): boolean => url.startsWith(`${self.origin}/`);
 

@@ -34,14 +34,17 @@ export function loadReport(controlled: boolean): ToReader {
 /** Calls `pull` with each of the site's other pages that the visitor points at, presses or moves the focus to. */
 export function watchLinks(pull: (url: string) => void): void {
   let resting: ReturnType<typeof setTimeout> | undefined;
-  const withoutFragment = (url: string): string | undefined => url.split("#")[0];
+  let pointed: string | undefined;
   const consider = (event: Event): void => {
-    clearTimeout(resting);
     const link = event.composedPath().find((target) => target instanceof HTMLAnchorElement);
-    if (!link || !isOwn(link.href) || link.hasAttribute("download")) return;
-    if (withoutFragment(link.href) === withoutFragment(location.href)) return;
-    resting = setTimeout(pull, event.type === "pointerdown" ? 0 : restMs, link.href);
+    const url = link?.href.split("#")[0];
+    const pressed = event.type === "pointerdown";
+    if (url === pointed && !pressed) return;
+    pointed = url;
+    clearTimeout(resting);
+    if (!url || !isOwn(url) || url === location.href.split("#")[0] || link?.hasAttribute("download")) return;
+    resting = setTimeout(pull, pressed ? 0 : restMs, url);
   };
-  for (const type of ["pointerover", "pointerdown", "focusin"])
-    addEventListener(type, consider, { capture: true, passive: true });
+  // The pointer may have come over a link before the shim started.
+  for (const type of ["pointermove", "pointerdown", "focusin"]) addEventListener(type, consider, true);
 }

@@ -96,7 +96,7 @@ export class Session implements Owner {
     const pool = this.#pool;
     if (message.type === "outcome") page.onOutcome(message.outcome);
     if (message.type === "warning") page.warn(message.message);
-    if (message.type === "stats") this.#awaitingStats.shift()?.(message.stats);
+    if (message.type === "stats") for (const resolve of this.#awaitingStats.splice(0)) resolve(message.stats);
     if (message.type === "connect") pool.connect(message.peer, message.port);
     if (message.type === "signalled") void pool.signalled(message.peer, message.payload, message.hosts);
     if (message.type === "refused") pool.refused(message.peer);

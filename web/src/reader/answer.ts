@@ -13,7 +13,7 @@ export interface Answer {
   /** Resolves when the response needs the reader no longer. */
   done?: Promise<unknown> | undefined;
   /** Set if the browser's own cache has an outdated response to the caller's request. */
-  revalidate?: boolean;
+  revalidate?: boolean | undefined;
   /** What to offer to the swarm once the caller's own request is answered. */
   toOffer?: Query;
 }

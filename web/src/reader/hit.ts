@@ -26,14 +26,17 @@ export async function hit(query: Query, found: Found, from: Source, wait: Wait):
   const reason = vouched ? refusal(query, fmd.status, headers) : "";
   if (reason) return pass(reason);
   // A pin proves only a success. The platform checks every response.
-  if (query.pin && (fmd.status !== 200 || fmd.length > store.maxLength)) return pass("integrity");
+  if (query.pin && fmd.status !== 200) return pass("integrity");
+  // The origin could not finish an opaque body, as the reader may not read that.
+  const atOnce = query.pin || query.asked.opaque;
+  if (atOnce && fmd.length > store.maxLength) return pass("too-large");
 
   const now = clock.now();
   const view = viewOf(query, fmd, headers, now);
-  const start = query.pin ? 0 : Math.floor(view.from / chunkSize);
+  const start = Math.floor(view.from / chunkSize);
   const end = chunkCount(query.pin ? fmd.length : view.to);
   const download = new Download(found, start, end);
-  const head = await (query.pin ? pinned(query, download, vouched, wait) : opening(download, wait));
+  const head = await (atOnce ? collect(query, download, vouched, wait) : opening(download, wait));
   if (typeof head === "string") {
     download.close();
     return head;
@@ -64,7 +67,7 @@ export async function hit(query: Query, found: Found, from: Source, wait: Wait):
   let fromOrigin: (() => Promise<Piece[]>) | undefined;
   const next = async (): Promise<Bytes[] | undefined> => {
     if (index === end) return undefined;
-    const pieces = fromOrigin ? undefined : await download.take();
+    const pieces = fromOrigin ? undefined : await within(site.waitMs, download.take());
     if (pieces) return pieces.map(deliver);
     download.close();
     fromOrigin ??= resume(query, fmd, index, ended.promise);
@@ -81,7 +84,7 @@ async function opening(download: Download, wait: Wait): Promise<Piece[] | string
 }
 
 /** Collects a whole body. One that nobody vouches for may be a ruse, so it gets no extra time. */
-async function pinned(query: Query, download: Download, vouched: boolean, wait: Wait): Promise<Piece[] | string> {
+async function collect(query: Query, download: Download, vouched: boolean, wait: Wait): Promise<Piece[] | string> {
   const all: Piece[] = [];
   for (;;) {
     const pieces = await within(vouched && all.length > 0 ? site.waitMs : wait.left, download.take());
@@ -89,7 +92,7 @@ async function pinned(query: Query, download: Download, vouched: boolean, wait: 
     if (pieces.length === 0) break;
     all.push(...pieces);
   }
-  return query.pin && (await fitsPin(checks, query.pin, concat(all.map(({ data }) => data)))) ? all : "integrity";
+  return !query.pin || (await fitsPin(checks, query.pin, concat(all.map(({ data }) => data)))) ? all : "integrity";
 }
 
 function responseOf({ asked }: Query, { status, headers }: View, body: ReadableStream<Bytes>): Response {

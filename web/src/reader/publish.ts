@@ -1,10 +1,10 @@
 import type { Fetched, Services } from "../engine/calls.ts";
 import type { Bytes } from "../format/bytes.ts";
-import { type Fmd, fresh, split } from "../format/fmd.ts";
+import { type Fmd, fresh } from "../format/fmd.ts";
 import type { Query } from "../http/query.ts";
 import type { Lease } from "../swarm/lease.ts";
 import { callEngine } from "./engine.ts";
-import { checks, clock, copies, node, purges, site, uploads } from "./parts.ts";
+import { clock, copies, node, purges, site, uploads } from "./parts.ts";
 
 /** A witness says twice a second that it is still at work. */
 const silenceMs = 10_000;
@@ -61,7 +61,7 @@ export async function publish(
 
 /** Keeps this browser's own bytes under a checked FMD, if they are its body. */
 export async function adopt({ route }: Query, fmd: Fmd, body: Bytes, asked = 0): Promise<void> {
-  if ((await checks.hash(body)) !== fmd.digest) return;
-  await copies.keep(fmd, route.serves, split(body), asked);
+  if (!(await copies.keepBody(fmd, body))) return;
+  await copies.keep(fmd, route.serves, asked);
   void uploads.announce(fmd.key);
 }

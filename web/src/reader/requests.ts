@@ -1,11 +1,11 @@
 import type { Known } from "../copies/copies.ts";
 import type { Binary } from "../format/bytes.ts";
-import { type Fmd, split } from "../format/fmd.ts";
+import type { Fmd } from "../format/fmd.ts";
 import { routeId } from "../format/site.ts";
 import { maxRun } from "../format/wire.ts";
-import { standsIn } from "../http/freshness.ts";
+import { freshInBrowser, standsIn } from "../http/freshness.ts";
 import { match, type Query } from "../http/query.ts";
-import { deferred, messageOf, nothing } from "../shared/async.ts";
+import { deferred, messageOf, nothing, within } from "../shared/async.ts";
 import type { Asked } from "../shared/protocol.ts";
 import { Table } from "../shared/table.ts";
 import { type Found, headChunks } from "../swarm/download.ts";
@@ -94,7 +94,9 @@ export class Requests {
     const landed = deferred();
     this.#flights.set(key, landed.promise);
     const answer = get();
-    const settled = answer.then(({ source, done }) => source === "origin" && done).catch(nothing);
+    const settled = answer
+      .then(({ source, done }) => source === "origin" && done && within(site.leaseWaitMs, done))
+      .catch(nothing);
     void settled.then(() => {
       this.#flights.delete(key);
       landed.resolve();
@@ -132,7 +134,10 @@ export class Requests {
     if ("source" in outcome) return outcome;
     const hasStandIn = await this.#mayStandIn(errand);
     const answer = await misses.fetch({ query, ...outcome, hasStandIn });
-    return { ...(answer ?? (await this.#standIn(errand)) ?? pass(outcome.reason)), revalidate: cached !== undefined };
+    return {
+      ...(answer ?? (await this.#standIn(errand)) ?? pass(outcome.reason)),
+      revalidate: cached && freshInBrowser(cached.headers, clock.now()),
+    };
   }
 
   /** If the swarm has no answer, it resolves to the best reason why, and perhaps to the key's lease. */
@@ -178,9 +183,7 @@ export class Requests {
     const objection = await copies.objection(query, known, fmd);
     if (objection) return objection;
     const body = fmd.length <= maxPageBytes && (await cached?.arrayBuffer().catch(nothing));
-    if (body && (await checks.hash(new Uint8Array(body))) === fmd.digest) {
-      for (const [i, data] of split(new Uint8Array(body)).entries()) store.putChunk(fmd.ids[i] ?? "", data);
-    }
+    if (body) await copies.keepBody(fmd, new Uint8Array(body));
     return hit(query, found, from, wait);
   }
 }

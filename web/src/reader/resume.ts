@@ -1,6 +1,7 @@
 import { type Bytes, concat } from "../format/bytes.ts";
 import { chunkLength, chunkSize, type Fmd, isChunk } from "../format/fmd.ts";
 import type { Query } from "../http/query.ts";
+import { nothing } from "../shared/async.ts";
 import type { Piece } from "../swarm/chunks.ts";
 import { fetchShared } from "./origin.ts";
 import { checks, misses, store } from "./parts.ts";
@@ -10,14 +11,13 @@ import { checks, misses, store } from "./parts.ts";
  * `start` on. They are checked like a holder's, so a body that has changed is never spliced onto the old one.
  */
 export function resume(query: Query, fmd: Fmd, start: number, ended: Promise<void>): () => Promise<Piece[]> {
-  const range = `${start * chunkSize}-`;
   const abort = new AbortController();
   void ended.then(() => abort.abort());
-  const extra = query.shared.method === "GET" ? { range: `bytes=${range}` } : {};
-  const opened = fetchShared(query, extra, { signal: abort.signal }).then(({ headers, body }) => {
-    if (!headers.get("content-range")?.startsWith(`bytes ${range}`)) skip = start * chunkSize;
+  const extra = query.shared.method === "GET" ? { range: `bytes=${start * chunkSize}-` } : {};
+  const opened = fetchShared(query, extra, { signal: abort.signal }).then(({ status, body }) => {
+    if (status !== 206) skip = start * chunkSize;
     return body?.getReader();
-  });
+  }, nothing);
   let skip = 0;
   let unread: Bytes = new Uint8Array();
   let index = start;
@@ -37,6 +37,6 @@ export function resume(query: Query, fmd: Fmd, start: number, ended: Promise<voi
     // The caller's next try must not be led down the same way.
     store.delete(fmd.key);
     misses.passBy(fmd.key, "holders-failed");
-    throw new TypeError("crowdcache: the body has changed");
+    throw new TypeError("crowdcache: holders-failed");
   };
 }

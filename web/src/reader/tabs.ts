@@ -66,9 +66,9 @@ export class Tabs {
     this.#added = deferred();
   }
 
-  /** Resolves to the newest tab, once there is one. */
-  async any(): Promise<Tab> {
-    return this.all[0] ?? this.#added.promise.then(() => this.any());
+  /** Resolves once there is one. */
+  async any(): Promise<unknown> {
+    return this.all[0] ?? this.#added.promise;
   }
 
   tell(message: ToTab): void {
