@@ -90,6 +90,17 @@ test("ranges come from the chunks they need, and a video seeks (case 1)", async 
   assert.equal(rig.origin.count("/c/film"), before);
 });
 
+test("a caller that cancels a body costs the origin nothing, and spoils no later read", async (rig) => {
+  await rig.site({ sw: true });
+  const large = randomBytes(6_000_000);
+  rig.origin.files["/c/large"] = large;
+  await (await fetch(`${rig.nodes[0].gateway}/c/large`)).arrayBuffer();
+  const page = await rig.visit({ consent: false });
+  for (let i = 0; i < 5; i++) await page.evaluate(async () => (await fetch("/c/large")).body.cancel());
+  await expectRead(page, "/c/large", large, /^hit/, plain);
+  assert.equal(rig.origin.count("/c/large"), 1);
+});
+
 test("an opaque response is passed through, and shared from the witness's copy (case 2)", async (rig) => {
   await rig.site({ sw: true });
   rig.thirdParty.files["/a.svg"] = svg;

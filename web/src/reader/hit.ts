@@ -56,13 +56,16 @@ export async function hit(query: Query, found: Found, from: Source, wait: Wait):
     reports.count(source, part.length);
     return part;
   };
+  const abort = new AbortController();
+  const ended = deferred();
   const finish = (): void => {
+    abort.abort();
     download.close();
+    ended.resolve();
     if (keeps && gained) void uploads.announce(fmd.key);
   };
 
   const source = head.find((piece) => piece.source !== "local")?.source ?? (head.length > 0 ? "local" : from);
-  const answer = { source, reason: "", staleMs: now - fmd.expires };
   const first = head.map(deliver);
   let fromOrigin: (() => Promise<Piece[]>) | undefined;
   const next = async (): Promise<Bytes[] | undefined> => {
@@ -70,12 +73,11 @@ export async function hit(query: Query, found: Found, from: Source, wait: Wait):
     const pieces = fromOrigin ? undefined : await within(site.waitMs, download.take());
     if (pieces) return pieces.map(deliver);
     download.close();
-    fromOrigin ??= resume(query, fmd, index, ended.promise);
+    fromOrigin ??= resume(query, fmd, index, abort.signal);
     return (await fromOrigin()).map(deliver);
   };
-  const ended = deferred();
-  const done = ended.promise.then(finish);
-  return { ...answer, response: responseOf(query, view, streamOf(first, next, ended.resolve)), done };
+  const response = responseOf(query, view, streamOf(first, next, finish));
+  return { source, reason: "", staleMs: now - fmd.expires, response, done: ended.promise };
 }
 
 /** Resolves to the chunks that must be in hand before the caller is answered. */

@@ -10,11 +10,9 @@ import { checks, misses, store } from "./parts.ts";
  * Has the origin finish a body whose holders have left. It returns a function that gives each chunk from
  * `start` on. They are checked like a holder's, so a body that has changed is never spliced onto the old one.
  */
-export function resume(query: Query, fmd: Fmd, start: number, ended: Promise<void>): () => Promise<Piece[]> {
-  const abort = new AbortController();
-  void ended.then(() => abort.abort());
+export function resume(query: Query, fmd: Fmd, start: number, signal: AbortSignal): () => Promise<Piece[]> {
   const extra = query.shared.method === "GET" ? { range: `bytes=${start * chunkSize}-` } : {};
-  const opened = fetchShared(query, extra, { signal: abort.signal }).then(({ status, body }) => {
+  const opened = fetchShared(query, extra, { signal }).then(({ status, body }) => {
     if (status !== 206) skip = start * chunkSize;
     return body?.getReader();
   }, nothing);
@@ -24,6 +22,8 @@ export function resume(query: Query, fmd: Fmd, start: number, ended: Promise<voi
 
   return async () => {
     const reader = await opened;
+    // A caller that has cancelled says nothing against the copy.
+    signal.throwIfAborted();
     const length = chunkLength(fmd, index);
     while (unread.length < length) {
       const { value } = (await reader?.read()) ?? {};
