@@ -53,7 +53,6 @@ self.addEventListener("fetch", (event) => {
   }
   const noteWrite = async (): Promise<unknown> => loaded && writes(request) && requests.invalidate(request.url);
   if (!loaded) return event.waitUntil(woken.then(noteWrite));
-  if (opensPage(request)) pages.pull(request.url).catch(nothing);
   // A form or an upload is left to the browser, which would otherwise show no progress.
   // Then the reader can only be told at its start.
   const brief = request.mode !== "navigate" && /^$|json|urlencoded/.test(request.headers.get("content-type") ?? "");

@@ -35,6 +35,8 @@ for (const [name, { visit, policy, file, prepare, ready = false, cache = /^fwd=|
   },
   "a node that takes no WebSocket": { policy: (text) => text.replace(/ws:\S+/, ""), warning: /no node answers/ },
   "a mistake in the site file": { file: { wait: 1 }, warning: /line 1: wait: unknown field; did you mean "waitMs"/ },
+  "a number as text in the site file": { file: { waitMs: "3000" }, warning: /line 1: waitMs: / },
+  "a misspelt consent in the site file": { file: { consent: "Ask" }, warning: /line 1: consent: / },
   "no site file": { prepare: (rig) => delete rig.origin.files["/crowdcache.json"], warning: /status 404/ },
 })) {
   test(`with ${name} the page works${warning ? ", and the console says why once" : ""}`, async (rig) => {

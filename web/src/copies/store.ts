@@ -88,8 +88,7 @@ export class Store {
   }
 
   putChunk(id: Binary, data: Bytes): void {
-    // The database would keep all of a larger buffer.
-    this.#write(`c${hex(id)}`, data.buffer.byteLength > data.length + 64 ? data.slice() : data);
+    this.#write(`c${hex(id)}`, data);
   }
 
   delete(key: Binary): void {

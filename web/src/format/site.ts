@@ -44,7 +44,7 @@ const none: string[] = [];
 /** Each field with its default. Null stands for what only others read. */
 const siteFields = {
   ...{ site: "", keys: none, nodes: none, waitMs: 1000, leaseWaitMs: 5000, routes: [] as object[] },
-  ...{ shim: null, consent: null, turn: null, $schema: null, bootstrap: null, placement: null, strong: null },
+  ...{ shim: true, consent: "page", turn: null, $schema: null, bootstrap: null, placement: null, strong: null },
 };
 const routeFields = {
   ...{ match: "", methods: none, cookies: none, headers: none, forward: none, ignoreParams: none, nodes: none },
@@ -52,12 +52,24 @@ const routeFields = {
   ...{ upper: null, lower: null, tables: null },
 };
 
+const choices: Record<string, RegExp> = {
+  consent: /^(page|ask|granted)$/,
+  trust: /^(signed|members)$/,
+  consistency: /^(expiry|strong)$/,
+};
+
 function check(valid: unknown, field: string): asserts valid {
   if (!valid) throw new Error(`the site file has a wrong "${field}"`);
 }
 
-function fieldsOf<T extends object>(object: object, defaults: T): T {
-  for (const name of Object.keys(object)) check(name in defaults, name);
+function fieldsOf<T extends Record<string, unknown>>(object: object, defaults: T): T {
+  for (const [name, value] of Object.entries(object)) {
+    const usual = defaults[name];
+    check(
+      usual === null || (usual?.constructor === Object(value).constructor && choices[name]?.test(value) !== false),
+      name,
+    );
+  }
   return { ...defaults, ...object };
 }
 

@@ -19,5 +19,5 @@ async function load({ path, integrity }: Script, nodes: string[]): Promise<unkno
     link.remove();
     if (module) return module;
   }
-  throw new Error(`no node serves ${path}, or the Content-Security-Policy's script-src blocks it`);
+  throw new Error(`no node serves ${path}, or the CSP's script-src blocks it`);
 }

@@ -33,7 +33,7 @@ export async function loadSiteFile({ site }: Options, send: typeof fetch, afresh
   // An origin that is failing needs the swarm all the more.
   const failing = !response || response.status >= 500;
   const text = response?.ok ? decode(new Uint8Array(await response.arrayBuffer())) : failing && kept;
-  if (!text) throw new Error(`the site file ${url} gives the status ${response?.status ?? 0}`);
+  if (typeof text !== "string") throw new Error(`the site file ${url} gives the status ${response?.status ?? 0}`);
   remember(key, `${Date.now()} ${text}`);
   return parse(text, url);
 }

@@ -101,7 +101,6 @@ export class Misses {
     // To another origin the key would need a preflight.
     const extra = asked.crossOriginFrom ? {} : { "crowdcache-key": keyField(key) };
     // No purge reaches the browser's own cache, so that must ask the origin.
-    const cache = site.keys.length > 0 ? "no-cache" : "default";
-    return fetchShared(query, extra, { cache, integrity: asked.integrity, signal });
+    return fetchShared(query, extra, { cache: "no-cache", integrity: asked.integrity, signal });
   }
 }

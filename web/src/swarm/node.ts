@@ -45,7 +45,7 @@ export class Node {
       if (dialled && !clock.known) await clock.ask();
       const began = performance.now();
       if (dialled) await this.#attach(...dialled);
-      else reports.warn("no node answers, or the Content-Security-Policy's connect-src blocks it");
+      else reports.warn("no node answers, or the CSP's connect-src blocks it");
       this.#settle(null);
       // After one that worked, the next is tried at once.
       if (performance.now() - began > minBackoffMs) backoffMs = minBackoffMs / 2;
