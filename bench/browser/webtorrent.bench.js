@@ -59,7 +59,7 @@ for (const size of [100_000, 10_000_000]) {
       await page.context().close();
     };
     for (let round = 0; round < rounds; round++) {
-      // With consent only after it has attached, it has started no channel ahead of time.
+      // Consent starts a channel, so it is given only just before the read.
       const page = await rig.visit({ consent: false, init: timer });
       await page.evaluate(() => crowdcache.consent(true));
       const ours = await page.evaluate(() => timed(async () => (await crowdcache.fetch("/c/a")).arrayBuffer()));
