@@ -25,7 +25,6 @@ func limits(random) []vector {
 		{"chunkSize", chunk.Size},
 		{"maxLength", fmd.MaxLength},
 		{"maxSkewMs", fmd.MaxSkew.Milliseconds()},
-		{"maxInline", wire.MaxInline},
 		{"maxHandover", wire.MaxHandover},
 		{"maxRun", wire.MaxRun},
 		{"maxContacts", wire.MaxContacts},

@@ -39,8 +39,10 @@ self.addEventListener("message", (event) => {
   waking = false;
   if (message.type === "off" || !port) return close();
   port.postMessage({ type: "taken", run } satisfies ToTab);
-  const valid = serveTab(message, port, true);
-  void calm.reached.then(() => loaded && database.save("config", valid && { config: message.config, at: Date.now() }));
+  const save = (saved: unknown): Promise<void> => database.save("config", saved);
+  // A site file with a mistake must not leave the last good one to the worker's next start.
+  if (!serveTab(message, port, true)) void save(false);
+  else void calm.reached.then(() => loaded && save({ config: message.config, at: Date.now() }));
 });
 
 const opensPage = ({ destination, method }: Request): boolean => destination === "document" && method === "GET";
@@ -57,7 +59,7 @@ self.addEventListener("fetch", (event) => {
   // Then the reader can only be told at its start.
   const brief = request.mode !== "navigate" && /^$|json|urlencoded/.test(request.headers.get("content-type") ?? "");
   if (concerns(request) || (brief && writes(request))) event.respondWith(answer(event));
-  else void noteWrite();
+  else event.waitUntil(noteWrite());
 });
 
 // This listener comes after those of the importing script, and sees only what they have left.

@@ -149,6 +149,9 @@ test("without consent the node serves, and what the HTTP cache has is not fetche
   assert.equal(await tab.evaluate(() => connections.length), 0);
 });
 
+const witnessed = (tab, page) =>
+  eventually("the witness has it", async () => /^hit/.test((await read(tab, page, { method: "HEAD" })).cache));
+
 test("a page that a navigation missed is shared next, by its route's cookie and with no consent, unless it is personal", async (rig) => {
   await ordinarySite(rig, {
     html: false,
@@ -162,13 +165,39 @@ test("a page that a navigation missed is shared next, by its route's cookie and 
   };
   const early = await visit();
   for (const page of [third, second]) await follow(early, page);
-  await eventually("the witness has it", async () =>
-    /^hit/.test((await read(early, second, { method: "HEAD" })).cache),
-  );
+  await witnessed(early, second);
   const tab = await visit();
   assert.equal((await follow(tab, second))[second].source, "node");
   assert.equal((await follow(tab, third))[third].source, "origin");
   assert.equal(rig.origin.count(third), 2);
+});
+
+test("a missed page is shared although its link was followed the moment that the last page had loaded", async (rig) => {
+  await ordinarySite(rig);
+  const hasty = `<script>onload = () => setTimeout(() => location.assign("${second}"), 40)</script>`;
+  rig.origin.files[third] = typed("text/html", rig.markup(third, hasty), { "cache-control": "private" });
+  const slow = rig.origin.files[second];
+  rig.origin.files[second] = (request, response) => setTimeout(slow, 300, request, response);
+  const tab = await arrive(rig, { consent: false });
+  await tab.click(`a[href="${third}"]`);
+  await tab.waitForURL(`**${second}`);
+  await witnessed(tab, second);
+});
+
+test("a missed page is shared although its visitor left it before the engine had loaded", async (rig) => {
+  await ordinarySite(rig);
+  const withholdEngine = (page) => {
+    if (location.pathname !== page) return;
+    HTMLHeadElement.prototype.append = function (link) {
+      if (link.href?.endsWith("/engine.js")) window.withheld = true;
+      else this.appendChild(link);
+    };
+  };
+  const tab = await arrive(rig, { consent: false, init: withholdEngine, arg: second });
+  await follow(tab, second);
+  await tab.waitForFunction("window.withheld");
+  await follow(tab, first);
+  await witnessed(tab, second);
 });
 
 test("a purged page comes neither from a neighbour nor from the HTTP cache", async (rig) => {

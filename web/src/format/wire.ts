@@ -15,8 +15,7 @@ import {
   type Value,
 } from "./codec.ts";
 
-/** The longest body that travels with its FMD, and the longest whose chunks are handed over. */
-export const maxInline = 4 << 10;
+/** The longest body whose chunks are handed over. */
 export const maxHandover = 4 << 20;
 /** The most chunks in one request. */
 export const maxRun = 16;

@@ -9,12 +9,13 @@ export class Calm {
   reached: Promise<unknown> = Promise.resolve();
 
   navigating(): void {
-    this.loaded();
+    this.#loaded.resolve();
     this.#loaded = deferred();
     this.reached = within(maxLoadMs, this.#loaded.promise);
   }
 
-  loaded(): void {
-    this.#loaded.resolve();
+  /** Returns what a new page calls once it has loaded. By then another may be loading, which that leaves alone. */
+  opening(): () => void {
+    return this.#loaded.resolve;
   }
 }

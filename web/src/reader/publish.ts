@@ -2,6 +2,7 @@ import type { Fetched, Services } from "../engine/calls.ts";
 import type { Bytes } from "../format/bytes.ts";
 import { type Fmd, fresh } from "../format/fmd.ts";
 import type { Query } from "../http/query.ts";
+import { nothing } from "../shared/async.ts";
 import type { Lease } from "../swarm/lease.ts";
 import { callEngine } from "./engine.ts";
 import { clock, copies, node, purges, site, uploads } from "./parts.ts";
@@ -54,9 +55,10 @@ export async function publish(
     uploads: uploads.allowed,
     deflate: node.inflates,
   };
-  await callEngine("publish", miss, ({ name, input }) => services[name as keyof Services](input as never)).catch(() =>
-    lease?.end({}),
-  );
+  const run = (): Promise<unknown> =>
+    callEngine("publish", miss, ({ name, input }) => services[name as keyof Services](input as never));
+  // The engine ends with its page. Then a waiter takes the lease over, or if there is none, the next page tries.
+  await run().catch(() => (lease ? lease.end({}) : run().catch(nothing)));
 }
 
 /** Keeps this browser's own bytes under a checked FMD, if they are its body. */

@@ -17,6 +17,7 @@ export function serveTab({ config, allowed }: Hello, port: MessagePort, markup: 
     callEngine("explain", messageOf(error)).catch(nothing);
     return false;
   }
+  const noteLoaded = calm.opening();
   let page: Extract<ToReader, { type: "loaded" }> | undefined;
 
   /** Finds neighbours for the page, and offers it to others. */
@@ -46,7 +47,7 @@ export function serveTab({ config, allowed }: Hello, port: MessagePort, markup: 
         return tab.allowed.direct ? join() : node.greet({});
       case "loaded":
         page = message;
-        calm.loaded();
+        noteLoaded();
         if (!page.controlled && (await informed())) httpCache.loaded(page.used, clock.now() - page.ageMs);
         return join();
     }
