@@ -74,7 +74,7 @@ test("a download outlives the holder's tab, and no frame is over 16 KB (case 10)
     while (parts.length < 50) parts.push((await reader.read()).value);
   });
   const [largest, queued] = await holder.evaluate(() => [window.largest, window.queued]);
-  assert.ok(largest === 16_384 && queued < 1 << 20, `frames of ${largest} bytes, with ${queued} queued`);
+  assert.ok(largest === 16_384 && queued < 32_768, `frames of ${largest} bytes, with ${queued} queued`);
   await holder.close();
 
   const digest = await page.evaluate(async () => {

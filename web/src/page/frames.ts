@@ -3,8 +3,11 @@ import { type ChannelMessage, maxPacket } from "../shared/protocol.ts";
 
 /** Browsers agree on no larger message. Its first byte is 1 if it ends a packet. */
 const frameSize = 16 << 10;
-/** Sending pauses above this many queued bytes, far below what closes a channel. */
-const highWater = 512 << 10;
+/**
+ * Sending pauses above this many queued bytes. Given more, Chromium sends in bursts that overflow
+ * its own socket, and then stalls for 400 ms at a time. Bytes in flight do not count.
+ */
+const highWater = 32 << 10;
 
 /**
  * Joins a data channel to the reader's port. Only events drive it, never timers,
