@@ -12,10 +12,10 @@ WORK := .tools/go.work
 PACKAGES := $(addsuffix /...,$(MODULES))
 
 # What a browser runs. All but wasm/ is the same source natively, and is checked there.
-WASM_DIRS := wasm chunk digest fmd $(addprefix internal/,codec policy site wire)
+WASM_DIRS := wasm chunk digest fmd $(addprefix internal/core/,codec policy site wire)
 # The flags are web/build's, so that it and the checks share one compilation.
 WASM := GOOS=js GOARCH=wasm GOFLAGS='-trimpath -gcflags=all=-l -gcflags=crypto/internal/fips140/sha...='
-SHIM := internal/web/dist/crowdcache.js.gz
+SHIM := internal/swarm/web/dist/crowdcache.js.gz
 SHIM_SOURCES := go.mod $(filter-out %_test.go,$(shell find $(WASM_DIRS) web/src web/demo web/build -type f))
 NPM := web/node_modules/.package-lock.json
 # The last release, which the browser tests run beside this one. web/test/release.js names it too.
@@ -44,11 +44,11 @@ test:
 	$(MAKE) test-browser
 
 test-go:
-	CGO_ENABLED=1 go test -race -p 4 -vet off -timeout 8m $$(go list ./... | grep -v /internal/emulator)
+	CGO_ENABLED=1 go test -race -p 4 -vet off -timeout 8m $$(go list ./... | grep -v /internal/tools/emulator)
 
 # The race detector would make its crowds four times the work.
 test-emulator:
-	CGO_ENABLED=0 go test -vet off -timeout 8m ./internal/emulator
+	CGO_ENABLED=0 go test -vet off -timeout 8m ./internal/tools/emulator
 
 test-sql:
 	web/test/install initdb
@@ -86,7 +86,7 @@ bench-crowds:
 bench-go: build
 	web/test/install nginx wrk
 	go test -C bench -bench . -benchtime 1x
-	go test -run '^$$' -bench . -benchtime 1x ./internal/plan
+	go test -run '^$$' -bench . -benchtime 1x ./internal/tools/plan
 
 bench-browser: build $(NPM)
 	web/test/install ping debian-handbook
@@ -97,7 +97,7 @@ soak:
 	go test -v -run '^$$' -bench Soak -benchtime 1x -timeout 20m ./cmd/crowdcache
 
 clean:
-	git clean -fdXq bin dist .tools bench web internal/web/dist internal/demo/dist
+	git clean -fdXq bin dist .tools bench web internal/swarm/web/dist internal/tools/demo/dist
 
 $(SHIM): $(SHIM_SOURCES)
 	go run -C web/build .

@@ -14,7 +14,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
-	"github.com/crowdcache/crowdcache/internal/dashboard"
+	"github.com/crowdcache/crowdcache/internal/admin/dashboard"
 )
 
 // AdminHandler serves a dashboard at /, /status (a [Status] in JSON), /metrics (for

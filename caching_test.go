@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/crowdcache/crowdcache/internal/swarmtest"
+	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
 )
 
 // A step is one request to a gateway. Its parts are a first line and then header

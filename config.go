@@ -12,10 +12,10 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/crowdcache/crowdcache/internal/coherent"
-	"github.com/crowdcache/crowdcache/internal/keyfile"
-	"github.com/crowdcache/crowdcache/internal/p2p"
-	"github.com/crowdcache/crowdcache/internal/site"
+	"github.com/crowdcache/crowdcache/internal/core/site"
+	"github.com/crowdcache/crowdcache/internal/disk/keyfile"
+	"github.com/crowdcache/crowdcache/internal/strong/coherent"
+	"github.com/crowdcache/crowdcache/internal/swarm/p2p"
 )
 
 const (

@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"github.com/crowdcache/crowdcache"
-	"github.com/crowdcache/crowdcache/internal/swarmtest"
+	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
 )
 
 // testdata/format-1 is a data folder as the first release wrote it, and must never

@@ -12,8 +12,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/crowdcache/crowdcache/internal/nethttp"
-	"github.com/crowdcache/crowdcache/internal/policy"
+	"github.com/crowdcache/crowdcache/internal/core/policy"
+	"github.com/crowdcache/crowdcache/internal/gateway/nethttp"
 )
 
 // Handler returns a reverse proxy for an origin, which answers through the swarm

@@ -7,9 +7,9 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/crowdcache/crowdcache/internal/engine"
-	"github.com/crowdcache/crowdcache/internal/gather"
-	"github.com/crowdcache/crowdcache/internal/nethttp"
+	"github.com/crowdcache/crowdcache/internal/core/engine"
+	"github.com/crowdcache/crowdcache/internal/gateway/gather"
+	"github.com/crowdcache/crowdcache/internal/gateway/nethttp"
 )
 
 // serveHit answers a plain request from the peer's own copy, if it can. That is most

@@ -14,7 +14,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/crowdcache/crowdcache/internal/swarmtest"
+	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
 )
 
 // echo answers with the parts of a request that could shape a response.

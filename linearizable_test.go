@@ -20,10 +20,10 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/crowdcache/crowdcache"
-	"github.com/crowdcache/crowdcache/internal/coherent"
-	"github.com/crowdcache/crowdcache/internal/history"
-	"github.com/crowdcache/crowdcache/internal/swarmtest"
-	"github.com/crowdcache/crowdcache/internal/task"
+	"github.com/crowdcache/crowdcache/internal/core/task"
+	"github.com/crowdcache/crowdcache/internal/strong/coherent"
+	"github.com/crowdcache/crowdcache/internal/testutil/history"
+	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
 )
 
 const shortTerm = 300 * time.Millisecond

@@ -10,8 +10,8 @@ import (
 
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/fmd"
-	"github.com/crowdcache/crowdcache/internal/dashboard"
-	"github.com/crowdcache/crowdcache/internal/policy"
+	"github.com/crowdcache/crowdcache/internal/admin/dashboard"
+	"github.com/crowdcache/crowdcache/internal/core/policy"
 )
 
 type metrics struct {

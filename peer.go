@@ -24,14 +24,14 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/crowdcache/crowdcache/internal/coord"
-	"github.com/crowdcache/crowdcache/internal/datadir"
-	"github.com/crowdcache/crowdcache/internal/nethttp"
-	"github.com/crowdcache/crowdcache/internal/p2p"
-	"github.com/crowdcache/crowdcache/internal/site"
-	"github.com/crowdcache/crowdcache/internal/store"
-	"github.com/crowdcache/crowdcache/internal/web"
-	"github.com/crowdcache/crowdcache/internal/wire"
+	"github.com/crowdcache/crowdcache/internal/core/site"
+	"github.com/crowdcache/crowdcache/internal/core/store"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
+	"github.com/crowdcache/crowdcache/internal/disk/datadir"
+	"github.com/crowdcache/crowdcache/internal/gateway/nethttp"
+	"github.com/crowdcache/crowdcache/internal/placement/coord"
+	"github.com/crowdcache/crowdcache/internal/swarm/p2p"
+	"github.com/crowdcache/crowdcache/internal/swarm/web"
 	"github.com/crowdcache/crowdcache/node"
 )
 

@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"github.com/crowdcache/crowdcache"
-	"github.com/crowdcache/crowdcache/internal/swarmtest"
+	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
 )
 
 // No test here waits for publishing: a reader who comes before it is done finds

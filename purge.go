@@ -6,7 +6,7 @@ import (
 	"fmt"
 
 	"github.com/crowdcache/crowdcache/digest"
-	"github.com/crowdcache/crowdcache/internal/policy"
+	"github.com/crowdcache/crowdcache/internal/core/policy"
 )
 
 // Purge voids the swarm's copies of some URLs, whatever their cookies, headers and request

@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/crowdcache/crowdcache"
-	"github.com/crowdcache/crowdcache/internal/swarmtest"
+	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
 )
 
 // versioned has an origin whose body is a number. A URL's parameters set its Surrogate-Key and Vary.

@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/crowdcache/crowdcache"
-	"github.com/crowdcache/crowdcache/internal/swarmtest"
+	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
 )
 
 func TestARoutesSetIsHandedWholeObjects(t *testing.T) {

@@ -10,9 +10,9 @@ import (
 	"net/url"
 	"time"
 
-	"github.com/crowdcache/crowdcache/internal/nethttp"
-	"github.com/crowdcache/crowdcache/internal/policy"
-	"github.com/crowdcache/crowdcache/internal/site"
+	"github.com/crowdcache/crowdcache/internal/core/policy"
+	"github.com/crowdcache/crowdcache/internal/core/site"
+	"github.com/crowdcache/crowdcache/internal/gateway/nethttp"
 )
 
 // Sign wraps an origin's handler so that the peer who fetches a response can

@@ -11,8 +11,8 @@ import (
 
 	"github.com/crowdcache/crowdcache/chunk"
 	"github.com/crowdcache/crowdcache/fmd"
-	"github.com/crowdcache/crowdcache/internal/nethttp"
-	"github.com/crowdcache/crowdcache/internal/policy"
+	"github.com/crowdcache/crowdcache/internal/core/policy"
+	"github.com/crowdcache/crowdcache/internal/gateway/nethttp"
 )
 
 // maxSigned bounds the body that Sign holds back: the signature covers the body,

@@ -7,9 +7,9 @@ import (
 	"io"
 	"os"
 
-	"github.com/crowdcache/crowdcache/internal/keyfile"
-	"github.com/crowdcache/crowdcache/internal/p2p"
-	"github.com/crowdcache/crowdcache/internal/site"
+	"github.com/crowdcache/crowdcache/internal/core/site"
+	"github.com/crowdcache/crowdcache/internal/disk/keyfile"
+	"github.com/crowdcache/crowdcache/internal/swarm/p2p"
 )
 
 // A Site is a site file: which requests are shared, and whose signature counts.

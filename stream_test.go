@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/crowdcache/crowdcache/internal/swarmtest"
+	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
 )
 
 // In these tests one side goes on only when the other has had its last line, so they

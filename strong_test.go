@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"github.com/crowdcache/crowdcache"
-	"github.com/crowdcache/crowdcache/internal/coherent"
-	"github.com/crowdcache/crowdcache/internal/swarmtest"
+	"github.com/crowdcache/crowdcache/internal/strong/coherent"
+	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
 )
 
 // strongSwarm starts a home. /a/* and /b/* are strong routes with a table each, and /all/* one with none.

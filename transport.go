@@ -11,12 +11,12 @@ import (
 	"time"
 
 	"github.com/crowdcache/crowdcache/digest"
-	"github.com/crowdcache/crowdcache/internal/coherent"
-	"github.com/crowdcache/crowdcache/internal/engine"
-	"github.com/crowdcache/crowdcache/internal/nethttp"
-	"github.com/crowdcache/crowdcache/internal/policy"
-	"github.com/crowdcache/crowdcache/internal/stronghttp"
-	"github.com/crowdcache/crowdcache/internal/trace"
+	"github.com/crowdcache/crowdcache/internal/core/engine"
+	"github.com/crowdcache/crowdcache/internal/core/policy"
+	"github.com/crowdcache/crowdcache/internal/gateway/nethttp"
+	"github.com/crowdcache/crowdcache/internal/strong/coherent"
+	"github.com/crowdcache/crowdcache/internal/strong/stronghttp"
+	"github.com/crowdcache/crowdcache/internal/swarm/trace"
 )
 
 // IntegrityHeader pins the body of a request's response, with a Subresource

@@ -13,9 +13,9 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/crowdcache/crowdcache/digest"
-	"github.com/crowdcache/crowdcache/internal/p2p"
-	"github.com/crowdcache/crowdcache/internal/site"
-	"github.com/crowdcache/crowdcache/internal/web"
+	"github.com/crowdcache/crowdcache/internal/core/site"
+	"github.com/crowdcache/crowdcache/internal/swarm/p2p"
+	"github.com/crowdcache/crowdcache/internal/swarm/web"
 	"github.com/crowdcache/crowdcache/node"
 )
 

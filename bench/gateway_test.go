@@ -10,7 +10,7 @@ import (
 	"strconv"
 	"testing"
 
-	"github.com/crowdcache/crowdcache/internal/swarmtest"
+	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
 )
 
 const nginxConfig = `daemon off; user root; worker_processes auto; pid nginx.pid; error_log error.log;

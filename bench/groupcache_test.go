@@ -12,7 +12,7 @@ import (
 
 	"github.com/golang/groupcache"
 
-	"github.com/crowdcache/crowdcache/internal/swarmtest"
+	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
 )
 
 const smallObjects = 400

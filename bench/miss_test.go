@@ -5,8 +5,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/crowdcache/crowdcache/internal/emulator"
-	"github.com/crowdcache/crowdcache/internal/swarmtest"
+	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
+	"github.com/crowdcache/crowdcache/internal/tools/emulator"
 )
 
 // BenchmarkMissBesideOrigin times the misses of an emulated swarm at 50 ms, less one

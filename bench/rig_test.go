@@ -21,7 +21,7 @@ import (
 	"testing"
 
 	"github.com/crowdcache/crowdcache"
-	"github.com/crowdcache/crowdcache/internal/swarmtest"
+	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
 )
 
 const binary = "../bin/crowdcache"

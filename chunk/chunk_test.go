@@ -16,7 +16,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/crowdcache/crowdcache/chunk"
-	"github.com/crowdcache/crowdcache/internal/swarmtest"
+	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
 )
 
 func pattern(n int) []byte {

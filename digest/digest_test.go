@@ -11,7 +11,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/crowdcache/crowdcache/digest"
-	"github.com/crowdcache/crowdcache/internal/swarmtest"
+	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
 )
 
 func tracking(name string) bool { return strings.HasPrefix(name, "utm_") }

@@ -13,7 +13,7 @@ import (
 
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/fmd"
-	"github.com/crowdcache/crowdcache/internal/wire"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
 )
 
 // If every reader announced itself to the nodes nearest the key, the flash crowd

@@ -10,9 +10,9 @@ import (
 	"github.com/libp2p/go-libp2p/core/peerstore"
 
 	"github.com/crowdcache/crowdcache/chunk"
-	"github.com/crowdcache/crowdcache/internal/coherent"
-	"github.com/crowdcache/crowdcache/internal/trace"
-	"github.com/crowdcache/crowdcache/internal/wire"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
+	"github.com/crowdcache/crowdcache/internal/strong/coherent"
+	"github.com/crowdcache/crowdcache/internal/swarm/trace"
 )
 
 var (

@@ -4,10 +4,10 @@ import (
 	"context"
 	"errors"
 
-	"github.com/crowdcache/crowdcache/internal/deflate"
-	"github.com/crowdcache/crowdcache/internal/engine"
-	"github.com/crowdcache/crowdcache/internal/policy"
-	"github.com/crowdcache/crowdcache/internal/wire"
+	"github.com/crowdcache/crowdcache/internal/core/engine"
+	"github.com/crowdcache/crowdcache/internal/core/policy"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
+	"github.com/crowdcache/crowdcache/internal/swarm/deflate"
 )
 
 var errNowhere = errors.New("no node near the chunk has it")

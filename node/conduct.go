@@ -9,8 +9,8 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/crowdcache/crowdcache/fmd"
-	"github.com/crowdcache/crowdcache/internal/lru"
-	"github.com/crowdcache/crowdcache/internal/wire"
+	"github.com/crowdcache/crowdcache/internal/core/lru"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
 )
 
 // How long a peer is left alone. One that was unreachable is forgiven as soon as it is

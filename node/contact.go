@@ -9,7 +9,7 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
 
-	"github.com/crowdcache/crowdcache/internal/wire"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
 )
 
 // contact returns a peer with the addresses that are likeliest to reach it.

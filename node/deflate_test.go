@@ -15,13 +15,13 @@ import (
 
 	"github.com/crowdcache/crowdcache/chunk"
 	"github.com/crowdcache/crowdcache/fmd"
-	"github.com/crowdcache/crowdcache/internal/deflate"
-	"github.com/crowdcache/crowdcache/internal/link"
-	"github.com/crowdcache/crowdcache/internal/policy"
-	"github.com/crowdcache/crowdcache/internal/store"
-	"github.com/crowdcache/crowdcache/internal/swarmtest"
-	"github.com/crowdcache/crowdcache/internal/visitor"
-	"github.com/crowdcache/crowdcache/internal/wire"
+	"github.com/crowdcache/crowdcache/internal/core/policy"
+	"github.com/crowdcache/crowdcache/internal/core/store"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
+	"github.com/crowdcache/crowdcache/internal/swarm/deflate"
+	"github.com/crowdcache/crowdcache/internal/swarm/link"
+	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
+	"github.com/crowdcache/crowdcache/internal/tools/visitor"
 )
 
 // A textMesh shares a style sheet, and counts the bytes between its nodes.

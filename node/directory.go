@@ -7,7 +7,7 @@ import (
 	pb "github.com/libp2p/go-libp2p-kad-dht/pb"
 	"github.com/libp2p/go-libp2p/core/peerstore"
 
-	"github.com/crowdcache/crowdcache/internal/wire"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
 )
 
 // Find implements [engine.Directory].

@@ -4,7 +4,7 @@ import (
 	"context"
 	"slices"
 
-	"github.com/crowdcache/crowdcache/internal/wire"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
 )
 
 // answerRequestFMD gives a browser a listing. If the browser would next ask this node for

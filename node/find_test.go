@@ -6,9 +6,9 @@ import (
 	"testing"
 
 	"github.com/crowdcache/crowdcache/chunk"
-	"github.com/crowdcache/crowdcache/internal/policy"
-	"github.com/crowdcache/crowdcache/internal/swarmtest"
-	"github.com/crowdcache/crowdcache/internal/wire"
+	"github.com/crowdcache/crowdcache/internal/core/policy"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
+	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
 )
 
 // find returns the reply to a request for an FMD, and the chunks that follow it.

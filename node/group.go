@@ -9,10 +9,10 @@ import (
 
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/fmd"
-	"github.com/crowdcache/crowdcache/internal/group"
-	"github.com/crowdcache/crowdcache/internal/store"
-	"github.com/crowdcache/crowdcache/internal/task"
-	"github.com/crowdcache/crowdcache/internal/wire"
+	"github.com/crowdcache/crowdcache/internal/core/store"
+	"github.com/crowdcache/crowdcache/internal/core/task"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
+	"github.com/crowdcache/crowdcache/internal/placement/group"
 )
 
 const (

@@ -9,8 +9,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 
 	"github.com/crowdcache/crowdcache/fmd"
-	"github.com/crowdcache/crowdcache/internal/directory"
-	"github.com/crowdcache/crowdcache/internal/wire"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
+	"github.com/crowdcache/crowdcache/internal/swarm/directory"
 )
 
 // frameTimeout is how long another peer may take to send or take one message.

@@ -7,8 +7,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/crowdcache/crowdcache/internal/deflate"
-	"github.com/crowdcache/crowdcache/internal/wire"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
+	"github.com/crowdcache/crowdcache/internal/swarm/deflate"
 )
 
 // plainTime is how long a node that did not understand a compressed hand-over is sent plain ones.

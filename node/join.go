@@ -11,8 +11,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	ma "github.com/multiformats/go-multiaddr"
 
-	"github.com/crowdcache/crowdcache/internal/task"
-	"github.com/crowdcache/crowdcache/internal/wire"
+	"github.com/crowdcache/crowdcache/internal/core/task"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
 )
 
 const (

@@ -4,9 +4,9 @@ import (
 	"context"
 	"slices"
 
-	"github.com/crowdcache/crowdcache/internal/coord"
-	"github.com/crowdcache/crowdcache/internal/directory"
-	"github.com/crowdcache/crowdcache/internal/wire"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
+	"github.com/crowdcache/crowdcache/internal/placement/coord"
+	"github.com/crowdcache/crowdcache/internal/swarm/directory"
 )
 
 // atHand returns the listings that this node knows without asking: its own copy for its

@@ -8,7 +8,7 @@ import (
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
 	"github.com/crowdcache/crowdcache/digest"
-	"github.com/crowdcache/crowdcache/internal/wire"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
 )
 
 const (

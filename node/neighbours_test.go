@@ -5,10 +5,10 @@ import (
 	"testing"
 
 	"github.com/crowdcache/crowdcache/digest"
-	"github.com/crowdcache/crowdcache/internal/link"
-	"github.com/crowdcache/crowdcache/internal/policy"
-	"github.com/crowdcache/crowdcache/internal/swarmtest"
-	"github.com/crowdcache/crowdcache/internal/wire"
+	"github.com/crowdcache/crowdcache/internal/core/policy"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
+	"github.com/crowdcache/crowdcache/internal/swarm/link"
+	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
 )
 
 // A tab is a browser's link to its node, over which a test sends what it likes.

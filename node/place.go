@@ -10,10 +10,10 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/crowdcache/crowdcache/internal/coord"
-	"github.com/crowdcache/crowdcache/internal/task"
-	"github.com/crowdcache/crowdcache/internal/wire"
-	"github.com/crowdcache/crowdcache/internal/zone"
+	"github.com/crowdcache/crowdcache/internal/core/task"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
+	"github.com/crowdcache/crowdcache/internal/placement/coord"
+	"github.com/crowdcache/crowdcache/internal/placement/zone"
 )
 
 const (

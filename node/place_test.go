@@ -10,15 +10,15 @@ import (
 	"time"
 
 	"github.com/crowdcache/crowdcache/chunk"
-	"github.com/crowdcache/crowdcache/internal/coord"
-	"github.com/crowdcache/crowdcache/internal/demand"
-	"github.com/crowdcache/crowdcache/internal/group"
-	"github.com/crowdcache/crowdcache/internal/link"
-	"github.com/crowdcache/crowdcache/internal/memnet"
-	"github.com/crowdcache/crowdcache/internal/store"
-	"github.com/crowdcache/crowdcache/internal/task"
-	"github.com/crowdcache/crowdcache/internal/visitor"
-	"github.com/crowdcache/crowdcache/internal/wire"
+	"github.com/crowdcache/crowdcache/internal/core/store"
+	"github.com/crowdcache/crowdcache/internal/core/task"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
+	"github.com/crowdcache/crowdcache/internal/placement/coord"
+	"github.com/crowdcache/crowdcache/internal/placement/demand"
+	"github.com/crowdcache/crowdcache/internal/placement/group"
+	"github.com/crowdcache/crowdcache/internal/swarm/link"
+	"github.com/crowdcache/crowdcache/internal/tools/memnet"
+	"github.com/crowdcache/crowdcache/internal/tools/visitor"
 )
 
 // continents has three landmarks, and from index 3 a chain of nodes that leads far from the first.

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/crowdcache/crowdcache/digest"
-	"github.com/crowdcache/crowdcache/internal/site"
-	"github.com/crowdcache/crowdcache/internal/wire"
+	"github.com/crowdcache/crowdcache/internal/core/site"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
 )
 
 // proofLifetime is how long a witness is remembered after it has gone.

@@ -11,10 +11,10 @@ import (
 
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/fmd"
-	"github.com/crowdcache/crowdcache/internal/lru"
-	"github.com/crowdcache/crowdcache/internal/purge"
-	"github.com/crowdcache/crowdcache/internal/task"
-	"github.com/crowdcache/crowdcache/internal/wire"
+	"github.com/crowdcache/crowdcache/internal/core/lru"
+	"github.com/crowdcache/crowdcache/internal/core/purge"
+	"github.com/crowdcache/crowdcache/internal/core/task"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
 )
 
 // A purge reaches a node in four ways, each slower and surer than the one before: down

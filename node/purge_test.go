@@ -7,13 +7,13 @@ import (
 	"time"
 
 	"github.com/crowdcache/crowdcache/digest"
-	"github.com/crowdcache/crowdcache/internal/engine"
-	"github.com/crowdcache/crowdcache/internal/memnet"
-	"github.com/crowdcache/crowdcache/internal/policy"
-	"github.com/crowdcache/crowdcache/internal/store"
-	"github.com/crowdcache/crowdcache/internal/swarmtest"
-	"github.com/crowdcache/crowdcache/internal/visitor"
-	"github.com/crowdcache/crowdcache/internal/wire"
+	"github.com/crowdcache/crowdcache/internal/core/engine"
+	"github.com/crowdcache/crowdcache/internal/core/policy"
+	"github.com/crowdcache/crowdcache/internal/core/store"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
+	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
+	"github.com/crowdcache/crowdcache/internal/tools/memnet"
+	"github.com/crowdcache/crowdcache/internal/tools/visitor"
 )
 
 // amongHolders starts nodes that have all read "a". The first has the site's key.

@@ -3,7 +3,7 @@ package node
 import (
 	"context"
 
-	"github.com/crowdcache/crowdcache/internal/wire"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
 )
 
 // relayed handles a request that comes from a browser at another node, goes to

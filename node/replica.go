@@ -6,12 +6,12 @@ import (
 	"time"
 
 	"github.com/crowdcache/crowdcache/digest"
-	"github.com/crowdcache/crowdcache/internal/coord"
-	"github.com/crowdcache/crowdcache/internal/demand"
-	"github.com/crowdcache/crowdcache/internal/site"
-	"github.com/crowdcache/crowdcache/internal/task"
-	"github.com/crowdcache/crowdcache/internal/wire"
-	"github.com/crowdcache/crowdcache/internal/zone"
+	"github.com/crowdcache/crowdcache/internal/core/site"
+	"github.com/crowdcache/crowdcache/internal/core/task"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
+	"github.com/crowdcache/crowdcache/internal/placement/coord"
+	"github.com/crowdcache/crowdcache/internal/placement/demand"
+	"github.com/crowdcache/crowdcache/internal/placement/zone"
 )
 
 // replicaTimeout bounds the taking of one replica.

@@ -8,8 +8,8 @@ import (
 	"github.com/libp2p/go-libp2p-kad-dht/qpeerset"
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/crowdcache/crowdcache/internal/engine"
-	"github.com/crowdcache/crowdcache/internal/wire"
+	"github.com/crowdcache/crowdcache/internal/core/engine"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
 )
 
 const (

@@ -8,9 +8,9 @@ import (
 
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/fmd"
-	"github.com/crowdcache/crowdcache/internal/box"
-	"github.com/crowdcache/crowdcache/internal/policy"
-	"github.com/crowdcache/crowdcache/internal/wire"
+	"github.com/crowdcache/crowdcache/internal/core/policy"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
+	"github.com/crowdcache/crowdcache/internal/swarm/box"
 )
 
 const (

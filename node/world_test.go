@@ -16,13 +16,13 @@ import (
 	"github.com/multiformats/go-multihash"
 
 	"github.com/crowdcache/crowdcache/digest"
-	"github.com/crowdcache/crowdcache/internal/engine"
-	"github.com/crowdcache/crowdcache/internal/memnet"
-	"github.com/crowdcache/crowdcache/internal/policy"
-	"github.com/crowdcache/crowdcache/internal/site"
-	"github.com/crowdcache/crowdcache/internal/store"
-	"github.com/crowdcache/crowdcache/internal/swarmtest"
-	"github.com/crowdcache/crowdcache/internal/task"
+	"github.com/crowdcache/crowdcache/internal/core/engine"
+	"github.com/crowdcache/crowdcache/internal/core/policy"
+	"github.com/crowdcache/crowdcache/internal/core/site"
+	"github.com/crowdcache/crowdcache/internal/core/store"
+	"github.com/crowdcache/crowdcache/internal/core/task"
+	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
+	"github.com/crowdcache/crowdcache/internal/tools/memnet"
 )
 
 // A world is nodes on a plane in memory, on synctest's clock, where an hour takes no time

@@ -8,8 +8,8 @@ import (
 	"strings"
 
 	"github.com/crowdcache/crowdcache/digest"
-	"github.com/crowdcache/crowdcache/internal/codec"
-	"github.com/crowdcache/crowdcache/internal/coherent"
+	"github.com/crowdcache/crowdcache/internal/core/codec"
+	"github.com/crowdcache/crowdcache/internal/strong/coherent"
 )
 
 type connector struct{ cluster *coherent.Cluster }

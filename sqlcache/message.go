@@ -4,8 +4,8 @@ import (
 	"database/sql/driver"
 	"errors"
 
-	"github.com/crowdcache/crowdcache/internal/codec"
-	"github.com/crowdcache/crowdcache/internal/coherent"
+	"github.com/crowdcache/crowdcache/internal/core/codec"
+	"github.com/crowdcache/crowdcache/internal/strong/coherent"
 )
 
 // maxRows, in bytes, leaves room in a value for the names of the columns.

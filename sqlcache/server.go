@@ -9,9 +9,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/crowdcache/crowdcache/internal/codec"
-	"github.com/crowdcache/crowdcache/internal/coherent"
-	"github.com/crowdcache/crowdcache/internal/policy"
+	"github.com/crowdcache/crowdcache/internal/core/codec"
+	"github.com/crowdcache/crowdcache/internal/core/policy"
+	"github.com/crowdcache/crowdcache/internal/strong/coherent"
 )
 
 // A server is the [coherent.Face] at the home.

@@ -14,7 +14,7 @@ import (
 	"slices"
 
 	"github.com/crowdcache/crowdcache"
-	"github.com/crowdcache/crowdcache/internal/coherent"
+	"github.com/crowdcache/crowdcache/internal/strong/coherent"
 )
 
 const faceName = "database"

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/crowdcache/crowdcache/internal/coherent"
+	"github.com/crowdcache/crowdcache/internal/strong/coherent"
 )
 
 // The tests against SQLite and PostgreSQL are in examples/tickets.

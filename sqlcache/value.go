@@ -9,7 +9,7 @@ import (
 	"math"
 	"time"
 
-	"github.com/crowdcache/crowdcache/internal/codec"
+	"github.com/crowdcache/crowdcache/internal/core/codec"
 )
 
 // A value is a byte for its type, a varint for its length, and then that many bytes.

@@ -6,7 +6,7 @@ import (
 	"syscall/js"
 	"time"
 
-	"github.com/crowdcache/crowdcache/internal/policy"
+	"github.com/crowdcache/crowdcache/internal/core/policy"
 )
 
 // export returns f as a JavaScript function. Go cannot throw, so that returns an Error.

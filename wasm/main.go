@@ -9,7 +9,7 @@ package main
 import (
 	"syscall/js"
 
-	"github.com/crowdcache/crowdcache/internal/site"
+	"github.com/crowdcache/crowdcache/internal/core/site"
 )
 
 func main() {

@@ -10,9 +10,9 @@ import (
 
 	"github.com/crowdcache/crowdcache/chunk"
 	"github.com/crowdcache/crowdcache/fmd"
-	"github.com/crowdcache/crowdcache/internal/policy"
-	"github.com/crowdcache/crowdcache/internal/site"
-	"github.com/crowdcache/crowdcache/internal/wire"
+	"github.com/crowdcache/crowdcache/internal/core/policy"
+	"github.com/crowdcache/crowdcache/internal/core/site"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
 )
 
 // publish splits a response, and builds its FMD and the messages that hand it over. The

@@ -24,8 +24,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/crowdcache/crowdcache/internal/emulator"
-	"github.com/crowdcache/crowdcache/internal/swarmtest"
+	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
+	"github.com/crowdcache/crowdcache/internal/tools/emulator"
 )
 
 func build(b *testing.B) (binary string) {

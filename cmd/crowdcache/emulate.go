@@ -13,7 +13,7 @@ import (
 	"github.com/pbnjay/memory"
 	"github.com/schollz/progressbar/v3"
 
-	"github.com/crowdcache/crowdcache/internal/emulator"
+	"github.com/crowdcache/crowdcache/internal/tools/emulator"
 )
 
 // maxJoining is the most nodes that join for real unless told to.

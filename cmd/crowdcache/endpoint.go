@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/crowdcache/crowdcache/internal/gather"
+	"github.com/crowdcache/crowdcache/internal/gateway/gather"
 )
 
 // shutdownGrace is how long responses in progress get to finish.

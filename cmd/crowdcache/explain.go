@@ -9,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/crowdcache/crowdcache/internal/policy"
+	"github.com/crowdcache/crowdcache/internal/core/policy"
 )
 
 // An explainer is a log handler that prints a request's steps for people, and keeps what

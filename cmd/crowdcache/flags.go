@@ -13,8 +13,8 @@ import (
 
 	"github.com/crowdcache/crowdcache"
 	"github.com/crowdcache/crowdcache/digest"
-	"github.com/crowdcache/crowdcache/internal/keyfile"
-	"github.com/crowdcache/crowdcache/internal/p2p"
+	"github.com/crowdcache/crowdcache/internal/disk/keyfile"
+	"github.com/crowdcache/crowdcache/internal/swarm/p2p"
 )
 
 // swarmFlags are the flags of every command that joins a swarm.

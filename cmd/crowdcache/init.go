@@ -12,7 +12,7 @@ import (
 	"strings"
 
 	"github.com/crowdcache/crowdcache"
-	"github.com/crowdcache/crowdcache/internal/keyfile"
+	"github.com/crowdcache/crowdcache/internal/disk/keyfile"
 )
 
 type initCmd struct {

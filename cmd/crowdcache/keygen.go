@@ -7,7 +7,7 @@ import (
 	"os"
 
 	"github.com/crowdcache/crowdcache"
-	"github.com/crowdcache/crowdcache/internal/keyfile"
+	"github.com/crowdcache/crowdcache/internal/disk/keyfile"
 )
 
 type keygenCmd struct {

@@ -14,8 +14,8 @@ import (
 
 	"github.com/alecthomas/kong"
 
-	"github.com/crowdcache/crowdcache/internal/demo"
-	"github.com/crowdcache/crowdcache/internal/wire"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
+	"github.com/crowdcache/crowdcache/internal/tools/demo"
 )
 
 // Exit codes.

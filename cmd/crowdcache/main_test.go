@@ -17,8 +17,8 @@ import (
 	"github.com/alecthomas/kong"
 
 	"github.com/crowdcache/crowdcache"
-	"github.com/crowdcache/crowdcache/internal/keyfile"
-	"github.com/crowdcache/crowdcache/internal/swarmtest"
+	"github.com/crowdcache/crowdcache/internal/disk/keyfile"
+	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
 )
 
 // asCommand makes the test binary behave as crowdcache, so that the processes

@@ -13,7 +13,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/crowdcache/crowdcache/internal/swarmtest"
+	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
 )
 
 func TestSIGHUPReloadsTheSiteFile(t *testing.T) {

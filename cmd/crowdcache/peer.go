@@ -16,7 +16,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/crowdcache/crowdcache"
-	"github.com/crowdcache/crowdcache/internal/p2p"
+	"github.com/crowdcache/crowdcache/internal/swarm/p2p"
 )
 
 type peerCmd struct {

@@ -10,9 +10,9 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/crowdcache/crowdcache/internal/p2p"
-	"github.com/crowdcache/crowdcache/internal/plan"
-	"github.com/crowdcache/crowdcache/internal/site"
+	"github.com/crowdcache/crowdcache/internal/core/site"
+	"github.com/crowdcache/crowdcache/internal/swarm/p2p"
+	"github.com/crowdcache/crowdcache/internal/tools/plan"
 )
 
 const (

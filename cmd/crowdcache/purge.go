@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"github.com/crowdcache/crowdcache"
-	"github.com/crowdcache/crowdcache/internal/policy"
+	"github.com/crowdcache/crowdcache/internal/core/policy"
 )
 
 type purgeCmd struct {

@@ -16,7 +16,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/crowdcache/crowdcache/internal/task"
+	"github.com/crowdcache/crowdcache/internal/core/task"
 )
 
 const (

@@ -17,7 +17,7 @@ import (
 	"golang.org/x/crypto/acme/autocert"
 
 	"github.com/crowdcache/crowdcache"
-	"github.com/crowdcache/crowdcache/internal/web"
+	"github.com/crowdcache/crowdcache/internal/swarm/web"
 )
 
 type webFlags struct {

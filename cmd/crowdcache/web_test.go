@@ -14,7 +14,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/crowdcache/crowdcache/internal/swarmtest"
+	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
 )
 
 // borrowCertificate writes the certificate of a test server to files.

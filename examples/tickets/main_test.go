@@ -10,7 +10,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/crowdcache/crowdcache/internal/swarmtest"
+	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
 )
 
 func TestThreeEdgesSellEachSeatOnce(t *testing.T) {

@@ -20,9 +20,9 @@ import (
 	"time"
 
 	"github.com/crowdcache/crowdcache"
-	"github.com/crowdcache/crowdcache/internal/history"
-	"github.com/crowdcache/crowdcache/internal/swarmtest"
-	"github.com/crowdcache/crowdcache/internal/task"
+	"github.com/crowdcache/crowdcache/internal/core/task"
+	"github.com/crowdcache/crowdcache/internal/testutil/history"
+	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
 	"github.com/crowdcache/crowdcache/sqlcache"
 )
 

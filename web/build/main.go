@@ -2,7 +2,7 @@
 // needs only Go, and is a module of its own to keep esbuild out of the product's.
 //
 // Run it from this folder. It writes what nodes serve, compressed, to
-// internal/web/dist; the demo's page to internal/demo/dist; and the npm package's
+// internal/swarm/web/dist; the demo's page to internal/tools/demo/dist; and the npm package's
 // module to web/dist.
 package main
 
@@ -78,7 +78,7 @@ func build() error {
 		})
 		fmt.Printf("%-34s %9d bytes, %8d gzip, %7d brotli\n", name, len(data), len(compressed[name+".gz"]), len(compressed[name+".br"]))
 	}
-	return errors.Join(replace("web/dist", module), replace("internal/demo/dist", demo), replace("internal/web/dist", compressed))
+	return errors.Join(replace("web/dist", module), replace("internal/tools/demo/dist", demo), replace("internal/swarm/web/dist", compressed))
 }
 
 // compileEngine turns inlining off, which saves 7% after brotli, except where the

@@ -1,5 +1,5 @@
 // Holds the reader's formats and HTTP rules to what Go makes of the same input, which
-// internal/vectors prints. SEED chooses other random input.
+// internal/tools/vectors prints. SEED chooses other random input.
 
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
@@ -13,7 +13,7 @@ import { checks, plain, reader, root } from "./vectors/reader.js";
 
 const seed = process.env.SEED ? ["-seed", process.env.SEED] : [];
 const vectors = JSON.parse(
-  execFileSync("go", ["run", "./internal/vectors", ...seed], { cwd: root, maxBuffer: 1 << 27 }),
+  execFileSync("go", ["run", "./internal/tools/vectors", ...seed], { cwd: root, maxBuffer: 1 << 27 }),
 );
 
 /** For each group of vectors, what the reader makes of an input. */

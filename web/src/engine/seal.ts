@@ -2,7 +2,7 @@ import { type Bytes, concat, toBytes } from "../format/bytes.ts";
 
 const curve = { name: "ECDH", namedCurve: "P-256" };
 
-/** Seals a message to a witness, as internal/box describes. It rejects on plain http. */
+/** Seals a message to a witness, as internal/swarm/box describes. It rejects on plain http. */
 export async function seal(to: Bytes, message: Bytes): Promise<Bytes> {
   const { subtle } = crypto;
   const own = await subtle.generateKey(curve, false, ["deriveBits"]);

@@ -1,0 +1,67 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"io"
+	"maps"
+	"strconv"
+	"strings"
+
+	"github.com/crowdcache/crowdcache/chunk"
+	"github.com/crowdcache/crowdcache/internal/core/errs"
+	"github.com/crowdcache/crowdcache/internal/core/policy"
+)
+
+// resume asks the origin for the rest of the body.
+func (d *download) resume() error {
+	d.stopRuns()
+	offset := int64(d.next) * chunk.Size
+	from := strconv.FormatInt(offset, 10) + "-"
+	fetch := d.query.Fetch
+	fetch.Header = maps.Clone(fetch.Header)
+	if fetch.Method == "GET" {
+		fetch.Header.Set("range", "bytes="+from)
+	}
+	resp, err := d.e.cfg.Origin.Fetch(d.ctx, fetch)
+	if err != nil {
+		return errs.Wrap("crowdcache: the holders left mid-body, and the origin failed", err)
+	}
+	context.AfterFunc(d.ctx, func() { _ = resp.Body.Close() })
+	if resp.Status != 206 || !strings.HasPrefix(resp.Header.Get("content-range"), "bytes "+from) {
+		if _, err := io.CopyN(io.Discard, resp.Body, offset); err != nil {
+			return d.originDiffers(err)
+		}
+	}
+	d.origin = resp.Body
+	return nil
+}
+
+// pullOrigin checks the origin's bytes like a holder's, so that a body which has
+// changed there is never spliced onto the start of the old one.
+func (d *download) pullOrigin() ([]byte, error) {
+	data := make([]byte, d.fmd.Body.Len(d.next))
+	_, err := io.ReadFull(d.origin, data)
+	if err == nil {
+		err = d.fmd.Body.Verify(d.next, data)
+	}
+	if err != nil {
+		return nil, d.originDiffers(err)
+	}
+	d.keep(d.next, data)
+	d.next++
+	return data, nil
+}
+
+func (d *download) originDiffers(err error) error {
+	if d.ctx.Err() != nil {
+		return d.ctx.Err()
+	}
+	// The caller's next try must not be led down the same way.
+	d.e.cfg.Store.Delete(d.fmd.Key)
+	d.e.unshareable.Put(d.fmd.Key, policy.HoldersFailed, min(d.fmd.Expires.Sub(d.e.cfg.Now()), passBy))
+	if errors.Is(err, io.EOF) {
+		err = io.ErrUnexpectedEOF
+	}
+	return errs.Wrap("crowdcache: the holders left mid-body, and the origin no longer gives that body", err)
+}

@@ -1,0 +1,162 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"io"
+	"sync"
+	"time"
+
+	"github.com/crowdcache/crowdcache/chunk"
+	"github.com/crowdcache/crowdcache/internal/core/store"
+)
+
+var errNotKept = errors.New("the body cannot be kept")
+
+// A spool moves a body from the origin into the store at the origin's pace, while
+// callers read it back at their own. So a slow caller holds up none of the peers
+// who wait for that body, and costs no memory. It is safe for concurrent use.
+type spool struct {
+	e      *Engine
+	origin io.ReadCloser
+	length int64 // as stated, or -1
+	hold   *store.Hold
+	abort  context.CancelFunc // ends the fetch
+
+	mu sync.Mutex
+	spooled
+	readers int
+	filled  bool
+	lingers *time.Timer
+}
+
+// spooled is a spool's content at one moment. The elements of its slices never change.
+type spooled struct {
+	stored []chunk.ID    // whole chunks
+	tail   []byte        // what follows them
+	end    error         // what follows that: io.EOF, a failure, or errNotKept
+	grown  time.Time     // when it last grew
+	grows  chan struct{} // closed when it next does
+}
+
+// complete reports whether no more is to come of a body with the stated length.
+func (c spooled) complete(length int64) bool {
+	return c.end != nil || int64(len(c.stored))*chunk.Size+int64(len(c.tail)) == length
+}
+
+func (e *Engine) newSpool(origin io.ReadCloser, length int64, abort context.CancelFunc) *spool {
+	return &spool{
+		e: e, origin: origin, length: length, hold: e.cfg.Store.Hold(), abort: abort,
+		spooled: spooled{grown: time.Now(), grows: make(chan struct{})},
+	}
+}
+
+// fill stores the body. The filler must then call release.
+func (s *spool) fill() (chunk.List, error) {
+	limit := s.e.cfg.Store.MaxLength()
+	if s.length > limit {
+		s.append(nil, errNotKept)
+		return chunk.List{}, errNotKept
+	}
+	splitter := chunk.NewSplitter(s.store)
+	buf := make([]byte, chunk.Size)
+	for total := int64(0); ; {
+		n, end := s.origin.Read(buf)
+		total += int64(n)
+		whole := end == io.EOF
+		if whole && s.length >= 0 && total != s.length {
+			end, whole = io.ErrUnexpectedEOF, false
+		}
+		s.append(buf[:n], end)
+		if end != nil && !whole {
+			return chunk.List{}, end
+		}
+
+		var list chunk.List
+		_, err := splitter.Write(buf[:n])
+		if err == nil && whole {
+			list, err = splitter.Finish()
+		}
+		if err != nil {
+			s.e.cfg.Warn(err)
+		}
+		if err != nil || total > limit {
+			s.append(nil, errNotKept)
+			return chunk.List{}, errNotKept
+		}
+		if whole {
+			return list, nil
+		}
+	}
+}
+
+func (s *spool) append(data []byte, end error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.tail = append(s.tail, data...)
+	if s.end == nil {
+		s.end = end
+	}
+	close(s.grows)
+	s.grown, s.grows = time.Now(), make(chan struct{})
+}
+
+func (s *spool) store(id chunk.ID, data []byte) error {
+	if err := s.hold.Add(id, data); err != nil {
+		return err
+	}
+	if len(data) == chunk.Size {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.stored, s.tail = append(s.stored, id), s.tail[chunk.Size:]
+	}
+	return nil
+}
+
+func (s *spool) content() spooled {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.spooled
+}
+
+// enter counts a reader, unless the body has ended or looks to be stuck.
+func (s *spool) enter() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.complete(s.length) || time.Since(s.grown) > s.e.Site().LeaseWait {
+		return false
+	}
+	s.readers++
+	s.tidy()
+	return true
+}
+
+func (s *spool) leave() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.readers--
+	s.tidy()
+}
+
+func (s *spool) release() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.filled = true
+	s.tidy()
+}
+
+// tidy ends a spool that nobody uses. A fetch whose callers have gone lingers for
+// as long as other peers may be waiting for it.
+func (s *spool) tidy() {
+	if s.lingers != nil {
+		s.lingers.Stop()
+	}
+	switch {
+	case s.readers > 0:
+	case s.filled:
+		_ = s.origin.Close()
+		s.hold.Release()
+	default:
+		s.lingers = time.AfterFunc(s.e.Site().LeaseWait, s.abort)
+	}
+}

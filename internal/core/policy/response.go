@@ -1,0 +1,162 @@
+package policy
+
+import (
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/crowdcache/crowdcache/fmd"
+	"github.com/crowdcache/crowdcache/internal/core/site"
+)
+
+// maxStoredHeader bounds the header of a copy, in bytes.
+const maxStoredHeader = 64 << 10
+
+// Describe returns the FMD of the response to q.Fetch, complete but for its body, and
+// any reason why the response cannot be shared. With a reason there is an FMD only if
+// a Go peer may keep the response for its own callers. The fetch was sent at asked, and
+// its header arrived at now.
+func (q *Query) Describe(status int, h Header, asked, now time.Time) (*fmd.FMD, Reason) {
+	if reason := unstorable(status, h); reason != "" {
+		return nil, reason
+	}
+	lifetime, reason := q.lifetime(status, h, now)
+	if reason != "" {
+		return nil, reason
+	}
+	control, _ := h.control()
+	if _, noCache := control.withheld(); noCache {
+		lifetime = 0
+	}
+	f := &fmd.FMD{Status: status, Header: Travelling(h), Made: made(h, asked, now)}
+	q.File(f, q.Key)
+	if f.Expires = f.Made.Add(lifetime); lifetime == 0 {
+		f.Made = f.Made.Add(-time.Millisecond) // An FMD must have had a moment.
+	}
+	_, err := f.MarshalBinary()
+
+	keeps := q.Browser == nil && err == nil
+	switch {
+	case !f.Fresh(now):
+		reason = NoLifetime
+		if status >= 500 {
+			reason = OriginError
+		}
+		worth := lifetime > 0 || len(q.Conditions(status, h)) > 0 || control.has("stale-while-revalidate") || control.has("stale-if-error")
+		keeps = keeps && worth && !q.Reduced && status < 500
+	case err != nil:
+		reason = BadHeader
+	case len(q.Varies(h)) > 0:
+		reason = Vary
+	case encoded(h):
+		reason = Encoded
+	default:
+		return f, ""
+	}
+	if !keeps || encoded(h) && slices.Contains(h.names("vary"), "accept-encoding") {
+		f = nil
+	}
+	return f, reason
+}
+
+// unstorable follows RFC 9111, section 3. It is stricter about what may be personal:
+// nothing overrides private, no-store or Set-Cookie, as no CDN is involved whose
+// owner could answer for it.
+func unstorable(status int, h Header) Reason {
+	general, targeted := h.directives("cache-control"), h.directives("cdn-cache-control")
+	says := func(name string) bool { return general.has(name) || targeted.has(name) }
+	switch {
+	case says("private"):
+		return Private
+	case says("no-store"):
+		return NoStore
+	case h.Has("set-cookie"):
+		return SetCookie
+	case status == 429: // RFC 6585, section 4
+		return OriginError
+	case status < 200 || status > 599 || status == 206 || status == 304 || status == 401 || status == 407,
+		slices.Contains([]int{428, 431, 511}, status), // RFC 6585
+		says("must-understand") && !understood(status):
+		return Status
+	case slices.Contains(h.names("vary"), "*"):
+		return Vary
+	case isStream(h.Get("content-type")):
+		return Stream
+	case h.Length() > fmd.MaxLength:
+		return TooLarge
+	case h.size() > maxStoredHeader:
+		return BadHeader
+	}
+	return ""
+}
+
+// understood reports whether RFC 9110 defines a status.
+func understood(status int) bool {
+	last := map[int]int{2: 205, 3: 308, 4: 417, 5: 505}[status/100]
+	return status <= last && status != 305 && status != 306 || status == 421 || status == 422 || status == 426
+}
+
+func encoded(h Header) bool {
+	return slices.ContainsFunc(h.names("content-encoding"), func(coding string) bool { return coding != "identity" })
+}
+
+func isStream(contentType string) bool {
+	contentType, _, _ = strings.Cut(strings.ToLower(contentType), ";")
+	return trim(contentType) == "text/event-stream" || trim(contentType) == "multipart/x-mixed-replace"
+}
+
+// EndToEnd returns the fields that are not about one connection.
+func EndToEnd(h Header) Header {
+	listed := h.names("connection")
+	return h.Filter(func(name string) bool {
+		return !site.HopByHop(name) && !slices.Contains(listed, name) && name != SignatureHeader
+	})
+}
+
+// Dated gives a response that has no Date the time when it came (RFC 9110, section 6.6.1).
+func Dated(h Header, now time.Time) {
+	if !h.Has("date") {
+		h.Set("date", now.UTC().Format(dateFormat))
+	}
+}
+
+// Stored returns the end-to-end fields that a peer keeps with a copy that it fetched
+// itself (RFC 9111, section 3.1).
+func Stored(h Header) Header {
+	control, _ := h.control()
+	withheld, whole := control.withheld()
+	return h.Filter(func(name string) bool { return whole || !slices.Contains(withheld, name) })
+}
+
+// Travelling returns the fields that go to other peers: those that describe the
+// body, and those that a page's safety rests on. The others may be about the
+// visitor who fetched, as a request ID or a rate limit is.
+//
+// The Sign middleware and its clients must agree on this list.
+func Travelling(h Header) Header { return h.Filter(travels) }
+
+func travels(name string) bool {
+	switch name {
+	case "accept-ranges", "allow", "cache-control", "cdn-cache-control", "content-disposition", "content-language",
+		"content-location", "content-type", "etag", "expires", "last-modified", "link", "location",
+		"retry-after", "surrogate-key", "vary", "x-robots-tag",
+
+		"access-control-allow-credentials", "access-control-allow-headers", "access-control-allow-methods",
+		"access-control-allow-origin", "access-control-expose-headers", "access-control-max-age",
+		"content-security-policy", "content-security-policy-report-only",
+		"cross-origin-embedder-policy", "cross-origin-opener-policy", "cross-origin-resource-policy",
+		"origin-agent-cluster", "permissions-policy", "referrer-policy", "strict-transport-security",
+		"timing-allow-origin", "x-content-type-options", "x-frame-options":
+		return true
+	}
+	return false
+}
+
+// Unvouched returns the fields that a reader takes from an FMD which nobody it
+// trusts has vouched for. A pin proves the body alone, so that is only its type.
+func Unvouched(h Header) Header {
+	h = h.Filter(func(name string) bool { return name == "content-type" })
+	h.Set("x-content-type-options", "nosniff")
+	h.Set("content-security-policy", "sandbox")
+	return h
+}

@@ -1,0 +1,162 @@
+// Package nethttp translates between net/http and the engine, which cannot
+// import it.
+package nethttp
+
+import (
+	"bytes"
+	"context"
+	"io"
+	"net/http"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/crowdcache/crowdcache/internal/core/engine"
+	"github.com/crowdcache/crowdcache/internal/core/policy"
+)
+
+// Lower copies a header into the engine's form.
+func Lower(h http.Header) policy.Header {
+	out := make(policy.Header, len(h))
+	for name, values := range h {
+		if name = strings.ToLower(name); len(values) > 0 {
+			out[name] = append(out[name], values...)
+		}
+	}
+	return out
+}
+
+// Canonical copies a header into net/http's form.
+func Canonical(h policy.Header) http.Header {
+	out := make(http.Header, len(h)+1)
+	Copy(out, h)
+	return out
+}
+
+// Copy sets each of a header's fields in one of net/http's.
+func Copy(to http.Header, from policy.Header) {
+	all := make([]string, 0, len(from)) // Most fields have one value, and share this.
+	for name, values := range from {
+		all = append(all, values...)
+		to[http.CanonicalHeaderKey(name)] = slices.Clip(all[len(all)-len(values):])
+	}
+}
+
+// Request describes r, whose URL is the given one. If the engine reads the body,
+// r.Body is replaced by one that starts over, so r must be the caller's to change.
+func Request(r *http.Request, url string) *policy.Request {
+	req := &policy.Request{Method: r.Method, URL: url, Header: Lower(r.Header)}
+	if req.Method == "" {
+		req.Method = http.MethodGet
+	}
+	// To a client a length of zero means "unknown". An HTTP/2 server means it, but
+	// sets Body all the same.
+	if received := r.RequestURI != ""; r.Body == nil || r.Body == http.NoBody || received && r.ContentLength == 0 {
+		return req
+	}
+	req.Body = func(limit int) ([]byte, bool) {
+		if r.ContentLength > int64(limit) {
+			return nil, false
+		}
+		original := r.Body
+		body, err := io.ReadAll(io.LimitReader(original, int64(limit)+1))
+		var rest io.Reader = original
+		if err != nil {
+			rest = failing{err}
+		}
+		r.Body = Body{io.MultiReader(bytes.NewReader(body), rest), original}
+		return body, err == nil && len(body) <= limit
+	}
+	return req
+}
+
+type failing struct{ err error }
+
+func (f failing) Read([]byte) (int, error) { return 0, f.err }
+
+// A Body is read through one thing and closed through another.
+type Body struct {
+	io.Reader
+	io.Closer
+}
+
+// Target returns the path and query of u as they were written. net/url would
+// encode again a path that it finds untidy, and make "/a%2Fb|" into "/a/b%7C".
+func Target(u *url.URL) string {
+	if u.Opaque != "" {
+		return strings.TrimPrefix(u.RequestURI(), u.Scheme+"://"+u.Host)
+	}
+	path := u.EscapedPath()
+	printable := !strings.ContainsFunc(u.RawPath, func(r rune) bool { return r <= ' ' || r > '~' || r == '?' || r == '#' })
+	if decoded, err := url.PathUnescape(u.RawPath); err == nil && decoded == u.Path && printable {
+		path = u.RawPath
+	}
+	if path == "" {
+		path = "/"
+	}
+	if u.RawQuery != "" || u.ForceQuery {
+		path += "?" + u.RawQuery
+	}
+	return path
+}
+
+// Verbatim makes net/http send the [Target] of u.
+func Verbatim(u *url.URL) {
+	if target := Target(u); target != u.RequestURI() {
+		if u.Opaque, _, _ = strings.Cut(target, "?"); strings.HasPrefix(u.Opaque, "//") {
+			u.Opaque = "//" + u.Host + u.Opaque
+		}
+	}
+}
+
+// UserAgent goes with a fetch for the swarm, unless the route sends the caller's.
+const UserAgent = "crowdcache"
+
+// Origin is an [engine.Origin] over a round tripper.
+type Origin struct {
+	http.RoundTripper
+	// Public sends the fetches that are for public addresses only. Without it they fail.
+	Public *Public
+}
+
+// Fetch implements [engine.Origin].
+func (o Origin) Fetch(ctx context.Context, f policy.Fetch) (*engine.Response, error) {
+	req, err := http.NewRequestWithContext(ctx, f.Method, f.URL, bytes.NewReader(f.Body))
+	if err != nil {
+		return nil, err
+	}
+	Verbatim(req.URL)
+	req.Header = Canonical(f.Header)
+	if !f.Header.Has("user-agent") {
+		req.Header.Set("User-Agent", UserAgent)
+	}
+	transport := o.RoundTripper
+	if f.PublicOnly {
+		if transport = o.Public; o.Public == nil {
+			return nil, ErrPrivate
+		}
+	}
+	resp, err := transport.RoundTrip(req) //nolint:bodyclose // The engine closes it.
+	if err != nil {
+		return nil, err
+	}
+	header := Lower(resp.Header)
+	if resp.Uncompressed {
+		policy.Decoded(header)
+	}
+	return &engine.Response{Status: resp.StatusCode, Header: header, Body: resp.Body}, nil
+}
+
+// Response returns the engine's response to req in net/http's form.
+func Response(req *http.Request, r *engine.Response) *http.Response {
+	resp := &http.Response{
+		Status: strconv.Itoa(r.Status) + " " + http.StatusText(r.Status), StatusCode: r.Status,
+		Proto: "HTTP/1.1", ProtoMajor: 1, ProtoMinor: 1,
+		Header: Canonical(r.Header), Body: r.Body, ContentLength: r.Header.Length(), Request: req,
+	}
+	if r.Status == http.StatusNoContent || r.Status == http.StatusNotModified {
+		resp.ContentLength = 0
+	}
+	return resp
+}

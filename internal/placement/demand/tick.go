@@ -1,0 +1,164 @@
+package demand
+
+import (
+	"slices"
+	"time"
+
+	"github.com/crowdcache/crowdcache/digest"
+	"github.com/crowdcache/crowdcache/internal/core/site"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
+	"github.com/crowdcache/crowdcache/internal/placement/coord"
+	"github.com/crowdcache/crowdcache/internal/placement/zone"
+)
+
+// Work is what a node has to do in one interval.
+type Work struct {
+	Send []Letter
+	// Take has the replicas to get from peers. The node calls [Tracker.Taken] for each.
+	Take []Replica
+	// Drop has the objects that are no longer in demand, to delete if they are replicas.
+	Drop []digest.Key
+	// Rest is how long there will be no more work, or zero for ever, unless the tracker
+	// is told something or the zones change.
+	Rest time.Duration
+}
+
+// A Letter is what a neighbour is to be told. An [Outbox] cuts it into messages.
+type Letter struct {
+	To wire.Contact
+	*wire.Demand
+}
+
+// A Replica is an object, and the route by which it is trusted.
+type Replica struct {
+	Key   digest.Key
+	Route *site.Route
+}
+
+// Tick ends an interval.
+func (t *Tracker) Tick(now time.Time) Work {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	b := batch{View: t.node.Zones()}
+	if now.Sub(t.toldAt) > retell && len(t.objects) > 0 {
+		t.told, t.toldAt = t.told[:0], now
+	}
+	for _, n := range b.Neighbours {
+		if b.Owns && !slices.Contains(t.told, n.ID) {
+			b.letter(n).Whole = true
+		}
+	}
+	t.told = t.told[:0]
+	for _, n := range b.Neighbours {
+		t.told = append(t.told, n.ID)
+	}
+
+	for key, o := range t.objects {
+		o.heard = slices.DeleteFunc(o.heard, func(h hearsay) bool { return !borders(b.View, h.from) })
+		t.forward(now, &b, key, o)
+		t.decide(now, &b, key, o)
+		b.tell(key, o)
+		// A tenant hears of a copy only when it asks, so what it has heard grows old.
+		if o.total == 0 && !o.hot && !o.taking && (len(o.heard) == 0 || !b.Owns) {
+			delete(t.objects, key)
+		} else if o.hot { // Its window slides, and its copy may expire.
+			b.Rest = 4 * Interval
+		}
+	}
+	if b.Rest == 0 && len(t.objects) > 0 {
+		b.Rest = Window
+	}
+	return b.Work
+}
+
+// forward passes an object's demand on, and tells the zones beside its path.
+func (t *Tracker) forward(now time.Time, b *batch, key digest.Key, o *object) {
+	pending := o.pending
+	if o.pending = o.pending[:0]; len(pending) == 0 {
+		return
+	}
+	n, here := 0, t.node.Offers(key)
+	for _, p := range pending {
+		// A reader of this node's own may have left it a copy, and had to go far all the same.
+		if !here || p.from == "" {
+			n += p.n
+		}
+	}
+	toward := o.toward
+	if heard := o.nearestHeard(b.Self.At).At; b.Self.At.To(heard) < b.Self.At.To(toward) {
+		toward = heard
+	}
+	next, goes := b.Next(toward)
+	if n == 0 || !goes {
+		return
+	}
+	if b.Owns && next.At.To(toward) < coord.Near {
+		o.add(now, n) // The last hop counts double, which draws replicas out toward the demand.
+	}
+	for _, to := range b.Neighbours {
+		c := wire.Count{Key: key, Route: o.route, N: n}
+		if to.ID == next.ID {
+			c.Toward = toward
+		} else if i := slices.IndexFunc(pending, func(p passing) bool { return p.from == to.ID }); i >= 0 && !here {
+			c.N -= pending[i].n // It has counted those.
+		}
+		if c.N > 0 {
+			m := b.letter(to)
+			m.Counts = append(m.Counts, c)
+		}
+	}
+}
+
+// decide applies the route's thresholds.
+func (t *Tracker) decide(now time.Time, b *batch, key digest.Key, o *object) {
+	route, total := t.node.Site().Replicated(o.route), o.add(now, 0)
+	switch {
+	case route != nil && total > route.Upper:
+		o.hot = true
+	case o.hot && !o.taking && (route == nil || total < route.Lower):
+		o.hot, b.Drop = false, append(b.Drop, key)
+	}
+	if o.served = o.hot && t.node.Offers(key); o.served {
+		o.tries = 0
+	}
+	rested := now.Sub(o.takenAt) >= retry<<min(max(o.tries-2, 0), 5)
+	if route != nil && total > route.Upper && !o.served && !o.taking && t.taking < maxTaking && rested {
+		o.taking, b.Take = true, append(b.Take, Replica{key, route})
+		t.taking++
+	}
+}
+
+// A batch is work that is being gathered.
+type batch struct {
+	zone.View
+	Work
+}
+
+func (b *batch) letter(to wire.Contact) *wire.Demand {
+	for _, l := range b.Send {
+		if l.To.ID == to.ID {
+			return l.Demand
+		}
+	}
+	b.Send = append(b.Send, Letter{to, &wire.Demand{At: b.Self.At}})
+	return b.Send[len(b.Send)-1].Demand
+}
+
+// tell tells the neighbours of an object's nearest copy, if that is news to them.
+func (b *batch) tell(key digest.Key, o *object) {
+	nearest := b.Self
+	if !o.served {
+		nearest = o.nearestHeard(b.Self.At)
+	}
+	changed := nearest.ID != o.nearest.ID || nearest.At != o.nearest.At
+	if o.nearest = nearest; changed && b.Owns {
+		for _, to := range b.Neighbours {
+			b.letter(to)
+		}
+	}
+	for _, l := range b.Send {
+		if changed && b.Owns || l.Whole && nearest.ID != "" {
+			l.Copies = append(l.Copies, wire.Copy{Key: key, Holder: nearest})
+		}
+	}
+}

@@ -1,0 +1,122 @@
+package coherent
+
+import (
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/crowdcache/crowdcache/internal/core/codec"
+)
+
+// Protocol names the streams between a site's own nodes.
+const Protocol = "/crowdcache/strong/1.0.0"
+
+// A hello is the first message of every stream.
+type hello struct {
+	Credential []byte
+	Purpose    purpose
+	Face       string   // toCall
+	Addrs      []string // toJoin
+}
+
+type purpose int
+
+const (
+	toJoin purpose = iota + 1 // reports one way, and notices the other
+	toRead                    // a question and its answer
+	toCall                    // the face's own messages
+	toPing                    // stamps, each sent back
+)
+
+func (m *hello) Fields() []codec.Field {
+	return []codec.Field{codec.Bytes(&m.Credential), codec.Int(&m.Purpose), codec.Bytes(&m.Face), codec.Strings(&m.Addrs)}
+}
+
+// A notice brings an edge's ledger from one Seq to the present.
+type notice struct {
+	After int64
+	Now   stamp
+	Slots []slotNews
+	// Beat is the heartbeat that it answers, if any, and Lease whether that is granted a term.
+	Beat  int
+	Lease bool
+	// Roster is empty unless it has changed.
+	Roster []listing
+}
+
+func (m *notice) Fields() []codec.Field {
+	return []codec.Field{
+		codec.Int(&m.After), codec.Nested(&m.Now), codec.Structs(&m.Slots), codec.Int(&m.Beat), codec.Bool(&m.Lease), codec.Structs(&m.Roster),
+	}
+}
+
+type slotNews struct {
+	Index int
+	slot
+}
+
+func (m *slotNews) Fields() []codec.Field {
+	return []codec.Field{codec.Int(&m.Index), codec.Int(&m.Changed), codec.Int(&m.Open)}
+}
+
+// A listing is one edge in the roster.
+type listing struct {
+	ID          peer.ID
+	Addrs       []string
+	Synchronous bool
+}
+
+func (m *listing) Fields() []codec.Field {
+	return []codec.Field{codec.Bytes(&m.ID), codec.Strings(&m.Addrs), codec.Bool(&m.Synchronous)}
+}
+
+// A report confirms a notice, is a heartbeat, or gives the lease back.
+type report struct {
+	Seen    int64
+	Leaving bool
+
+	Beat          int
+	RTT           time.Duration
+	Reads, Misses int64 // since the last heartbeat
+	Distances     []distance
+	Void          bool // every entry
+}
+
+func (m *report) Fields() []codec.Field {
+	return []codec.Field{
+		codec.Int(&m.Seen), codec.Bool(&m.Leaving), codec.Int(&m.Beat), codec.Int(&m.RTT),
+		codec.Int(&m.Reads), codec.Int(&m.Misses), codec.Structs(&m.Distances), codec.Bool(&m.Void),
+	}
+}
+
+type distance struct {
+	ID  peer.ID
+	RTT time.Duration
+}
+
+func (m *distance) Fields() []codec.Field {
+	return []codec.Field{codec.Bytes(&m.ID), codec.Int(&m.RTT)}
+}
+
+// A question is a query, and the stamp of the value that the sender has, if any.
+type question struct {
+	Query
+	Have stamp
+}
+
+func (m *question) Fields() []codec.Field {
+	return []codec.Field{codec.Bytes(&m.Face), codec.Digest(&m.Key), codec.Strings(&m.Tables), codec.Bytes(&m.Request), codec.Nested(&m.Have)}
+}
+
+// An answer is a value, or says that the sender's is still the Same.
+type answer struct {
+	Same     bool
+	Value    []byte
+	Since    stamp
+	Lifetime time.Duration
+	Fetched  bool // from the source
+}
+
+func (m *answer) Fields() []codec.Field {
+	return []codec.Field{codec.Bool(&m.Same), codec.Bytes(&m.Value), codec.Nested(&m.Since), codec.Int(&m.Lifetime), codec.Bool(&m.Fetched)}
+}

@@ -1,0 +1,150 @@
+package coherent
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/crowdcache/crowdcache/internal/core/codec"
+)
+
+// maxHello bounds what is read from a peer before it is known to be the site's own.
+const maxHello = 8 << 10
+
+var (
+	// ErrUnreachable reports that the home did not answer.
+	ErrUnreachable = errors.New("the home node cannot be reached")
+
+	errStranger = errors.New("this edge's key is not in the other node's site file")
+	errNotHome  = errors.New("that node is not the home by its own site file")
+)
+
+// Call returns a link to a face at the home, which lasts no longer than ctx. The caller must close it.
+func (c *Cluster) Call(ctx context.Context, face string) (*Link, error) {
+	r := c.role.Load()
+	if r == nil {
+		return nil, ErrOutside
+	}
+	if r.home != nil {
+		near, far := net.Pipe()
+		link := c.newLink(ctx, near, 2*c.cfg.Term)
+		r.tasks.Go(func(ctx context.Context) { r.serve(ctx, far, r.homeID, hello{Purpose: toCall, Face: face}) })
+		return link, nil
+	}
+	leave, err := r.edge.calling.enter(ctx)
+	if err != nil {
+		return nil, err
+	}
+	link, err := c.open(ctx, r.homeID, hello{Purpose: toCall, Face: face}, 2*c.cfg.Term)
+	if err != nil {
+		if leave(); ctx.Err() == nil {
+			err = fmt.Errorf("%w: %w", ErrUnreachable, err)
+		}
+		return nil, err
+	}
+	context.AfterFunc(link.ctx, leave)
+	return link, nil
+}
+
+// maxStreams bounds an edge's reads under way, and apart from those its calls. A QUIC connection
+// has 256 streams, and the session and the swarm need some.
+const maxStreams = 112
+
+// A gate lets so many in at a time, and has the others wait.
+type gate chan struct{}
+
+func (g gate) enter(ctx context.Context) (leave func(), err error) {
+	select {
+	case g <- struct{}{}:
+		return func() { <-g }, nil
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+}
+
+func (c *Cluster) dial(ctx context.Context, id peer.ID, limit time.Duration) (network.Stream, error) {
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	return c.cfg.Host.NewStream(ctx, id, Protocol)
+}
+
+func (c *Cluster) sign(greeting hello) *hello {
+	greeting.Credential = c.cfg.Credential
+	return &greeting
+}
+
+func (c *Cluster) open(ctx context.Context, id peer.ID, greeting hello, silence time.Duration) (*Link, error) {
+	s, err := c.dial(ctx, id, silence)
+	if err != nil {
+		return nil, err
+	}
+	link := c.newLink(ctx, s, silence)
+	if err := link.Send(c.sign(greeting)); err != nil {
+		link.Close()
+		return nil, err
+	}
+	return link, nil
+}
+
+func (r *role) serveStream(s network.Stream) {
+	if !r.tasks.Enter() {
+		_ = s.Reset()
+		return
+	}
+	defer r.tasks.Leave()
+	var greeting hello
+	late := time.AfterFunc(r.cfg.Term, func() { _ = s.Reset() })
+	_, frame, err := readFrame(patient{s, r.cfg.Term}, maxHello)
+	if !late.Stop() || err != nil || codec.Decode(frame, &greeting) != nil {
+		_ = s.Reset()
+		return
+	}
+	id := s.Conn().RemotePeer()
+	if !r.cfg.Admits(id, greeting.Credential) {
+		_, _ = s.Write(frameOf(errorFrame, []byte(errStranger.Error())))
+		_ = s.Close()
+		return
+	}
+	r.serve(r.tasks.Context(), s, id, greeting)
+}
+
+func (r *role) serve(ctx context.Context, s stream, id peer.ID, greeting hello) {
+	link := r.newLink(ctx, s, 2*r.cfg.Term)
+	defer link.Close()
+	if err := r.answer(link, id, greeting); err != nil {
+		_ = link.send(errorFrame, []byte(err.Error())) // It may be the link that has failed.
+	}
+}
+
+func (r *role) answer(link *Link, id peer.ID, greeting hello) error {
+	switch {
+	case greeting.Purpose == toRead:
+		return r.answerRead(link)
+	case greeting.Purpose == toPing:
+		return answerPings(link)
+	case r.home == nil:
+		return errNotHome
+	case greeting.Purpose == toJoin:
+		return r.home.serveSession(id, greeting, link)
+	case greeting.Purpose != toCall:
+		return errors.New("the home does not know this request; upgrade it")
+	}
+	face, err := r.face(greeting.Face)
+	if err != nil {
+		return err
+	}
+	return face.Serve(link)
+}
+
+func (c *Cluster) face(name string) (Face, error) {
+	found, _ := c.faces.Load(name)
+	if face, ok := found.(Face); ok {
+		return face, nil
+	}
+	return nil, fmt.Errorf("the home node serves no %s", name)
+}

@@ -1,0 +1,203 @@
+package stronghttp
+
+import (
+	"bufio"
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/url"
+	"path"
+	"strings"
+
+	"github.com/crowdcache/crowdcache/internal/core/codec"
+	"github.com/crowdcache/crowdcache/internal/core/policy"
+	"github.com/crowdcache/crowdcache/internal/core/site"
+	"github.com/crowdcache/crowdcache/internal/gateway/nethttp"
+	"github.com/crowdcache/crowdcache/internal/strong/coherent"
+)
+
+// A write goes to the home as a target, and then as HTTP/1.1. So does its response come back.
+
+// readAhead is how much of a body the home takes in before it tells the edges.
+const readAhead = 1 << 20
+
+type target struct{ URL string }
+
+func (t *target) Fields() []codec.Field { return []codec.Field{codec.Bytes(&t.URL)} }
+
+// writtenTo returns the strong route that a write may reach. Many origins take /a//../%62 for /b.
+func (r *Routes) writtenTo(target string) *site.Route {
+	if route := policy.StrongRoute(r.site(), target); route != nil {
+		return route
+	}
+	u, err := url.Parse(target)
+	if err != nil {
+		return nil
+	}
+	tidy := path.Clean("/" + u.Path)
+	if strings.HasSuffix(u.Path, "/") && tidy != "/" {
+		tidy += "/"
+	}
+	u.Path, u.RawPath = tidy, ""
+	return policy.StrongRoute(r.site(), u.String())
+}
+
+// Write sends a request to the origin through the home, and is otherwise a round tripper. After
+// [coherent.ErrUnreachable] or [coherent.ErrOutside], the origin has not had it.
+func (r *Routes) Write(req *http.Request, url string) (*http.Response, error) {
+	link, err := r.cluster.Call(req.Context(), faceName)
+	if err != nil {
+		if req.Body != nil {
+			_ = req.Body.Close()
+		}
+		return nil, err
+	}
+	// The response may come before the body has gone. As with net/http's own transport, the
+	// body is closed when this ends, which may be later than the round trip.
+	go send(link, req, url)
+	resp, err := http.ReadResponse(bufio.NewReader(link), req)
+	if err != nil {
+		link.Fail(err)
+		link.Close()
+		return nil, fmt.Errorf("through the home node: %w", context.Cause(link.Context()))
+	}
+	resp.Body = nethttp.Body{Reader: resp.Body, Closer: closer(link.Close)}
+	return resp, nil
+}
+
+func send(link *coherent.Link, req *http.Request, url string) {
+	_ = link.Send(&target{url}) // If the link fails, reading from it says why.
+	w := &tracked{Writer: link}
+	if err := req.Write(w); err != nil && !w.failed {
+		link.Fail(err)
+	}
+}
+
+// tracked tells a writer's own failure from that of what is copied to it.
+type tracked struct {
+	io.Writer
+	failed bool
+}
+
+func (t *tracked) Write(p []byte) (int, error) {
+	n, err := t.Writer.Write(p)
+	t.failed = err != nil
+	return n, err
+}
+
+type closer func()
+
+func (c closer) Close() error {
+	c()
+	return nil
+}
+
+// Serve implements [coherent.Face].
+func (f face) Serve(link *coherent.Link) error {
+	req, url, err := f.receive(link)
+	if err != nil {
+		return err
+	}
+	route := f.writtenTo(url)
+	if route == nil {
+		return errSiteFile
+	}
+	finish, err := f.cluster.Prepare(link.Context(), route.Tables)
+	if err != nil {
+		return err
+	}
+	outcome := coherent.InDoubt
+	defer func() { finish(outcome) }()
+
+	ctx, cancel := f.cluster.Linger(link)
+	defer cancel()
+	resp, err := f.verbatim.RoundTrip(req.WithContext(ctx)) //nolint:bodyclose // It is, below.
+	if dial, ok := errors.AsType[*net.OpError](err); ok && dial.Op == "dial" {
+		outcome = coherent.Aborted
+	}
+	if err != nil {
+		return err
+	}
+	defer resp.Body.Close()
+
+	// The origin may commit as late as the end of its body.
+	body := &watched{Reader: resp.Body, atEnd: func() { finish(outcomeOf(resp.StatusCode)) }}
+	if resp.ContentLength == 0 {
+		body.atEnd()
+	}
+	out := &http.Response{
+		StatusCode: resp.StatusCode, ProtoMajor: 1, ProtoMinor: 1, Request: req,
+		Header: resp.Header, Trailer: resp.Trailer, ContentLength: resp.ContentLength, Body: io.NopCloser(body),
+	}
+	if out.ContentLength < 0 {
+		out.TransferEncoding = []string{"chunked"}
+	}
+	w := bufio.NewWriter(f.cluster.Brisk(link))
+	body.flush = w.Flush
+	// The writer must not lend the body its buffer, which that flushes.
+	if err = out.Write(struct{ io.Writer }{w}); err == nil {
+		err = w.Flush()
+	}
+	_, _ = io.Copy(io.Discard, body) // If the edge has gone.
+	return err
+}
+
+// receive returns an edge's request, fit to be sent on.
+func (f face) receive(link *coherent.Link) (*http.Request, string, error) {
+	var t target
+	if err := link.Receive(&t); err != nil {
+		return nil, "", err
+	}
+	req, err := http.ReadRequest(bufio.NewReader(f.cluster.Brisk(link)))
+	if err != nil {
+		return nil, "", err
+	}
+	if req.URL, err = url.Parse(t.URL); err != nil {
+		return nil, "", err
+	}
+	// The cache is off from the notice on, so a slow sender is waited for first.
+	if req.Body != http.NoBody {
+		start, err := io.ReadAll(io.LimitReader(req.Body, readAhead))
+		if err != nil {
+			return nil, "", err
+		}
+		req.Body = nethttp.Body{Reader: io.MultiReader(bytes.NewReader(start), req.Body), Closer: req.Body}
+	}
+	nethttp.Verbatim(req.URL)
+	if req.RequestURI = ""; req.Header["User-Agent"] == nil {
+		req.Header.Set("User-Agent", "") // None, and not Go's.
+	}
+	return req, t.URL, nil
+}
+
+// outcomeOf takes a 4xx to have changed nothing, as RFC 9111 does in section 4.4. It does not
+// take that of a 5xx, and behind a proxy that gave up the work may go on.
+func outcomeOf(status int) coherent.Outcome {
+	switch {
+	case status/100 == 4:
+		return coherent.Aborted
+	case status == http.StatusBadGateway, status == http.StatusGatewayTimeout:
+		return coherent.InDoubt
+	}
+	return coherent.Committed
+}
+
+// A watched body sends on what has been read before it waits for more, and reports its end.
+type watched struct {
+	io.Reader
+	flush func() error
+	atEnd func()
+}
+
+func (w *watched) Read(p []byte) (int, error) {
+	_ = w.flush() // The next write fails too.
+	n, err := w.Reader.Read(p)
+	if err == io.EOF {
+		w.atEnd()
+	}
+	return n, err
+}
