@@ -173,23 +173,24 @@ func (r *run) browse(ctx, staying context.Context, v visit, o *outcome) {
 	case <-b.attached:
 	case <-ctx.Done():
 	}
-	r.request(ctx, b.visitor.Engine(), v, time.Since(r.start)-lag, o)
+	r.request(ctx, b.visitor, v, time.Since(r.start)-lag, o)
 	task.Sleep(staying, v.stay)
 	b.close()
 	o.uploaded = b.uploaded.Load()
 }
 
-func (r *run) request(ctx context.Context, e *engine.Engine, v visit, due time.Duration, o *outcome) {
+// A requester is a node's engine, or a browser.
+type requester interface {
+	Do(context.Context, *policy.Request) (engine.Answer, error)
+}
+
+func (r *run) request(ctx context.Context, e requester, v visit, due time.Duration, o *outcome) {
 	defer r.requests.Done()
 	defer r.finished.Add(1)
 	o.at, o.lag = v.at, time.Since(r.start)-due
 	limited, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
 	req := &policy.Request{Method: "GET", URL: r.origin.url(v.object), Header: policy.Header{}}
-	if v.peer >= len(r.nodes) {
-		req.Browser = new(policy.Browser)
-	}
-
 	answer, err := e.Do(limited, req)
 	var right bool
 	switch o.Outcome = answer.Outcome; {

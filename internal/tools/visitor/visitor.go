@@ -99,6 +99,12 @@ type swarm struct{ *Visitor }
 // Engine returns the engine that answers the page's requests.
 func (v *Visitor) Engine() *engine.Engine { return v.engine }
 
+// Do answers a page's request.
+func (v *Visitor) Do(ctx context.Context, req *policy.Request) (engine.Answer, error) {
+	req.Browser = new(policy.Browser)
+	return v.engine.Do(ctx, req)
+}
+
 // UploadsChanged lists the visitor as a holder of its copies, or unlists it, as
 // [Platform.Uploads] now says.
 func (v *Visitor) UploadsChanged() {
