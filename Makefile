@@ -6,15 +6,12 @@ export PATH := $(PATH):/usr/sbin
 # The linter is built outside go.mod, which it would otherwise double.
 LINT_VERSION := v2.15.0
 LINT := .tools/golangci-lint-$(LINT_VERSION)
-# The checks see all modules as one workspace, so that they analyse each dependency once.
-MODULES := . ./web/build ./bench ./examples/tickets
-WORK := .tools/go.work
-PACKAGES := $(addsuffix /...,$(MODULES))
+MODULES := . web/build bench examples/tickets
 
-# What a browser runs. All but wasm/ is the same source natively, and is checked there.
-WASM_DIRS := wasm chunk digest fmd $(addprefix internal/core/,codec policy site wire)
-# The flags are web/build's, so that it and the checks share one compilation.
-WASM := GOOS=js GOARCH=wasm GOFLAGS='-trimpath -gcflags=all=-l -gcflags=crypto/internal/fips140/sha...='
+# The Go code that is compiled for browsers too.
+WASM_DIRS := wasm chunk digest fmd internal/core
+WASM_PACKAGES := $(WASM_DIRS:%=./%/...)
+WASM := GOOS=js GOARCH=wasm
 SHIM := internal/swarm/web/dist/crowdcache.js.gz
 SHIM_SOURCES := go.mod $(filter-out %_test.go,$(shell find $(WASM_DIRS) web/src web/demo web/build -type f))
 NPM := web/node_modules/.package-lock.json
@@ -38,21 +35,19 @@ dist: $(SHIM) $(NPM)
 demo: build
 	@bin/crowdcache demo
 
-# The second and the third spend their time waiting.
-test:
-	$(MAKE) -j 3 test-go test-emulator test-sql
-	$(MAKE) test-browser
+test: test-go test-emulator test-sql test-browser
 
+# These tests mostly wait, so more packages run at once than a small machine has cores.
 test-go:
-	CGO_ENABLED=1 go test -race -p 4 -vet off -timeout 8m $$(go list ./... | grep -v /internal/tools/emulator)
+	CGO_ENABLED=1 go test -race -p 4 -timeout 8m $$(go list ./... | grep -v /internal/tools/emulator)
 
-# The race detector would make its crowds four times the work.
+# Its crowds fill every core, and would starve the tests that run in real time.
 test-emulator:
-	CGO_ENABLED=0 go test -vet off -timeout 8m ./internal/tools/emulator
+	CGO_ENABLED=1 go test -race -timeout 8m ./internal/tools/emulator
 
 test-sql:
 	web/test/install initdb
-	CGO_ENABLED=0 go test -C examples/tickets -vet off -timeout 4m
+	CGO_ENABLED=0 go test -C examples/tickets -timeout 4m
 
 test-browser: build $(NPM) .tools/release-$(RELEASE)/bin/crowdcache
 	web/test/run $(or $(FILES),web/test/*.test.js)
@@ -67,15 +62,15 @@ tidy:
 
 tools: $(LINT) $(NPM)
 
-lint: tools $(WORK)
-	GOWORK='$(CURDIR)/$(WORK)' $(LINT) run $(PACKAGES)
-	$(WASM) $(LINT) run ./wasm
+lint: tools
+	for module in $(MODULES); do (cd $$module && '$(CURDIR)/$(LINT)' run ./...) || exit; done
+	$(WASM) $(LINT) run $(WASM_PACKAGES)
 	cd web && npm run --silent lint
 	cd bench/browser && ../../web/node_modules/.bin/biome ci --error-on-warnings --config-path ../../web *.js
 
-typecheck: $(NPM) $(WORK)
-	GOWORK='$(CURDIR)/$(WORK)' go vet $(PACKAGES)
-	$(WASM) go vet ./wasm
+typecheck: $(NPM)
+	for module in $(MODULES); do go vet -C $$module ./... || exit; done
+	$(WASM) go vet $(WASM_PACKAGES)
 	cd web && npm run --silent typecheck
 
 bench: bench-crowds bench-go bench-browser
@@ -102,22 +97,16 @@ clean:
 $(SHIM): $(SHIM_SOURCES)
 	go run -C web/build .
 
-# Without GOWORK=off, Go would find the checks' workspace in the folder above.
 .tools/release-%/bin/crowdcache:
 	@git cat-file -e '$*^{commit}' || { echo 'The release $* is not in this clone. Try: git fetch --unshallow' >&2; exit 1; }
 	rm -rf .tools/release-$* && mkdir -p .tools/release-$*
 	git archive $* | tar -x -C .tools/release-$*
-	GOWORK=off $(MAKE) -C .tools/release-$* build VERSION=$*
-
-$(WORK): $(addsuffix /go.mod,$(MODULES))
-	mkdir -p $(@D) && rm -f $@
-	cd $(@D) && go work init $(addprefix ../,$(MODULES))
+	$(MAKE) -C .tools/release-$* build VERSION=$*
 
 $(NPM): web/package-lock.json
 	web/test/install node npm
 	cd web && npm ci --no-audit --no-fund
 
-# Most of it is linters that never run, and not worth optimising.
 $(LINT):
-	GOBIN='$(CURDIR)/.tools' go install '-gcflags=github.com/...=-dwarf=false -N -l' github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+	GOBIN='$(CURDIR)/.tools' go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
 	mv .tools/golangci-lint $@

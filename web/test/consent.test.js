@@ -5,7 +5,7 @@ import { eventually, expectRead, test } from "./rig.js";
 const body = randomBytes(200_000);
 const made = (page) => page.evaluate(() => connections.length);
 
-test("before consent there is no RTCPeerConnection and no upload (case 18)", async (rig) => {
+test("before consent there is no RTCPeerConnection and no upload", async (rig) => {
   await rig.site();
   rig.origin.files["/c/a"] = body;
   const shy = await rig.holder("/c/a", { consent: false });
@@ -33,7 +33,7 @@ for (const [name, connection, tag] of [
   ["a cellular connection", { type: "cellular" }, ""],
   ["download-only mode", {}, 'data-upload-mb="0"'],
 ]) {
-  test(`nothing is uploaded under ${name} (case 18)`, async (rig) => {
+  test(`nothing is uploaded under ${name}`, async (rig) => {
     await rig.site({ tag });
     rig.origin.files["/c/a"] = body;
     const init = (value) => Object.defineProperty(navigator, "connection", { value });
@@ -43,7 +43,7 @@ for (const [name, connection, tag] of [
   });
 }
 
-test("the upload cap holds, across a reload (case 18)", async (rig) => {
+test("the upload cap holds, across a reload", async (rig) => {
   await rig.site({ tag: 'data-upload-mb="0.1"' });
   const second = randomBytes(50_000);
   Object.assign(rig.origin.files, { "/c/a": body, "/c/b": second });

@@ -91,7 +91,7 @@ test("crowdcache.fetch behaves as the platform's", async (rig) => {
   assert.deepEqual(await same(page, abortMidBody), ["first", "AbortError"]);
 });
 
-test("a compressed body is shared decoded, with headers to match (case 4)", async (rig) => {
+test("a compressed body is shared decoded, with headers to match", async (rig) => {
   await rig.site();
   const text = "compressible ".repeat(20_000);
   rig.origin.files["/c/a"] = (request, response) =>

@@ -6,7 +6,7 @@ import { fileURLToPath } from "node:url";
 import { send, test } from "./rig.js";
 
 // Twenty whole visitors would be slow, so this runs twenty pools in one page.
-test("the pool is capped, and an idle connection gives way (case 9)", async (rig) => {
+test("the pool is capped, and an idle connection gives way", async (rig) => {
   const cwd = fileURLToPath(new URL("..", import.meta.url));
   const flags = ["--noEmit", "false", "--rewriteRelativeImportExtensions", "--outDir", rig.folder];
   execFileSync("node_modules/.bin/tsc", flags, { cwd });

@@ -35,7 +35,7 @@ for (const [name, spoil] of Object.entries({
   },
   "denied storage": (page) =>
     page.context().addInitScript("indexedDB.open = () => { throw new DOMException('', 'SecurityError'); }"),
-  "a later release's database (case 6)": (page) =>
+  "a later release's database": (page) =>
     page.evaluate(() =>
       new Promise((resolve) => Object.assign(indexedDB.open("crowdcache", 99), { onsuccess: resolve })).then(() => {}),
     ),

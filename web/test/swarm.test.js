@@ -52,7 +52,7 @@ test("a visitor alone at its node finds a neighbour at another, by what its page
   assert.equal((await page.stats()).node, far.web);
 });
 
-test("a download outlives the holder's tab, and no frame is over 16 KB (case 10)", async (rig) => {
+test("a download outlives the holder's tab, and no frame is over 16 KB", async (rig) => {
   await rig.site();
   const large = randomBytes(12_000_000);
   rig.origin.files["/c/large"] = large;
@@ -167,7 +167,7 @@ test("where no channel opens, a node serves", async (rig) => {
   assert.equal(await page.evaluate(() => connections.length), 1);
 });
 
-test("a holder whose timers are stopped still serves, and a stalled one is replaced (case 8)", async (rig) => {
+test("a holder whose timers are stopped still serves, and a stalled one is replaced", async (rig) => {
   await rig.site({ file: { waitMs: 8000 } });
   const large = randomBytes(3_000_000);
   rig.origin.files["/c/a"] = large;
@@ -183,7 +183,7 @@ test("a holder whose timers are stopped still serves, and a stalled one is repla
   assert.equal((await page.stats()).bytes.peer, large.length);
 });
 
-test("many objects share one connection (case 9)", async (rig) => {
+test("many objects share one connection", async (rig) => {
   await rig.site();
   const paths = Array.from({ length: 60 }, (_, i) => `/c/${i}`);
   for (const path of paths) rig.origin.files[path] = randomBytes(5000);

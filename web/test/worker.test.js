@@ -66,7 +66,7 @@ test("plain images, scripts and fetch use the swarm, from the markup on a later 
   for (const path of ["/c/a", "/c/a.svg", "/c/a.js", "/c/b.svg"]) assert.equal(rig.origin.count(path), 2, path);
 });
 
-test("ranges come from the chunks they need, and a video seeks (case 1)", async (rig) => {
+test("ranges come from the chunks they need, and a video seeks", async (rig) => {
   await rig.site({ sw: true });
   const film = wav(600);
   rig.origin.files["/c/film"] = typed("audio/wav", film);
@@ -101,7 +101,7 @@ test("a caller that cancels a body costs the origin nothing, and spoils no later
   assert.equal(rig.origin.count("/c/large"), 1);
 });
 
-test("an opaque response is passed through, and shared from the witness's copy (case 2)", async (rig) => {
+test("an opaque response is passed through, and shared from the witness's copy", async (rig) => {
   await rig.site({ sw: true });
   rig.thirdParty.files["/a.svg"] = svg;
   rig.thirdParty.files["/guarded.svg"] = typed("image/svg+xml", "<svg/>", {
@@ -117,7 +117,7 @@ test("an opaque response is passed through, and shared from the witness's copy (
   assert.ok(one.origin + one.uploaded === 0 && two.node > 9000, JSON.stringify([one, two]));
 });
 
-test("a navigation is redirected as the browser would, or served from the swarm (case 3)", async (rig) => {
+test("a navigation is redirected as the browser would, or served from the swarm", async (rig) => {
   await rig.site({ sw: true });
   rig.origin.files["/c/old"] = (_, response) => response.writeHead(301, { ...shareable, location: "/c/new/" }).end();
   rig.origin.files["/c/new/"] = typed("text/html", "<title>new</title>");
@@ -153,7 +153,7 @@ async function startReading(page, path, plain) {
     });
 }
 
-test("a download whose service worker is stopped completes or fails, and the next works (case 5)", async (rig) => {
+test("a download whose service worker is stopped completes or fails, and the next works", async (rig) => {
   await rig.site({ sw: true });
   const large = randomBytes(12_000_000);
   Object.assign(rig.origin.files, { "/c/large": large, "/c/a": body });
@@ -220,7 +220,7 @@ test("it works imported into a site's own worker, and leaves that its requests",
   await expectRead(page, "/mine", "mine", undefined, plain);
 });
 
-test("the site file's switch removes the worker and the storage (case 6)", async (rig) => {
+test("the site file's switch removes the worker and the storage", async (rig) => {
   await rig.site({ sw: true });
   rig.origin.files["/c/a"] = body;
   const page = await rig.holder("/c/a");
@@ -235,7 +235,7 @@ test("the site file's switch removes the worker and the storage (case 6)", async
   assert.equal((await expectRead(page, "/c/a", body, undefined, plain)).cache, undefined);
 });
 
-test("a hard reload leaves a working page, which the worker takes again (case 7)", async (rig) => {
+test("a hard reload leaves a working page, which the worker takes again", async (rig) => {
   await rig.site({
     sw: true,
     head: "<script>window.controlled = navigator.serviceWorker.controller !== null</script>",
