@@ -34,7 +34,12 @@ type command struct {
 
 func (c *command) Fields() []codec.Field {
 	return []codec.Field{
-		codec.Int(&c.Verb), codec.Strings(&c.Tables), codec.Bytes(&c.Query), codec.Bytes(&c.Args), codec.Int(&c.Isolation), codec.Bool(&c.ReadOnly),
+		1: codec.Int(&c.Verb),
+		2: codec.Strings(&c.Tables),
+		3: codec.Bytes(&c.Query),
+		4: codec.Bytes(&c.Args),
+		5: codec.Int(&c.Isolation),
+		6: codec.Bool(&c.ReadOnly),
 	}
 }
 
@@ -47,7 +52,13 @@ type reply struct {
 }
 
 func (r *reply) Fields() []codec.Field {
-	return []codec.Field{codec.Nested(&r.Failure), codec.Strings(&r.Columns), codec.Bytes(&r.Rows), codec.Nested(&r.InsertID), codec.Nested(&r.Affected)}
+	return []codec.Field{
+		1: codec.Nested(&r.Failure),
+		2: codec.Strings(&r.Columns),
+		3: codec.Bytes(&r.Rows),
+		4: codec.Nested(&r.InsertID),
+		5: codec.Nested(&r.Affected),
+	}
 }
 
 func replyOf(r *reply, err error) *reply {
@@ -79,7 +90,11 @@ type databaseError struct {
 }
 
 func (e *databaseError) Fields() []codec.Field {
-	return []codec.Field{codec.Bool(&e.Failed), codec.Bytes(&e.Text), codec.Bytes(&e.State)}
+	return []codec.Field{
+		1: codec.Bool(&e.Failed),
+		2: codec.Bytes(&e.Text),
+		3: codec.Bytes(&e.State),
+	}
 }
 
 func (e *databaseError) Error() string    { return e.Text }
@@ -96,7 +111,11 @@ func stateOf(err error) string {
 // A figure is one value: a number, or the text of the driver's error.
 type figure struct{ value []byte }
 
-func (f *figure) Fields() []codec.Field { return []codec.Field{codec.Bytes(&f.value)} }
+func (f *figure) Fields() []codec.Field {
+	return []codec.Field{
+		1: codec.Bytes(&f.value),
+	}
+}
 
 func figureOf(n int64, err error) figure {
 	var v driver.Value = n

@@ -1,6 +1,9 @@
 // Package codec encodes structs in the protobuf wire format, without the protobuf
 // runtime (even protowire brings in fmt). A reader skips fields that it does not
 // know, which is how messages and stored records grow between releases.
+//
+// The files in docs/proto describe every struct that is encoded this way. Each package
+// that has such structs tests them against the protobuf runtime, with package prototest.
 package codec
 
 import (
@@ -12,22 +15,30 @@ import (
 // ErrMalformed reports bytes that are not an encoding of the struct.
 var ErrMalformed = errors.New("malformed encoding")
 
-// A Struct binds its fields to their numbers. The field at index i of the list
-// is number i+1, so a list is only ever appended to.
+// A Struct binds its fields to their numbers. Fields returns a slice that is indexed by
+// field number, so the compiler refuses a number that is used twice:
+//
+//	return []codec.Field{
+//		1: codec.Bytes(&m.Code),
+//		2: codec.Structs(&m.Nearer),
+//	}
+//
+// Numbers start at 1. One that has been released never changes its meaning.
 type Struct interface{ Fields() []Field }
 
 // A Field reads and writes one variable. Zero values are not written. Each kind of
 // field is a single pointer, so making one allocates nothing.
 type Field interface {
 	write(b []byte, number uint64) []byte
+	// read reports whether the value is valid for the field.
 	read(value) bool
 }
 
 // A value is one field as it was received.
 type value struct {
-	kind    uint64
-	integer uint64
-	bytes   []byte
+	wireType uint64
+	integer  uint64
+	bytes    []byte
 }
 
 // The protobuf wire types.
@@ -40,8 +51,10 @@ const (
 
 // Append appends the encoding of s to b.
 func Append(b []byte, s Struct) []byte {
-	for i, f := range s.Fields() {
-		b = f.write(b, uint64(i+1))
+	for number, field := range s.Fields() {
+		if field != nil {
+			b = field.write(b, uint64(number))
+		}
 	}
 	return b
 }
@@ -56,26 +69,35 @@ func Decode(data []byte, s Struct) error {
 	}
 	for len(data) > 0 {
 		tag, ok := uvarint()
-		number, v := tag>>3, value{kind: tag & 7}
+		number := tag >> 3
+		if !ok || number == 0 {
+			return ErrMalformed
+		}
+
+		v := value{wireType: tag & 7}
 		var length uint64
-		switch {
-		case !ok:
-		case v.kind == typeVarint:
+		switch v.wireType {
+		case typeVarint:
 			v.integer, ok = uvarint()
-		case v.kind == typeBytes:
+		case typeBytes:
 			length, ok = uvarint()
-		case v.kind == typeFixed64:
+		case typeFixed64:
 			length = 8
-		case v.kind == typeFixed32:
+		case typeFixed32:
 			length = 4
 		default:
 			ok = false
 		}
-		if !ok || number == 0 || length > uint64(len(data)) {
+		if !ok || length > uint64(len(data)) {
 			return ErrMalformed
 		}
-		v.bytes, data = slices.Clip(data[:length]), data[length:]
-		if number <= uint64(len(fields)) && !fields[number-1].read(v) {
+		v.bytes = slices.Clip(data[:length])
+		data = data[length:]
+
+		if number >= uint64(len(fields)) || fields[number] == nil {
+			continue // It is from another release.
+		}
+		if !fields[number].read(v) {
 			return ErrMalformed
 		}
 	}
@@ -86,24 +108,37 @@ func appendVarint(b []byte, number, n uint64) []byte {
 	if n == 0 {
 		return b
 	}
-	return binary.AppendUvarint(binary.AppendUvarint(b, number<<3|typeVarint), n)
+	b = binary.AppendUvarint(b, number<<3|typeVarint)
+	return binary.AppendUvarint(b, n)
 }
 
 func appendBytes[T ~[]byte | ~string](b []byte, number uint64, content T) []byte {
 	b = binary.AppendUvarint(b, number<<3|typeBytes)
-	return append(binary.AppendUvarint(b, uint64(len(content))), content...)
+	b = binary.AppendUvarint(b, uint64(len(content)))
+	return append(b, content...)
 }
 
 // appendStruct encodes s in place, and then puts its tag and length before it.
 func appendStruct(b []byte, number uint64, s Struct, evenIfEmpty bool) []byte {
 	start := len(b)
-	if b = Append(b, s); len(b) == start && !evenIfEmpty {
+	b = Append(b, s)
+	length := len(b) - start
+	if length == 0 && !evenIfEmpty {
 		return b
 	}
-	var room [2 * binary.MaxVarintLen64]byte
-	prefix := binary.AppendUvarint(binary.AppendUvarint(room[:0], number<<3|typeBytes), uint64(len(b)-start))
+	var buffer [2 * binary.MaxVarintLen64]byte
+	prefix := binary.AppendUvarint(buffer[:0], number<<3|typeBytes)
+	prefix = binary.AppendUvarint(prefix, uint64(length))
 	b = append(b, prefix...)
 	copy(b[start+len(prefix):], b[start:])
 	copy(b[start:], prefix)
 	return b
+}
+
+// readStruct reports whether v is a valid encoding of s, which it fills.
+func readStruct(v value, s Struct) bool {
+	if v.wireType != typeBytes {
+		return false
+	}
+	return Decode(v.bytes, s) == nil
 }

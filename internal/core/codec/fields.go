@@ -24,7 +24,8 @@ func (f integer[T]) write(b []byte, number uint64) []byte {
 
 func (f integer[T]) read(v value) bool {
 	*f.p = T(v.integer)
-	return v.kind == typeVarint && v.integer <= math.MaxInt64 && *f.p >= 0 && uint64(*f.p) == v.integer
+	fits := v.integer <= math.MaxInt64 && *f.p >= 0 && uint64(*f.p) == v.integer
+	return v.wireType == typeVarint && fits
 }
 
 // Bool is a flag.
@@ -41,7 +42,7 @@ func (f flag) write(b []byte, number uint64) []byte {
 
 func (f flag) read(v value) bool {
 	*f.p = v.integer != 0
-	return v.kind == typeVarint
+	return v.wireType == typeVarint
 }
 
 // Bytes is a byte slice or a string.
@@ -58,7 +59,7 @@ func (f text[T]) write(b []byte, number uint64) []byte {
 
 func (f text[T]) read(v value) bool {
 	*f.p = T(v.bytes)
-	return v.kind == typeBytes
+	return v.wireType == typeBytes
 }
 
 // Strings is a list of strings.
@@ -75,7 +76,7 @@ func (f texts[T]) write(b []byte, number uint64) []byte {
 
 func (f texts[T]) read(v value) bool {
 	*f.p = append(*f.p, T(v.bytes))
-	return v.kind == typeBytes && len(*f.p) <= MaxItems
+	return v.wireType == typeBytes && len(*f.p) <= MaxItems
 }
 
 // Digest is exactly 32 bytes.
@@ -91,7 +92,8 @@ func (f digest[T]) write(b []byte, number uint64) []byte {
 }
 
 func (f digest[T]) read(v value) bool {
-	return copy((*f.p)[:], v.bytes) == 32 && len(v.bytes) == 32
+	copy((*f.p)[:], v.bytes)
+	return len(v.bytes) == 32
 }
 
 // Digests is a list of digests.
@@ -108,19 +110,24 @@ func (f digests[T]) write(b []byte, number uint64) []byte {
 
 func (f digests[T]) read(v value) bool {
 	*f.p = append(*f.p, T{})
-	return len(*f.p) <= MaxItems && digest[T]{&(*f.p)[len(*f.p)-1]}.read(v)
+	if len(*f.p) > MaxItems {
+		return false
+	}
+	last := &(*f.p)[len(*f.p)-1]
+	return digest[T]{last}.read(v)
 }
 
 // Nested is a struct within a struct.
-func Nested(s Struct) Field { return nested{s} }
+func Nested[P Struct](p P) Field { return nested[P]{p} }
 
-type nested struct{ Struct }
+// nested holds the pointer itself, as one that held an interface would be allocated.
+type nested[P Struct] struct{ p P }
 
-func (f nested) write(b []byte, number uint64) []byte {
-	return appendStruct(b, number, f.Struct, false)
+func (f nested[P]) write(b []byte, number uint64) []byte {
+	return appendStruct(b, number, f.p, false)
 }
 
-func (f nested) read(v value) bool { return v.kind == typeBytes && Decode(v.bytes, f.Struct) == nil }
+func (f nested[P]) read(v value) bool { return readStruct(v, f.p) }
 
 type pointerTo[T any] interface {
 	*T
@@ -141,7 +148,11 @@ func (f structs[T, P]) write(b []byte, number uint64) []byte {
 
 func (f structs[T, P]) read(v value) bool {
 	*f.p = append(*f.p, *new(T))
-	return len(*f.p) <= MaxItems && nested{P(&(*f.p)[len(*f.p)-1])}.read(v)
+	if len(*f.p) > MaxItems {
+		return false
+	}
+	last := &(*f.p)[len(*f.p)-1]
+	return readStruct(v, P(last))
 }
 
 // FMD is an FMD in its own encoding. One that has no encoding is left out.
@@ -159,24 +170,27 @@ func (f metadata) write(b []byte, number uint64) []byte {
 
 func (f metadata) read(v value) bool {
 	*f.p = new(fmd.FMD)
-	return v.kind == typeBytes && (*f.p).UnmarshalBinary(v.bytes) == nil
+	if v.wireType != typeBytes {
+		return false
+	}
+	return (*f.p).UnmarshalBinary(v.bytes) == nil
 }
 
-// Header is a list of HTTP fields, each a name (1) and its values (2).
+// Header is a list of HTTP fields in the order of their names, each a name and its values.
 func Header[T ~map[string][]string](p *T) Field { return header[T]{p} }
 
 type header[T ~map[string][]string] struct{ p *T }
 
 func (f header[T]) write(b []byte, number uint64) []byte {
 	for _, name := range slices.SortedStableFunc(maps.Keys(*f.p), strings.Compare) {
-		b = appendStruct(b, number, &headerField{name, (*f.p)[name]}, true)
+		b = appendStruct(b, number, &headerField{name: name, values: (*f.p)[name]}, true)
 	}
 	return b
 }
 
 func (f header[T]) read(v value) bool {
 	var field headerField
-	ok := nested{&field}.read(v)
+	ok := readStruct(v, &field)
 	if *f.p == nil {
 		*f.p = T{}
 	}
@@ -189,4 +203,9 @@ type headerField struct {
 	values []string
 }
 
-func (f *headerField) Fields() []Field { return []Field{Bytes(&f.name), Strings(&f.values)} }
+func (f *headerField) Fields() []Field {
+	return []Field{
+		1: Bytes(&f.name),
+		2: Strings(&f.values),
+	}
+}

@@ -46,8 +46,13 @@ type Record struct {
 // Fields implements [codec.Struct].
 func (r *Record) Fields() []codec.Field {
 	return []codec.Field{
-		codec.FMD(&r.FMD), codec.Bool(&r.Own), codec.Header(&r.Header), codec.Int(&r.Serves),
-		codec.Int(&r.Asked), codec.Strings(&r.Varies), codec.Bool(&r.Note),
+		1: codec.FMD(&r.FMD),
+		2: codec.Bool(&r.Own),
+		3: codec.Header(&r.Header),
+		4: codec.Int(&r.Serves),
+		5: codec.Int(&r.Asked),
+		6: codec.Strings(&r.Varies),
+		7: codec.Bool(&r.Note),
 	}
 }
 

@@ -12,9 +12,14 @@ type Relay struct {
 	Message  []byte // as [Append] encodes it
 }
 
-func (*Relay) kind() kind { return kindRelay }
+func (*Relay) messageType() messageType { return typeRelay }
+
 func (m *Relay) Fields() []codec.Field {
-	return []codec.Field{codec.Nested(&m.From), codec.Nested(&m.To), codec.Bytes(&m.Message)}
+	return []codec.Field{
+		1: codec.Nested(&m.From),
+		2: codec.Nested(&m.To),
+		3: codec.Bytes(&m.Message),
+	}
 }
 
 // Hello is a browser's first request to a node, and its heartbeat.
@@ -27,9 +32,14 @@ type Hello struct {
 	Shares bool
 }
 
-func (*Hello) kind() kind { return kindHello }
+func (*Hello) messageType() messageType { return typeHello }
+
 func (m *Hello) Fields() []codec.Field {
-	return []codec.Field{codec.Digest(&m.Holds), codec.Digest(&m.Seeks), codec.Bool(&m.Shares)}
+	return []codec.Field{
+		1: codec.Digest(&m.Holds),
+		2: codec.Digest(&m.Seeks),
+		3: codec.Bool(&m.Shares),
+	}
 }
 
 // Version is what a node states in its [Welcome]. One that states none does not compress
@@ -48,11 +58,16 @@ type Welcome struct {
 	Version    int
 }
 
-func (*Welcome) kind() kind { return kindWelcome }
+func (*Welcome) messageType() messageType { return typeWelcome }
+
 func (m *Welcome) Fields() []codec.Field {
 	return []codec.Field{
-		codec.Bytes(&m.ID), codec.Int(&m.STUNPort), codec.Strings(&m.Nodes), codec.Bytes(&m.Neighbour),
-		codec.Strings(&m.Neighbours), codec.Int(&m.Version),
+		1: codec.Bytes(&m.ID),
+		2: codec.Int(&m.STUNPort),
+		3: codec.Strings(&m.Nodes),
+		4: codec.Bytes(&m.Neighbour),
+		5: codec.Strings(&m.Neighbours),
+		6: codec.Int(&m.Version),
 	}
 }
 
@@ -62,8 +77,13 @@ const MaxSignal = 16 << 10
 // Signal is a WebRTC description or candidate, relayed between browsers.
 type Signal struct{ Payload string }
 
-func (*Signal) kind() kind              { return kindSignal }
-func (m *Signal) Fields() []codec.Field { return []codec.Field{codec.Bytes(&m.Payload)} }
+func (*Signal) messageType() messageType { return typeSignal }
+
+func (m *Signal) Fields() []codec.Field {
+	return []codec.Field{
+		1: codec.Bytes(&m.Payload),
+	}
+}
 
 // WebNodes is a request and its own reply, by which nodes learn where browsers
 // can attach.
@@ -73,9 +93,14 @@ type WebNodes struct {
 	Nearer []Contact
 }
 
-func (*WebNodes) kind() kind { return kindWebNodes }
+func (*WebNodes) messageType() messageType { return typeWebNodes }
+
 func (m *WebNodes) Fields() []codec.Field {
-	return []codec.Field{codec.Bytes(&m.Own), codec.Strings(&m.Others), codec.Structs(&m.Nearer)}
+	return []codec.Field{
+		1: codec.Bytes(&m.Own),
+		2: codec.Strings(&m.Others),
+		3: codec.Structs(&m.Nearer),
+	}
 }
 
 // A Box is a [Witness] message, sealed to the BoxKey in one witness's [Proof].
@@ -85,5 +110,8 @@ type Box struct {
 }
 
 func (b *Box) Fields() []codec.Field {
-	return []codec.Field{codec.Bytes(&b.Witness), codec.Bytes(&b.Sealed)}
+	return []codec.Field{
+		1: codec.Bytes(&b.Witness),
+		2: codec.Bytes(&b.Sealed),
+	}
 }

@@ -1,5 +1,3 @@
-// Package wire defines the messages that peers exchange, and their framing.
-// docs/protocol.md describes the same for other implementations.
 package wire
 
 import (
@@ -34,18 +32,21 @@ var (
 // A Message is one of this package's pointer types.
 type Message interface {
 	codec.Struct
-	kind() kind
+	messageType() messageType
 }
 
 // Append appends a message's type and fields to b.
-func Append(b []byte, m Message) []byte { return codec.Append(append(b, byte(m.kind())), m) }
+func Append(b []byte, m Message) []byte {
+	b = append(b, byte(m.messageType()))
+	return codec.Append(b, m)
+}
 
 // Decode undoes Append. The message refers to data.
 func Decode(data []byte) (Message, error) {
 	if len(data) == 0 {
 		return nil, codec.ErrMalformed
 	}
-	m := kind(data[0]).new()
+	m := newMessage(messageType(data[0]))
 	if m == nil {
 		return nil, ErrUnknownType
 	}
@@ -62,19 +63,21 @@ var frames = sync.Pool{New: func() any { return new([]byte) }}
 func Write(w io.Writer, m Message) error {
 	buffer, _ := frames.Get().(*[]byte)
 	defer frames.Put(buffer)
-	*buffer = Append(append((*buffer)[:0], 0, 0, 0, 0), m)
+	*buffer = append((*buffer)[:0], 0, 0, 0, 0) // for the length
+	*buffer = Append(*buffer, m)
 	frame := *buffer
-	if len(frame)-4 > MaxFrame {
+	length := len(frame) - 4
+	if length > MaxFrame {
 		return ErrTooLong
 	}
-	binary.BigEndian.PutUint32(frame, uint32(len(frame)-4))
+	binary.BigEndian.PutUint32(frame, uint32(length))
 	_, err := w.Write(frame)
 	return err
 }
 
-// wholeChunk is how the [ReplyChunk] of a whole chunk starts. The chunk is read apart from
-// it, into a [Room].
-const wholeChunk = string(rune(kindReplyChunk)) + "\x0a\x80\xc0\x02"
+// wholeChunk is how the [ReplyChunk] of a whole chunk starts: the type, the tag of field 1, and
+// [chunk.Size] as a varint. What follows it is read straight into a buffer from [Room].
+const wholeChunk = string(rune(typeReplyChunk)) + "\x0a\x80\xc0\x02"
 
 // Read receives one message. It returns [io.EOF] only between messages.
 func Read(r io.Reader) (Message, error) {
@@ -113,7 +116,8 @@ func readFrame(r io.Reader, length int) ([]byte, error) {
 	var frame []byte
 	for len(frame) < length {
 		have := len(frame)
-		frame = append(frame, make([]byte, min(length-have, max(have, 64<<10)))...)
+		more := min(length-have, max(have, 64<<10))
+		frame = append(frame, make([]byte, more)...)
 		if err := fill(r, frame[have:]); err != nil {
 			return nil, err
 		}

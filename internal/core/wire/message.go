@@ -8,104 +8,12 @@ import (
 	"github.com/crowdcache/crowdcache/internal/core/policy"
 )
 
-type kind byte
-
-// The type bytes. They are on the wire: append, and never renumber.
-const (
-	kindAck kind = iota + 1
-	kindRefusal
-	kindHandoverFMD
-	kindRequestFMD
-	kindReplyFMD
-	kindHandoverChunk
-	kindRequestChunk
-	kindReplyChunk
-	kindAnnounce
-	kindLease
-	kindReplyLease
-	kindWitness
-	kindWitnesses
-	kindRelay
-	kindHello
-	kindWelcome
-	kindSignal
-	kindWebNodes
-	kindPing
-	kindZone
-	kindDemand
-	kindFollow
-	kindHoldings
-	kindPurges
-	kindRequestPurges
-	kindRequestPage
-	kindPage
-)
-
-func (k kind) new() Message {
-	switch k {
-	case kindAck:
-		return new(Ack)
-	case kindRefusal:
-		return new(Refusal)
-	case kindHandoverFMD:
-		return new(HandoverFMD)
-	case kindRequestFMD:
-		return new(RequestFMD)
-	case kindReplyFMD:
-		return new(ReplyFMD)
-	case kindHandoverChunk:
-		return new(HandoverChunk)
-	case kindRequestChunk:
-		return new(RequestChunk)
-	case kindReplyChunk:
-		return new(ReplyChunk)
-	case kindAnnounce:
-		return new(Announce)
-	case kindLease:
-		return new(Lease)
-	case kindReplyLease:
-		return new(ReplyLease)
-	case kindWitness:
-		return new(Witness)
-	case kindWitnesses:
-		return new(Witnesses)
-	case kindRelay:
-		return new(Relay)
-	case kindHello:
-		return new(Hello)
-	case kindWelcome:
-		return new(Welcome)
-	case kindSignal:
-		return new(Signal)
-	case kindWebNodes:
-		return new(WebNodes)
-	case kindPing:
-		return new(Ping)
-	case kindZone:
-		return new(Zone)
-	case kindDemand:
-		return new(Demand)
-	case kindFollow:
-		return new(Follow)
-	case kindHoldings:
-		return new(Holdings)
-	case kindPurges:
-		return new(Purges)
-	case kindRequestPurges:
-		return new(RequestPurges)
-	case kindRequestPage:
-		return new(RequestPage)
-	case kindPage:
-		return new(Page)
-	}
-	return nil
-}
-
 // Ack accepts a hand-over or an announcement. From a witness it means "still
 // fetching".
 type Ack struct{}
 
-func (*Ack) kind() kind            { return kindAck }
+func (*Ack) messageType() messageType { return typeAck }
+
 func (*Ack) Fields() []codec.Field { return nil }
 
 // Refusal may answer any request. It is also the error that stands for it.
@@ -125,18 +33,28 @@ const (
 	Failed      = "failed"      // the origin or the store failed
 )
 
-func (*Refusal) kind() kind      { return kindRefusal }
+func (*Refusal) messageType() messageType { return typeRefusal }
+
 func (m *Refusal) Error() string { return "refused: " + m.Code[:min(len(m.Code), 40)] }
+
 func (m *Refusal) Fields() []codec.Field {
-	return []codec.Field{codec.Bytes(&m.Code), codec.Structs(&m.Nearer)}
+	return []codec.Field{
+		1: codec.Bytes(&m.Code),
+		2: codec.Structs(&m.Nearer),
+	}
 }
 
 // HandoverFMD asks a node to list an object. The only holder that it takes from
 // the listing is the sender.
 type HandoverFMD struct{ Listing Listing }
 
-func (*HandoverFMD) kind() kind              { return kindHandoverFMD }
-func (m *HandoverFMD) Fields() []codec.Field { return []codec.Field{codec.Nested(&m.Listing)} }
+func (*HandoverFMD) messageType() messageType { return typeHandoverFMD }
+
+func (m *HandoverFMD) Fields() []codec.Field {
+	return []codec.Field{
+		1: codec.Nested(&m.Listing),
+	}
+}
 
 // RequestFMD is one step of the walk for a key.
 type RequestFMD struct {
@@ -148,9 +66,14 @@ type RequestFMD struct {
 	Deflate bool
 }
 
-func (*RequestFMD) kind() kind { return kindRequestFMD }
+func (*RequestFMD) messageType() messageType { return typeRequestFMD }
+
 func (m *RequestFMD) Fields() []codec.Field {
-	return []codec.Field{codec.Nested(&m.Want), codec.Int(&m.Chunks), codec.Bool(&m.Deflate)}
+	return []codec.Field{
+		1: codec.Nested(&m.Want),
+		2: codec.Int(&m.Chunks),
+		3: codec.Bool(&m.Deflate),
+	}
 }
 
 // ReplyFMD answers [RequestFMD] and [Witness].
@@ -166,11 +89,15 @@ type ReplyFMD struct {
 	Following int
 }
 
-func (*ReplyFMD) kind() kind { return kindReplyFMD }
+func (*ReplyFMD) messageType() messageType { return typeReplyFMD }
+
 func (m *ReplyFMD) Fields() []codec.Field {
 	return []codec.Field{
-		codec.Nested(&m.Listing), codec.Structs(&m.Nearer), codec.Bool(&m.Unlisted), codec.Bool(&m.Leased),
-		codec.Int(&m.Following),
+		1: codec.Nested(&m.Listing),
+		2: codec.Structs(&m.Nearer),
+		3: codec.Bool(&m.Unlisted),
+		4: codec.Bool(&m.Leased),
+		5: codec.Int(&m.Following),
 	}
 }
 
@@ -187,11 +114,16 @@ type HandoverChunk struct {
 	Deflated []byte
 }
 
-func (*HandoverChunk) kind() kind { return kindHandoverChunk }
+func (*HandoverChunk) messageType() messageType { return typeHandoverChunk }
+
 func (m *HandoverChunk) Fields() []codec.Field {
 	return []codec.Field{
-		codec.FMD(&m.FMD), codec.Int(&m.Index), codec.Bytes(&m.Data), codec.Int(&m.Serves), codec.Int(&m.Route),
-		codec.Bytes(&m.Deflated),
+		1: codec.FMD(&m.FMD),
+		2: codec.Int(&m.Index),
+		3: codec.Bytes(&m.Data),
+		4: codec.Int(&m.Serves),
+		5: codec.Int(&m.Route),
+		6: codec.Bytes(&m.Deflated),
 	}
 }
 
@@ -209,11 +141,16 @@ type RequestChunk struct {
 	Deflate bool
 }
 
-func (*RequestChunk) kind() kind { return kindRequestChunk }
+func (*RequestChunk) messageType() messageType { return typeRequestChunk }
+
 func (m *RequestChunk) Fields() []codec.Field {
 	return []codec.Field{
-		codec.Digest(&m.Key), codec.Int(&m.First), codec.Digests(&m.IDs), codec.Bool(&m.Replica), codec.Int(&m.Route),
-		codec.Bool(&m.Deflate),
+		1: codec.Digest(&m.Key),
+		2: codec.Int(&m.First),
+		3: codec.Digests(&m.IDs),
+		4: codec.Bool(&m.Replica),
+		5: codec.Int(&m.Route),
+		6: codec.Bool(&m.Deflate),
 	}
 }
 
@@ -225,32 +162,43 @@ type ReplyChunk struct {
 	Deflated []byte
 }
 
-func (*ReplyChunk) kind() kind { return kindReplyChunk }
+func (*ReplyChunk) messageType() messageType { return typeReplyChunk }
+
 func (m *ReplyChunk) Fields() []codec.Field {
-	return []codec.Field{codec.Bytes(&m.Data), codec.Bytes(&m.Deflated)}
+	return []codec.Field{
+		1: codec.Bytes(&m.Data),
+		2: codec.Bytes(&m.Deflated),
+	}
 }
 
 // Size returns how many bytes the chunk takes as it travels.
 func (m *ReplyChunk) Size() int { return len(m.Data) + len(m.Deflated) }
 
-// Announce says that the sender holds the body with this digest, or with Gone
-// that it no longer offers it (from a browser with a zero key: any of them). A node that does not list that body refuses, and
-// the sender then hands the FMD over.
+// Announce says that the sender holds the body with this digest. A node that does not list
+// that body refuses, and the sender then hands the FMD over.
 type Announce struct {
 	Key    digest.Key
 	Digest [32]byte
 	Made   int64 // of the sender's FMD, in Unix milliseconds
-	Signed bool  // whether that FMD is
+	Signed bool  // whether that FMD is signed
 	Addrs  []string
-	Gone   bool
-	At     Point
+	// Gone says instead that the sender has stopped offering the body. From a browser, with
+	// a zero Key, it withdraws all that the browser offers.
+	Gone bool
+	At   Point
 }
 
-func (*Announce) kind() kind { return kindAnnounce }
+func (*Announce) messageType() messageType { return typeAnnounce }
+
 func (m *Announce) Fields() []codec.Field {
 	return []codec.Field{
-		codec.Digest(&m.Key), codec.Digest(&m.Digest), codec.Int(&m.Made), codec.Bool(&m.Signed),
-		codec.Strings(&m.Addrs), codec.Bool(&m.Gone), codec.Nested(&m.At),
+		1: codec.Digest(&m.Key),
+		2: codec.Digest(&m.Digest),
+		3: codec.Int(&m.Made),
+		4: codec.Bool(&m.Signed),
+		5: codec.Strings(&m.Addrs),
+		6: codec.Bool(&m.Gone),
+		7: codec.Nested(&m.At),
 	}
 }
 
@@ -259,10 +207,10 @@ type LeaseAction int
 
 // The lease actions.
 const (
-	Take    LeaseAction = iota // ask for it, or renew it
-	Await                      // ask for it, and wait up to a term for news
-	Release                    // give it up; without a listing a waiter takes over
-	Pass                       // give it up: there will be nothing to wait for
+	Take    LeaseAction = 0 // ask for it, or renew it
+	Await   LeaseAction = 1 // ask for it, and wait up to a term for news
+	Release LeaseAction = 2 // give it up; without a listing a waiter takes over
+	Pass    LeaseAction = 3 // give it up: there will be nothing to wait for
 )
 
 // Lease goes to a key's arbiter, the nearest node that answers.
@@ -273,9 +221,14 @@ type Lease struct {
 	Listing Listing
 }
 
-func (*Lease) kind() kind { return kindLease }
+func (*Lease) messageType() messageType { return typeLease }
+
 func (m *Lease) Fields() []codec.Field {
-	return []codec.Field{codec.Nested(&m.Want), codec.Int(&m.Action), codec.Nested(&m.Listing)}
+	return []codec.Field{
+		1: codec.Nested(&m.Want),
+		2: codec.Int(&m.Action),
+		3: codec.Nested(&m.Listing),
+	}
 }
 
 // A Ruling is an arbiter's answer.
@@ -283,10 +236,10 @@ type Ruling int
 
 // The rulings.
 const (
-	Passed  Ruling = iota // nobody will publish: fetch without a lease
-	Granted               // the lease is the sender's for a term
-	Taken                 // another peer is fetching
-	Listed                // here is the object
+	Passed  Ruling = 0 // nobody will publish: fetch without a lease
+	Granted Ruling = 1 // the lease is the sender's for a term
+	Taken   Ruling = 2 // another peer is fetching
+	Listed  Ruling = 3 // here is the object
 )
 
 // ReplyLease answers [Lease].
@@ -298,9 +251,15 @@ type ReplyLease struct {
 	Waiting int
 }
 
-func (*ReplyLease) kind() kind { return kindReplyLease }
+func (*ReplyLease) messageType() messageType { return typeReplyLease }
+
 func (m *ReplyLease) Fields() []codec.Field {
-	return []codec.Field{codec.Int(&m.Ruling), codec.Int(&m.TermMs), codec.Nested(&m.Listing), codec.Int(&m.Waiting)}
+	return []codec.Field{
+		1: codec.Int(&m.Ruling),
+		2: codec.Int(&m.TermMs),
+		3: codec.Nested(&m.Listing),
+		4: codec.Int(&m.Waiting),
+	}
 }
 
 // Witness asks a witness to fetch a query itself, and to sign and publish the
@@ -313,12 +272,16 @@ type Witness struct {
 	Key   digest.Key
 }
 
-func (*Witness) kind() kind { return kindWitness }
+func (*Witness) messageType() messageType { return typeWitness }
+
 func (m *Witness) Fields() []codec.Field {
-	f := &m.Fetch
 	return []codec.Field{
-		codec.Bytes(&f.Method), codec.Bytes(&f.URL), codec.Header(&f.Header), codec.Bytes(&f.Body),
-		codec.Structs(&m.Boxes), codec.Digest(&m.Key),
+		1: codec.Bytes(&m.Fetch.Method),
+		2: codec.Bytes(&m.Fetch.URL),
+		3: codec.Header(&m.Fetch.Header),
+		4: codec.Bytes(&m.Fetch.Body),
+		5: codec.Structs(&m.Boxes),
+		6: codec.Digest(&m.Key),
 	}
 }
 
@@ -328,7 +291,11 @@ type Witnesses struct {
 	Nearer []Contact
 }
 
-func (*Witnesses) kind() kind { return kindWitnesses }
+func (*Witnesses) messageType() messageType { return typeWitnesses }
+
 func (m *Witnesses) Fields() []codec.Field {
-	return []codec.Field{codec.Structs(&m.Proofs), codec.Structs(&m.Nearer)}
+	return []codec.Field{
+		1: codec.Structs(&m.Proofs),
+		2: codec.Structs(&m.Nearer),
+	}
 }

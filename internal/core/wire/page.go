@@ -18,9 +18,16 @@ type RequestPage struct {
 	Deflate bool
 }
 
-func (*RequestPage) kind() kind { return kindRequestPage }
+func (*RequestPage) messageType() messageType { return typeRequestPage }
+
 func (m *RequestPage) Fields() []codec.Field {
-	return []codec.Field{codec.Digest(&m.Page), codec.Bytes(&m.Except), codec.Int(&m.Part), codec.Int(&m.Parts), codec.Bool(&m.Deflate)}
+	return []codec.Field{
+		1: codec.Digest(&m.Page),
+		2: codec.Bytes(&m.Except),
+		3: codec.Int(&m.Part),
+		4: codec.Int(&m.Parts),
+		5: codec.Bool(&m.Deflate),
+	}
 }
 
 // Page is the first reply to [RequestPage].
@@ -30,5 +37,10 @@ type Page struct {
 	Keys []digest.Key
 }
 
-func (*Page) kind() kind              { return kindPage }
-func (m *Page) Fields() []codec.Field { return []codec.Field{codec.Digests(&m.Keys)} }
+func (*Page) messageType() messageType { return typePage }
+
+func (m *Page) Fields() []codec.Field {
+	return []codec.Field{
+		1: codec.Digests(&m.Keys),
+	}
+}

@@ -42,11 +42,16 @@ type Contact struct {
 	ID      PeerID
 	Addrs   []string // binary multiaddrs, of its node if it is a browser
 	Browser bool
-	At      Point // likewise
+	At      Point // its node's if it is a browser
 }
 
 func (c *Contact) Fields() []codec.Field {
-	return []codec.Field{codec.Bytes(&c.ID), codec.Strings(&c.Addrs), codec.Bool(&c.Browser), codec.Nested(&c.At)}
+	return []codec.Field{
+		1: codec.Bytes(&c.ID),
+		2: codec.Strings(&c.Addrs),
+		3: codec.Bool(&c.Browser),
+		4: codec.Nested(&c.At),
+	}
 }
 
 // Node returns the ID of the node that is, or that speaks for, the peer.
@@ -71,16 +76,26 @@ type Listing struct {
 }
 
 func (l *Listing) Fields() []codec.Field {
-	return []codec.Field{codec.FMD(&l.FMD), codec.Bytes(&l.Body), codec.Structs(&l.Holders)}
+	return []codec.Field{
+		1: codec.FMD(&l.FMD),
+		2: codec.Bytes(&l.Body),
+		3: codec.Structs(&l.Holders),
+	}
 }
 
 // Intact reports whether the listing has an FMD, and either no body or the one
 // that the FMD describes.
 func (l Listing) Intact() bool {
-	if l.FMD == nil || len(l.Body) == 0 {
-		return l.FMD != nil
+	if l.FMD == nil {
+		return false
 	}
-	return len(l.Body) <= MaxInline && int64(len(l.Body)) == l.FMD.Body.Length && l.FMD.Body.IDs[0] == chunk.Sum(l.Body)
+	if len(l.Body) == 0 {
+		return true
+	}
+	if len(l.Body) > MaxInline || int64(len(l.Body)) != l.FMD.Body.Length {
+		return false
+	}
+	return l.FMD.Body.IDs[0] == chunk.Sum(l.Body)
 }
 
 // A Want says which listings are of use to a reader.
@@ -103,28 +118,38 @@ type Want struct {
 
 func (w *Want) Fields() []codec.Field {
 	return []codec.Field{
-		codec.Digest(&w.Key), codec.Bool(&w.Unsigned), codec.Int(&w.TriedMade), codec.Strings(&w.Tried), codec.Int(&w.Serves),
-		codec.Int(&w.Route), codec.Bool(&w.Direct),
+		1: codec.Digest(&w.Key),
+		2: codec.Bool(&w.Unsigned),
+		3: codec.Int(&w.TriedMade),
+		4: codec.Strings(&w.Tried),
+		5: codec.Int(&w.Serves),
+		6: codec.Int(&w.Route),
+		7: codec.Bool(&w.Direct),
 	}
 }
 
 // Narrow returns the listing less the holders that the reader has tried, and
 // whether that gives it anything new.
 func (w *Want) Narrow(l Listing) (Listing, bool) {
-	if l.FMD == nil || l.FMD.Key != w.Key || !l.FMD.Signed() && !w.Unsigned {
+	if l.FMD == nil || l.FMD.Key != w.Key {
+		return Listing{}, false
+	}
+	if !l.FMD.Signed() && !w.Unsigned {
 		return Listing{}, false
 	}
 	if l.FMD.Made.UnixMilli() > w.TriedMade {
 		return l, true
 	}
-	l.Holders = slices.DeleteFunc(slices.Clone(l.Holders), func(c Contact) bool { return slices.Contains(w.Tried, c.ID) })
+	tried := func(c Contact) bool { return slices.Contains(w.Tried, c.ID) }
+	l.Holders = slices.DeleteFunc(slices.Clone(l.Holders), tried)
 	return l, len(l.Holders) > 0
 }
 
 // Exclude notes that a listing failed the reader.
 func (w *Want) Exclude(l Listing) {
 	if made := l.FMD.Made.UnixMilli(); made > w.TriedMade {
-		w.TriedMade, w.Tried = made, nil
+		w.TriedMade = made
+		w.Tried = nil
 	}
 	w.Tried = slices.Clip(w.Tried)
 	for _, holder := range l.Holders {

@@ -15,7 +15,12 @@ const Space = 1 << 25
 // Point is nowhere.
 type Point struct{ X, Y int }
 
-func (p *Point) Fields() []codec.Field { return []codec.Field{codec.Int(&p.X), codec.Int(&p.Y)} }
+func (p *Point) Fields() []codec.Field {
+	return []codec.Field{
+		1: codec.Int(&p.X),
+		2: codec.Int(&p.Y),
+	}
+}
 
 // Known reports whether p is within the space.
 func (p Point) Known() bool { return 0 < p.X && p.X < Space && 0 < p.Y && p.Y < Space }
@@ -39,9 +44,14 @@ type Ping struct {
 	Group    []Contact
 }
 
-func (*Ping) kind() kind { return kindPing }
+func (*Ping) messageType() messageType { return typePing }
+
 func (m *Ping) Fields() []codec.Field {
-	return []codec.Field{codec.Nested(&m.At), codec.Int(&m.OriginUs), codec.Structs(&m.Group)}
+	return []codec.Field{
+		1: codec.Nested(&m.At),
+		2: codec.Int(&m.OriginUs),
+		3: codec.Structs(&m.Group),
+	}
 }
 
 // Zone is a request and its own reply, in which each side describes itself.
@@ -53,9 +63,14 @@ type Zone struct {
 	Neighbours []Contact
 }
 
-func (*Zone) kind() kind { return kindZone }
+func (*Zone) messageType() messageType { return typeZone }
+
 func (m *Zone) Fields() []codec.Field {
-	return []codec.Field{codec.Nested(&m.Self), codec.Bool(&m.Owns), codec.Structs(&m.Neighbours)}
+	return []codec.Field{
+		1: codec.Nested(&m.Self),
+		2: codec.Bool(&m.Owns),
+		3: codec.Structs(&m.Neighbours),
+	}
 }
 
 // Demand is all that a node has for one neighbour in one interval. The reply is a
@@ -68,9 +83,15 @@ type Demand struct {
 	Whole bool
 }
 
-func (*Demand) kind() kind { return kindDemand }
+func (*Demand) messageType() messageType { return typeDemand }
+
 func (m *Demand) Fields() []codec.Field {
-	return []codec.Field{codec.Nested(&m.At), codec.Structs(&m.Counts), codec.Structs(&m.Copies), codec.Bool(&m.Whole)}
+	return []codec.Field{
+		1: codec.Nested(&m.At),
+		2: codec.Structs(&m.Counts),
+		3: codec.Structs(&m.Copies),
+		4: codec.Bool(&m.Whole),
+	}
 }
 
 // A Count is some requests for one object.
@@ -84,7 +105,12 @@ type Count struct {
 }
 
 func (c *Count) Fields() []codec.Field {
-	return []codec.Field{codec.Digest(&c.Key), codec.Int(&c.Route), codec.Int(&c.N), codec.Nested(&c.Toward)}
+	return []codec.Field{
+		1: codec.Digest(&c.Key),
+		2: codec.Int(&c.Route),
+		3: codec.Int(&c.N),
+		4: codec.Nested(&c.Toward),
+	}
 }
 
 // A Copy names the nearest holder of an object in demand. With no ID there is none.
@@ -94,7 +120,10 @@ type Copy struct {
 }
 
 func (c *Copy) Fields() []codec.Field {
-	return []codec.Field{codec.Digest(&c.Key), codec.Nested(&c.Holder)}
+	return []codec.Field{
+		1: codec.Digest(&c.Key),
+		2: codec.Nested(&c.Holder),
+	}
 }
 
 // Follow says how much of a node's [Holdings] the sender has. As a request, it asks to be
@@ -104,9 +133,14 @@ type Follow struct {
 	Addrs          []string
 }
 
-func (*Follow) kind() kind { return kindFollow }
+func (*Follow) messageType() messageType { return typeFollow }
+
 func (m *Follow) Fields() []codec.Field {
-	return []codec.Field{codec.Int(&m.Epoch), codec.Int(&m.Version), codec.Strings(&m.Addrs)}
+	return []codec.Field{
+		1: codec.Int(&m.Epoch),
+		2: codec.Int(&m.Version),
+		3: codec.Strings(&m.Addrs),
+	}
 }
 
 // Holdings has the changes in what the sender offers, from one version to a later one.
@@ -119,9 +153,15 @@ type Holdings struct {
 	Followers int
 }
 
-func (*Holdings) kind() kind { return kindHoldings }
+func (*Holdings) messageType() messageType { return typeHoldings }
+
 func (m *Holdings) Fields() []codec.Field {
 	return []codec.Field{
-		codec.Int(&m.Epoch), codec.Int(&m.From), codec.Int(&m.To), codec.Structs(&m.Held), codec.Digests(&m.Gone), codec.Int(&m.Followers),
+		1: codec.Int(&m.Epoch),
+		2: codec.Int(&m.From),
+		3: codec.Int(&m.To),
+		4: codec.Structs(&m.Held),
+		5: codec.Digests(&m.Gone),
+		6: codec.Int(&m.Followers),
 	}
 }

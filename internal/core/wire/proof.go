@@ -26,7 +26,11 @@ type Proof struct {
 
 func (p *Proof) Fields() []codec.Field {
 	return []codec.Field{
-		codec.Nested(&p.Witness), codec.Int(&p.Expires), codec.Bytes(&p.Signer), codec.Bytes(&p.Signature), codec.Bytes(&p.BoxKey),
+		1: codec.Nested(&p.Witness),
+		2: codec.Int(&p.Expires),
+		3: codec.Bytes(&p.Signer),
+		4: codec.Bytes(&p.Signature),
+		5: codec.Bytes(&p.BoxKey),
 	}
 }
 
@@ -41,13 +45,18 @@ func NewProof(s *site.Site, key ed25519.PrivateKey, witness Contact, boxKey []by
 // Valid reports whether one of the site's keys signed the proof, and it has not
 // expired.
 func (p *Proof) Valid(s *site.Site, now time.Time) bool {
-	return now.UnixMilli() < p.Expires && s.HasKey(p.Signer) && ed25519.Verify(p.Signer, p.message(s), p.Signature)
+	if now.UnixMilli() >= p.Expires {
+		return false
+	}
+	return s.HasKey(p.Signer) && ed25519.Verify(p.Signer, p.message(s), p.Signature)
 }
 
+// message returns what the signature covers.
 func (p *Proof) message(s *site.Site) []byte {
 	b := binary.BigEndian.AppendUint64([]byte("crowdcache witness\x00"), uint64(p.Expires))
 	for _, part := range append([]string{s.Name, string(p.Witness.ID), string(p.BoxKey)}, p.Witness.Addrs...) {
-		b = append(binary.AppendUvarint(b, uint64(len(part))), part...)
+		b = binary.AppendUvarint(b, uint64(len(part)))
+		b = append(b, part...)
 	}
 	return b
 }

@@ -24,7 +24,12 @@ type Purge struct {
 }
 
 func (p *Purge) Fields() []codec.Field {
-	return []codec.Field{codec.Digest(&p.Target), codec.Int(&p.At), codec.Bytes(&p.Signer), codec.Bytes(&p.Signature)}
+	return []codec.Field{
+		1: codec.Digest(&p.Target),
+		2: codec.Int(&p.At),
+		3: codec.Bytes(&p.Signer),
+		4: codec.Bytes(&p.Signature),
+	}
 }
 
 // NewPurge signs a purge.
@@ -46,9 +51,11 @@ func (p *Purge) Genuine(s *site.Site) bool {
 	return s.HasKey(p.Signer) && ed25519.Verify(p.Signer, p.message(s), p.Signature)
 }
 
+// message returns what the signature covers.
 func (p *Purge) message(s *site.Site) []byte {
 	b := binary.BigEndian.AppendUint64([]byte("crowdcache purge\x00"), uint64(p.At))
-	return append(append(b, p.Target[:]...), s.Name...)
+	b = append(b, p.Target[:]...)
+	return append(b, s.Name...)
 }
 
 // Purges tells a peer of purges, or answers [RequestPurges].
@@ -62,9 +69,15 @@ type Purges struct {
 	More bool
 }
 
-func (*Purges) kind() kind { return kindPurges }
+func (*Purges) messageType() messageType { return typePurges }
+
 func (m *Purges) Fields() []codec.Field {
-	return []codec.Field{codec.Structs(&m.Purges), codec.Bool(&m.Spread), codec.Int(&m.Depth), codec.Bool(&m.More)}
+	return []codec.Field{
+		1: codec.Structs(&m.Purges),
+		2: codec.Bool(&m.Spread),
+		3: codec.Int(&m.Depth),
+		4: codec.Bool(&m.More),
+	}
 }
 
 // RequestPurges asks for the purges that the sender lacks. They come the latest first.
@@ -79,7 +92,13 @@ type RequestPurges struct {
 	Most int
 }
 
-func (*RequestPurges) kind() kind { return kindRequestPurges }
+func (*RequestPurges) messageType() messageType { return typeRequestPurges }
+
 func (m *RequestPurges) Fields() []codec.Field {
-	return []codec.Field{codec.Int(&m.Since), codec.Bytes(&m.Sums), codec.Bool(&m.Follow), codec.Int(&m.Most)}
+	return []codec.Field{
+		1: codec.Int(&m.Since),
+		2: codec.Bytes(&m.Sums),
+		3: codec.Bool(&m.Follow),
+		4: codec.Int(&m.Most),
+	}
 }

@@ -28,7 +28,8 @@ func Each[Reply Message](n int, each func(Reply) error) Receiver {
 		if err := each(reply); err != nil {
 			return err
 		}
-		if n--; n <= 0 {
+		n--
+		if n <= 0 {
 			return ErrDone
 		}
 		return nil

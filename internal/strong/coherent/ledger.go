@@ -44,7 +44,12 @@ func slotsOf(tables []string) []int {
 // A stamp is a point in the home's history. Each run of the home is an epoch of its own.
 type stamp struct{ Epoch, Seq int64 }
 
-func (s *stamp) Fields() []codec.Field { return []codec.Field{codec.Int(&s.Epoch), codec.Int(&s.Seq)} }
+func (s *stamp) Fields() []codec.Field {
+	return []codec.Field{
+		1: codec.Int(&s.Epoch),
+		2: codec.Int(&s.Seq),
+	}
+}
 
 // A ledger has the writes up to a stamp.
 type ledger struct {

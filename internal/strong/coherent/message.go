@@ -29,7 +29,12 @@ const (
 )
 
 func (m *hello) Fields() []codec.Field {
-	return []codec.Field{codec.Bytes(&m.Credential), codec.Int(&m.Purpose), codec.Bytes(&m.Face), codec.Strings(&m.Addrs)}
+	return []codec.Field{
+		1: codec.Bytes(&m.Credential),
+		2: codec.Int(&m.Purpose),
+		3: codec.Bytes(&m.Face),
+		4: codec.Strings(&m.Addrs),
+	}
 }
 
 // A notice brings an edge's ledger from one Seq to the present.
@@ -46,7 +51,12 @@ type notice struct {
 
 func (m *notice) Fields() []codec.Field {
 	return []codec.Field{
-		codec.Int(&m.After), codec.Nested(&m.Now), codec.Structs(&m.Slots), codec.Int(&m.Beat), codec.Bool(&m.Lease), codec.Structs(&m.Roster),
+		1: codec.Int(&m.After),
+		2: codec.Nested(&m.Now),
+		3: codec.Structs(&m.Slots),
+		4: codec.Int(&m.Beat),
+		5: codec.Bool(&m.Lease),
+		6: codec.Structs(&m.Roster),
 	}
 }
 
@@ -56,7 +66,11 @@ type slotNews struct {
 }
 
 func (m *slotNews) Fields() []codec.Field {
-	return []codec.Field{codec.Int(&m.Index), codec.Int(&m.Changed), codec.Int(&m.Open)}
+	return []codec.Field{
+		1: codec.Int(&m.Index),
+		2: codec.Int(&m.Changed),
+		3: codec.Int(&m.Open),
+	}
 }
 
 // A listing is one edge in the roster.
@@ -67,7 +81,11 @@ type listing struct {
 }
 
 func (m *listing) Fields() []codec.Field {
-	return []codec.Field{codec.Bytes(&m.ID), codec.Strings(&m.Addrs), codec.Bool(&m.Synchronous)}
+	return []codec.Field{
+		1: codec.Bytes(&m.ID),
+		2: codec.Strings(&m.Addrs),
+		3: codec.Bool(&m.Synchronous),
+	}
 }
 
 // A report confirms a notice, is a heartbeat, or gives the lease back.
@@ -84,8 +102,14 @@ type report struct {
 
 func (m *report) Fields() []codec.Field {
 	return []codec.Field{
-		codec.Int(&m.Seen), codec.Bool(&m.Leaving), codec.Int(&m.Beat), codec.Int(&m.RTT),
-		codec.Int(&m.Reads), codec.Int(&m.Misses), codec.Structs(&m.Distances), codec.Bool(&m.Void),
+		1: codec.Int(&m.Seen),
+		2: codec.Bool(&m.Leaving),
+		3: codec.Int(&m.Beat),
+		4: codec.Int(&m.RTT),
+		5: codec.Int(&m.Reads),
+		6: codec.Int(&m.Misses),
+		7: codec.Structs(&m.Distances),
+		8: codec.Bool(&m.Void),
 	}
 }
 
@@ -95,7 +119,10 @@ type distance struct {
 }
 
 func (m *distance) Fields() []codec.Field {
-	return []codec.Field{codec.Bytes(&m.ID), codec.Int(&m.RTT)}
+	return []codec.Field{
+		1: codec.Bytes(&m.ID),
+		2: codec.Int(&m.RTT),
+	}
 }
 
 // A question is a query, and the stamp of the value that the sender has, if any.
@@ -105,7 +132,13 @@ type question struct {
 }
 
 func (m *question) Fields() []codec.Field {
-	return []codec.Field{codec.Bytes(&m.Face), codec.Digest(&m.Key), codec.Strings(&m.Tables), codec.Bytes(&m.Request), codec.Nested(&m.Have)}
+	return []codec.Field{
+		1: codec.Bytes(&m.Face),
+		2: codec.Digest(&m.Key),
+		3: codec.Strings(&m.Tables),
+		4: codec.Bytes(&m.Request),
+		5: codec.Nested(&m.Have),
+	}
 }
 
 // An answer is a value, or says that the sender's is still the Same.
@@ -118,5 +151,11 @@ type answer struct {
 }
 
 func (m *answer) Fields() []codec.Field {
-	return []codec.Field{codec.Bool(&m.Same), codec.Bytes(&m.Value), codec.Nested(&m.Since), codec.Int(&m.Lifetime), codec.Bool(&m.Fetched)}
+	return []codec.Field{
+		1: codec.Bool(&m.Same),
+		2: codec.Bytes(&m.Value),
+		3: codec.Nested(&m.Since),
+		4: codec.Int(&m.Lifetime),
+		5: codec.Bool(&m.Fetched),
+	}
 }

@@ -117,7 +117,12 @@ type change struct {
 }
 
 func (c *change) Fields() []codec.Field {
-	return []codec.Field{codec.Int(&c.Register), codec.Int(&c.Value), codec.Int(&c.Outcome), codec.Int(&c.Late)}
+	return []codec.Field{
+		1: codec.Int(&c.Register),
+		2: codec.Int(&c.Value),
+		3: codec.Int(&c.Outcome),
+		4: codec.Int(&c.Late),
+	}
 }
 
 func (n *node) try(c change) error {

@@ -58,7 +58,12 @@ type face struct{ *Routes }
 type fetch struct{ policy.Fetch }
 
 func (f *fetch) Fields() []codec.Field {
-	return []codec.Field{codec.Bytes(&f.Method), codec.Bytes(&f.URL), codec.Header(&f.Header), codec.Bytes(&f.Body)}
+	return []codec.Field{
+		1: codec.Bytes(&f.Method),
+		2: codec.Bytes(&f.URL),
+		3: codec.Header(&f.Header),
+		4: codec.Bytes(&f.Body),
+	}
 }
 
 // A page is the value of a query: a response, or why each caller must ask the origin itself.
@@ -70,7 +75,12 @@ type page struct {
 }
 
 func (p *page) Fields() []codec.Field {
-	return []codec.Field{codec.Bytes(&p.Refusal), codec.Int(&p.Status), codec.Header(&p.Header), codec.Bytes(&p.Body)}
+	return []codec.Field{
+		1: codec.Bytes(&p.Refusal),
+		2: codec.Int(&p.Status),
+		3: codec.Header(&p.Header),
+		4: codec.Bytes(&p.Body),
+	}
 }
 
 // Read answers a request that changes nothing. An answer with no response leaves the

@@ -27,7 +27,11 @@ const readAhead = 1 << 20
 
 type target struct{ URL string }
 
-func (t *target) Fields() []codec.Field { return []codec.Field{codec.Bytes(&t.URL)} }
+func (t *target) Fields() []codec.Field {
+	return []codec.Field{
+		1: codec.Bytes(&t.URL),
+	}
+}
 
 // writtenTo returns the strong route that a write may reach. Many origins take /a//../%62 for /b.
 func (r *Routes) writtenTo(target string) *site.Route {
