@@ -36,11 +36,14 @@ func (j *joiner) next() ([]byte, error) {
 	data, err := j.get(int(j.at / Size))
 	skip := j.at % Size
 	stop := min(Size, skip+j.end-j.at)
-	switch {
-	case err == io.EOF, err == nil && int64(len(data)) < stop: //nolint:errorlint // Only a bare EOF would pass for the body's end.
+	if err == io.EOF { //nolint:errorlint // Only a bare EOF would pass for the body's end.
 		return nil, io.ErrUnexpectedEOF
-	case err != nil:
+	}
+	if err != nil {
 		return nil, err
+	}
+	if int64(len(data)) < stop {
+		return nil, io.ErrUnexpectedEOF
 	}
 	return data[skip:stop], nil
 }

@@ -36,7 +36,10 @@ type Key [sha256.Size]byte
 func (q Query) Key(site string) Key {
 	b := make([]byte, 0, 256)
 	count := func(n int) { b = binary.AppendUvarint(b, uint64(n)) }
-	text := func(s string) { count(len(s)); b = append(b, s...) }
+	text := func(s string) {
+		count(len(s))
+		b = append(b, s...)
+	}
 
 	text(version)
 	text(site)

@@ -20,7 +20,8 @@ func CanonicalURL(raw string, ignore func(name string) bool) (string, error) {
 	}
 	scheme, rest, ok := strings.Cut(raw, "://")
 	scheme = lowerASCII(scheme)
-	if !ok || scheme != "http" && scheme != "https" {
+	isHTTP := scheme == "http" || scheme == "https"
+	if !ok || !isHTTP {
 		return "", errors.New("the URL must start with http:// or https://")
 	}
 	rest, query, hasQuery := strings.Cut(rest, "?")
@@ -59,7 +60,11 @@ func canonicalAuthority(scheme, authority string) (string, error) {
 	if !validHost(host) {
 		return "", errors.New("the URL's host must be an IP address or an ASCII name (punycode for other scripts)")
 	}
-	if port == "" || scheme == "http" && port == "80" || scheme == "https" && port == "443" {
+	defaultPort := "80"
+	if scheme == "https" {
+		defaultPort = "443"
+	}
+	if port == "" || port == defaultPort {
 		return host, nil
 	}
 	if _, err := strconv.ParseUint(port, 10, 16); err != nil {

@@ -43,7 +43,8 @@ func (f *FMD) MarshalBinary() ([]byte, error) {
 	if len(f.Signer) != ed25519.PublicKeySize || len(f.Signature) != ed25519.SignatureSize {
 		return nil, ErrSignature
 	}
-	return append(append(b, f.Signer...), f.Signature...), nil
+	b = append(b, f.Signer...)
+	return append(b, f.Signature...), nil
 }
 
 func (f *FMD) appendContent(b []byte) ([]byte, error) {
@@ -83,8 +84,8 @@ func appendHeader(b []byte, header map[string][]string) ([]byte, error) {
 			if !validField(name, value) {
 				return nil, errors.New("fmd: a header field is not valid HTTP, or its name is not in lower case")
 			}
-			b = append(binary.BigEndian.AppendUint16(b, uint16(len(name))), name...)
-			b = append(binary.BigEndian.AppendUint16(b, uint16(len(value))), value...)
+			b = appendText(b, name)
+			b = appendText(b, value)
 			if len(b)-start > MaxHeader {
 				return nil, errors.New("fmd: the header is longer than 32 KB")
 			}
@@ -95,10 +96,15 @@ func appendHeader(b []byte, header map[string][]string) ([]byte, error) {
 	return b, nil
 }
 
+func appendText(b []byte, text string) []byte {
+	b = binary.BigEndian.AppendUint16(b, uint16(len(text)))
+	return append(b, text...)
+}
+
 // validField keeps a peer from smuggling a line break into a response.
 func validField(name, value string) bool {
 	const token = "abcdefghijklmnopqrstuvwxyz0123456789!#$%&'*+-.^_`|~"
-	control := func(r rune) bool { return r < ' ' && r != '\t' || r == 0x7f }
+	control := func(r rune) bool { return (r < ' ' && r != '\t') || r == 0x7f }
 	return name != "" && strings.Trim(name, token) == "" && !strings.ContainsFunc(value, control)
 }
 

@@ -22,7 +22,8 @@ type bundler struct {
 // define gives a constant to the bundles that follow.
 func (b *bundler) define(name string, value any) {
 	text, err := json.Marshal(value)
-	b.constants[name], b.err = string(text), errors.Join(b.err, err)
+	b.err = errors.Join(b.err, err)
+	b.constants[name] = string(text)
 }
 
 // shim returns one of the shim's scripts. They all shorten a private name alike.
@@ -37,7 +38,8 @@ func (b *bundler) minify(entry string, format api.Format, shortens bool) []byte 
 	options := api.BuildOptions{Format: format, MinifyWhitespace: true, MinifyIdentifiers: true, MinifySyntax: true}
 	options.Plugins = []api.Plugin{inlineNumbers()}
 	if shortens {
-		options.MangleProps, options.MangleCache = privatePattern(), b.names
+		options.MangleProps = privatePattern()
+		options.MangleCache = b.names
 	}
 	minified := b.build(entry, options)
 	if filepath.Ext(entry) == ".css" {

@@ -42,7 +42,11 @@ func build() error {
 	if err != nil {
 		return err
 	}
-	b := bundler{wasmExec: filepath.Join(strings.TrimSpace(string(goroot)), "lib", "wasm", "wasm_exec.js"), constants: map[string]string{}, names: map[string]any{}}
+	b := bundler{
+		wasmExec:  filepath.Join(strings.TrimSpace(string(goroot)), "lib", "wasm", "wasm_exec.js"),
+		constants: map[string]string{},
+		names:     map[string]any{},
+	}
 	worker := b.bundle("src/engine/worker.ts", api.FormatIIFE)
 	worker = append([]byte("/*! Includes wasm_exec.js, copyright The Go Authors, under Go's BSD licence. */\n"), worker...)
 
@@ -66,19 +70,29 @@ func build() error {
 	if b.err != nil {
 		return b.err
 	}
+	return errors.Join(
+		replace("web/dist", module),
+		replace("internal/tools/demo/dist", demo),
+		replace("internal/swarm/web/dist", compressAll(served)),
+	)
+}
 
+// compressAll returns each file as NAME.br and NAME.gz, and prints their sizes.
+func compressAll(files map[string][]byte) map[string][]byte {
 	compressed := map[string][]byte{}
-	for name, data := range served {
-		compressed[name+".br"] = compress(data, func(w io.Writer) io.WriteCloser {
+	for name, data := range files {
+		br := compress(data, func(w io.Writer) io.WriteCloser {
 			return brotli.NewWriterOptions(w, brotli.WriterOptions{Quality: brotli.BestCompression, LGWin: 23})
 		})
-		compressed[name+".gz"] = compress(data, func(w io.Writer) io.WriteCloser {
+		gz := compress(data, func(w io.Writer) io.WriteCloser {
 			z, _ := gzip.NewWriterLevel(w, gzip.BestCompression) // The level is valid.
 			return z
 		})
-		fmt.Printf("%-34s %9d bytes, %8d gzip, %7d brotli\n", name, len(data), len(compressed[name+".gz"]), len(compressed[name+".br"]))
+		compressed[name+".br"] = br
+		compressed[name+".gz"] = gz
+		fmt.Printf("%-34s %9d bytes, %8d gzip, %7d brotli\n", name, len(data), len(gz), len(br))
 	}
-	return errors.Join(replace("web/dist", module), replace("internal/tools/demo/dist", demo), replace("internal/swarm/web/dist", compressed))
+	return compressed
 }
 
 // compileEngine turns inlining off, which saves 7% after brotli, except where the
@@ -92,7 +106,9 @@ func compileEngine() ([]byte, error) {
 	out = filepath.Join(out, "engine.wasm")
 	cmd := exec.Command("go", "build", "-trimpath", "-buildvcs=false", "-ldflags=-s -w -buildid=",
 		"-gcflags=all=-l", "-gcflags=crypto/internal/fips140/sha...=", "-o", out, "./wasm")
-	cmd.Dir, cmd.Env, cmd.Stderr = root, append(os.Environ(), "GOOS=js", "GOARCH=wasm"), os.Stderr
+	cmd.Dir = root
+	cmd.Env = append(os.Environ(), "GOOS=js", "GOARCH=wasm")
+	cmd.Stderr = os.Stderr
 	if err := cmd.Run(); err != nil {
 		return nil, fmt.Errorf("compiling the engine: %w", err)
 	}

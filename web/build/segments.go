@@ -17,7 +17,8 @@ const (
 // joinSegments rewrites a module's data as one segment. Go's linker cuts it into some
 // 70,000 to leave out the zeros, and their addresses compress far worse than those would.
 func joinSegments(module []byte) ([]byte, error) {
-	out, in := bytes.NewBuffer(bytes.Clone(module[:wasmHeader])), bytes.NewBuffer(module[wasmHeader:])
+	out := bytes.NewBuffer(bytes.Clone(module[:wasmHeader]))
+	in := bytes.NewBuffer(module[wasmHeader:])
 	for in.Len() > 0 {
 		id, _ := in.ReadByte()
 		size, err := binary.ReadUvarint(in)
@@ -48,5 +49,7 @@ func oneSegment(in *bytes.Buffer) ([]byte, error) {
 		memory = append(memory, make([]byte, max(int(address+size)-len(memory), 0))...)
 		copy(memory[address:], in.Next(int(size)))
 	}
-	return append(binary.AppendUvarint([]byte{1, 0, i32Const, 0, end}, uint64(len(memory))), memory...), err
+	section := []byte{1, 0, i32Const, 0, end} // one segment, for memory 0, at address 0
+	section = binary.AppendUvarint(section, uint64(len(memory)))
+	return append(section, memory...), err
 }

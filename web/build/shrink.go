@@ -35,26 +35,36 @@ func shrink(script []byte) ([]byte, error) {
 
 var numberDeclaration = regexp.MustCompile(`(?m)^(export )?const (\w+) = ([\d_e. *<+()]+);$`)
 
+const numbersNamespace = "numbers"
+
 // inlineNumbers has esbuild put each named number where it is used. It does so only for those
 // of a file without imports, so each file's are moved to one of their own.
 func inlineNumbers() api.Plugin {
-	const namespace = "numbers"
-	return api.Plugin{Name: namespace, Setup: func(build api.PluginBuild) {
-		build.OnLoad(api.OnLoadOptions{Filter: `\.ts$`, Namespace: "file"}, func(file api.OnLoadArgs) (api.OnLoadResult, error) {
-			source, err := os.ReadFile(file.Path)
-			rest := numberDeclaration.ReplaceAllString(string(source), `import { $2 } from "numbers:"; $1{ $2 };`)
-			return api.OnLoadResult{Contents: &rest, Loader: api.LoaderTS}, err
-		})
-		build.OnResolve(api.OnResolveOptions{Filter: "^numbers:$"}, func(wanted api.OnResolveArgs) (api.OnResolveResult, error) {
-			return api.OnResolveResult{Path: wanted.Importer, Namespace: namespace}, nil
-		})
-		build.OnLoad(api.OnLoadOptions{Filter: ".", Namespace: namespace}, func(file api.OnLoadArgs) (api.OnLoadResult, error) {
-			source, err := os.ReadFile(file.Path)
-			var numbers strings.Builder
-			for _, found := range numberDeclaration.FindAllSubmatch(source, -1) {
-				fmt.Fprintf(&numbers, "export const %s = %s;\n", found[2], found[3])
-			}
-			return api.OnLoadResult{Contents: new(numbers.String()), Loader: api.LoaderTS}, err
-		})
+	return api.Plugin{Name: numbersNamespace, Setup: func(build api.PluginBuild) {
+		build.OnLoad(api.OnLoadOptions{Filter: `\.ts$`, Namespace: "file"}, loadWithoutNumbers)
+		build.OnResolve(api.OnResolveOptions{Filter: "^numbers:$"}, resolveNumbers)
+		build.OnLoad(api.OnLoadOptions{Filter: ".", Namespace: numbersNamespace}, loadNumbers)
 	}}
+}
+
+// loadWithoutNumbers returns a file with an import in place of each named number.
+func loadWithoutNumbers(file api.OnLoadArgs) (api.OnLoadResult, error) {
+	source, err := os.ReadFile(file.Path)
+	rest := numberDeclaration.ReplaceAllString(string(source), `import { $2 } from "numbers:"; $1{ $2 };`)
+	return api.OnLoadResult{Contents: &rest, Loader: api.LoaderTS}, err
+}
+
+// resolveNumbers points that import back at the same file, for loadNumbers to read.
+func resolveNumbers(wanted api.OnResolveArgs) (api.OnResolveResult, error) {
+	return api.OnResolveResult{Path: wanted.Importer, Namespace: numbersNamespace}, nil
+}
+
+// loadNumbers returns only the named numbers of a file.
+func loadNumbers(file api.OnLoadArgs) (api.OnLoadResult, error) {
+	source, err := os.ReadFile(file.Path)
+	var numbers strings.Builder
+	for _, found := range numberDeclaration.FindAllSubmatch(source, -1) {
+		fmt.Fprintf(&numbers, "export const %s = %s;\n", found[2], found[3])
+	}
+	return api.OnLoadResult{Contents: new(numbers.String()), Loader: api.LoaderTS}, err
 }

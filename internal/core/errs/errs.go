@@ -3,7 +3,7 @@
 package errs
 
 // Wrap is fmt.Errorf(context+": %w", err).
-func Wrap(context string, err error) error { return &wrapped{context, err} }
+func Wrap(context string, err error) error { return &wrapped{context: context, err: err} }
 
 type wrapped struct {
 	context string

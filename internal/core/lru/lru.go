@@ -36,7 +36,7 @@ func New[K comparable, V any](size int) *Table[K, V] {
 func (t *Table[K, V]) Put(key K, value V, lifetime time.Duration) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.entries.Add(key, entry[V]{value, time.Now().Add(lifetime)})
+	t.entries.Add(key, entry[V]{value: value, until: time.Now().Add(lifetime)})
 }
 
 // Get returns a value whose time is not up.

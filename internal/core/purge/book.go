@@ -1,7 +1,7 @@
 // Package purge is a peer's memory of the site's purges.
 //
 // A purge cannot know how long what it covers would have lived, so it has no expiry. It is
-// kept until a later one of the same target replaces it, or the book is full. The earliest
+// kept in a [Book] until a later one of the same target replaces it, or that is full. The earliest
 // purge in a full book then covers everything, so nothing comes back by being forgotten.
 package purge
 
@@ -26,13 +26,13 @@ const Capacity = 1 << 14
 // A Book has the latest purge of each target. Its zero value is empty, and it is safe for
 // concurrent use.
 type Book struct {
-	// latest is the latest At, which clears most FMDs at a glance.
+	// latest is the latest At. Most FMDs were made after it, and are cleared without the lock.
 	latest atomic.Int64
 
 	mu       sync.RWMutex
 	byTarget map[digest.Key]*entry
 	byTime   []*entry
-	heard    time.Time // when the last news came
+	heard    time.Time // when the last new purge came
 }
 
 type entry struct {
@@ -46,21 +46,26 @@ func compare(a, b *entry) int {
 	return cmp.Or(cmp.Compare(a.At, b.At), bytes.Compare(a.Target[:], b.Target[:]))
 }
 
-// Add returns those of the purges that are news. It reports false if one would be news but is
-// not valid. It stops at a forged one, but not at one that may be valid by another clock or site file.
+// Add keeps the purges that are new to the book, and returns them. It reports false if one would
+// be new but is not valid. It stops at a forged one, but not at one that may be valid by another
+// clock or site file.
 func (b *Book) Add(s *site.Site, now time.Time, purges []wire.Purge) (news []wire.Purge, valid bool) {
 	valid = true
 	for _, p := range purges {
 		b.mu.RLock()
 		wanted := b.lacks(p)
 		b.mu.RUnlock()
-		switch {
-		case !wanted:
-		case !p.Plausible(s, now):
+		if !wanted {
+			continue
+		}
+		if !p.Plausible(s, now) {
 			valid = false
-		case !p.Genuine(s):
+			continue
+		}
+		if !p.Genuine(s) {
 			return news, false
-		case b.insert(p, now):
+		}
+		if inserted := b.insert(p, now); inserted {
 			news = append(news, p)
 		}
 	}
@@ -78,9 +83,12 @@ func (b *Book) Next(target digest.Key, now time.Time) time.Time {
 	return now
 }
 
+// lacks reports whether a purge covers anything that those in the book do not.
 func (b *Book) lacks(p wire.Purge) bool {
-	old := b.byTarget[p.Target]
-	return (old == nil || old.At < p.At) && (len(b.byTime) < Capacity || compare(b.byTime[0], &entry{Purge: p}) < 0)
+	if old := b.byTarget[p.Target]; old != nil && old.At >= p.At {
+		return false
+	}
+	return len(b.byTime) < Capacity || compare(b.byTime[0], &entry{Purge: p}) < 0
 }
 
 func (b *Book) insert(p wire.Purge, now time.Time) bool {
@@ -93,13 +101,19 @@ func (b *Book) insert(p wire.Purge, now time.Time) bool {
 		b.remove(old)
 	} else if len(b.byTime) == Capacity {
 		b.remove(b.byTime[0])
-	} else if b.byTarget == nil {
+	}
+	if b.byTarget == nil {
 		b.byTarget = map[digest.Key]*entry{}
 	}
-	p.Signer, p.Signature = bytes.Clone(p.Signer), bytes.Clone(p.Signature) // Let go of the frame.
-	e := &entry{p, min(p.At, now.UnixMilli())}
+	// These refer to the frame that they came in, and would keep all of it in memory.
+	p.Signer = bytes.Clone(p.Signer)
+	p.Signature = bytes.Clone(p.Signature)
+
+	e := &entry{Purge: p, done: min(p.At, now.UnixMilli())}
 	i, _ := slices.BinarySearchFunc(b.byTime, e, compare)
-	b.byTarget[p.Target], b.byTime, b.heard = e, slices.Insert(b.byTime, i, e), now
+	b.byTime = slices.Insert(b.byTime, i, e)
+	b.byTarget[p.Target] = e
+	b.heard = now
 	b.latest.Store(max(b.latest.Load(), p.At))
 	return true
 }
@@ -122,12 +136,12 @@ func (b *Book) Has(p wire.Purge) bool {
 func (b *Book) Prune(s *site.Site) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.byTime = slices.DeleteFunc(b.byTime, func(e *entry) bool {
+	for _, e := range b.byTime {
 		if !s.HasKey(e.Signer) {
 			delete(b.byTarget, e.Target)
 		}
-		return b.byTarget[e.Target] == nil
-	})
+	}
+	b.byTime = slices.DeleteFunc(b.byTime, func(e *entry) bool { return b.byTarget[e.Target] == nil })
 }
 
 // Covering returns the latest purge that covers an FMD, if any does.
@@ -173,7 +187,7 @@ func (b *Book) last(f *fmd.FMD, since time.Time) (last entry) {
 	return last
 }
 
-// HeardSince reports whether there has been news since a time.
+// HeardSince reports whether a new purge has come since a time.
 func (b *Book) HeardSince(t time.Time) bool {
 	b.mu.RLock()
 	defer b.mu.RUnlock()

@@ -47,7 +47,8 @@ func (b *Book) Answer(m *wire.RequestPurges) []*wire.Purges {
 	b.mu.RLock()
 	defer b.mu.RUnlock()
 	entries := b.since(m.Since)
-	own, replies := sum(entries), []*wire.Purges{{}}
+	own := sum(entries)
+	replies := []*wire.Purges{{}}
 	most := wire.MaxPurges
 	if m.Most > 0 {
 		most = min(m.Most, most)
@@ -58,7 +59,8 @@ func (b *Book) Answer(m *wire.RequestPurges) []*wire.Purges {
 		}
 		last := replies[len(replies)-1]
 		if len(last.Purges) == most {
-			last.More, last = true, new(wire.Purges)
+			last.More = true
+			last = new(wire.Purges)
 			replies = append(replies, last)
 			most = wire.MaxPurges
 		}

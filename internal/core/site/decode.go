@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 )
 
 // A mistake is one thing wrong with a site file, and how to fix it.
@@ -25,27 +26,34 @@ func (m *mistake) Error() string {
 
 // A decoder turns JSON values into Go values. It goes on after a mistake, so
 // that one run reports them all.
-type decoder struct{ mistakes []*mistake }
+type decoder struct {
+	checkAddr func(string) error // vets a multiaddr; may be nil
+	mistakes  []*mistake
+}
 
 func (d *decoder) fail(v value, text string) {
 	d.mistakes = append(d.mistakes, &mistake{line: v.line, field: v.path, text: text})
 }
 
-func (d *decoder) is(v value, want kind, example string) bool {
+// expect reports whether v is of a kind. If it is not, that is a mistake.
+func (d *decoder) expect(v value, want kind, example string) bool {
 	if v.kind != want {
 		d.fail(v, "is "+string(v.kind)+"; write "+string(want)+", such as "+example)
 	}
 	return v.kind == want
 }
 
+// A requiredField is a member that an object must have, with a value to suggest for it.
+type requiredField struct{ name, example string }
+
 // object hands each member of v to the function under its name, and insists on
-// the required ones, which map a name to an example.
-func (d *decoder) object(v value, fields map[string]func(value), required ...[2]string) {
+// the required ones.
+func (d *decoder) object(v value, fields map[string]func(value), required ...requiredField) {
 	example := "{}"
 	if len(required) > 0 {
-		example = `{"` + required[0][0] + `": ` + required[0][1] + "}"
+		example = `{"` + required[0].name + `": ` + required[0].example + "}"
 	}
-	if !d.is(v, kindObject, example) {
+	if !d.expect(v, kindObject, example) {
 		return
 	}
 	seen := map[string]int{}
@@ -53,7 +61,8 @@ func (d *decoder) object(v value, fields map[string]func(value), required ...[2]
 		decode, known := fields[member.name]
 		switch first := seen[member.name]; {
 		case !known:
-			d.fail(member, "unknown field; "+suggest(member.name, slices.SortedStableFunc(maps.Keys(fields), strings.Compare)))
+			names := slices.SortedStableFunc(maps.Keys(fields), strings.Compare)
+			d.fail(member, "unknown field; "+suggest(member.name, names))
 		case first != 0:
 			d.fail(member, "already set on line "+strconv.Itoa(first)+"; keep one of the two")
 		default:
@@ -62,15 +71,16 @@ func (d *decoder) object(v value, fields map[string]func(value), required ...[2]
 		}
 	}
 	for _, field := range required {
-		if name, example := field[0], field[1]; seen[name] == 0 {
-			d.fail(value{line: v.line, path: child(v.path, name)}, `is missing; add "`+name+`": `+example)
+		if seen[field.name] == 0 {
+			missing := value{line: v.line, path: child(v.path, field.name)}
+			d.fail(missing, `is missing; add "`+field.name+`": `+field.example)
 		}
 	}
 }
 
 // string returns v's text. If check finds a problem with it, that is a mistake.
 func (d *decoder) string(v value, example string, check func(string) (problem string)) string {
-	if d.is(v, kindString, strconv.Quote(example)) {
+	if d.expect(v, kindString, strconv.Quote(example)) {
 		if problem := check(v.text); problem != "" {
 			d.fail(v, problem)
 		}
@@ -79,7 +89,7 @@ func (d *decoder) string(v value, example string, check func(string) (problem st
 }
 
 func (d *decoder) strings(v value, example string, check func(string) (problem string)) (list []string) {
-	if d.is(v, kindList, "["+strconv.Quote(example)+"]") {
+	if d.expect(v, kindList, "["+strconv.Quote(example)+"]") {
 		for _, item := range v.items {
 			list = append(list, d.string(item, example, check))
 		}
@@ -88,7 +98,7 @@ func (d *decoder) strings(v value, example string, check func(string) (problem s
 }
 
 func (d *decoder) int(v value, least, most, example int) int {
-	if !d.is(v, kindNumber, strconv.Itoa(example)) {
+	if !d.expect(v, kindNumber, strconv.Itoa(example)) {
 		return 0
 	}
 	n, err := strconv.ParseFloat(v.text, 64)
@@ -99,12 +109,17 @@ func (d *decoder) int(v value, least, most, example int) int {
 	return int(n)
 }
 
-func (d *decoder) bool(v value) bool { return d.is(v, kindBool, "true") && v.text == "true" }
+func (d *decoder) milliseconds(v value, least, example int) time.Duration {
+	return time.Duration(d.int(v, least, maxWaitMs, example)) * time.Millisecond
+}
+
+func (d *decoder) bool(v value) bool { return d.expect(v, kindBool, "true") && v.text == "true" }
 
 // suggest names the choice that a misspelt word is near, or else all of them.
 func suggest(word string, choices []string) string {
 	far := func(choice string) int { return distance(strings.ToLower(word), strings.ToLower(choice)) }
-	if best := slices.MinFunc(choices, func(a, b string) int { return far(a) - far(b) }); far(best) <= 2 {
+	best := slices.MinFunc(choices, func(a, b string) int { return far(a) - far(b) })
+	if far(best) <= 2 {
 		return `did you mean "` + best + `"?`
 	}
 	return "use one of: " + strings.Join(choices, ", ")
@@ -120,10 +135,12 @@ func distance(a, b string) int {
 		diagonal := row[0]
 		row[0] = i + 1
 		for j := range len(b) {
+			substitution := diagonal
 			if a[i] != b[j] {
-				diagonal++
+				substitution++
 			}
-			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
+			diagonal = row[j+1]
+			row[j+1] = min(substitution, row[j]+1, row[j+1]+1)
 		}
 	}
 	return row[len(b)]

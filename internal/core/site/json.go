@@ -42,7 +42,8 @@ type scanner struct {
 func parseJSON(text string) (value, *mistake) {
 	s := scanner{rest: text, line: 1}
 	v := s.value("", 0)
-	if s.skipSpace(); s.rest != "" {
+	s.skipSpace()
+	if s.rest != "" {
 		s.unexpected("", "the end of the file")
 	}
 	return v, s.err
@@ -54,15 +55,15 @@ func (s *scanner) value(path string, depth int) value {
 	switch {
 	case depth > maxDepth:
 		s.fail(path, "is nested too deeply; remove the extra brackets")
-	case s.eat("{"):
+	case s.accept("{"):
 		v.kind = kindObject
 		s.sequence(path, "}", func() { v.items = append(v.items, s.member(path, depth)) })
-	case s.eat("["):
+	case s.accept("["):
 		v.kind = kindList
 		s.sequence(path, "]", func() {
 			v.items = append(v.items, s.value(path+"["+strconv.Itoa(len(v.items))+"]", depth+1))
 		})
-	case s.eat(`"`):
+	case s.accept(`"`):
 		v.kind, v.text = kindString, s.string(path)
 	default:
 		v.kind, v.text = s.literal(path)
@@ -71,17 +72,18 @@ func (s *scanner) value(path string, depth int) value {
 }
 
 func (s *scanner) sequence(path, closer string, item func()) {
-	if s.eat(closer) {
+	if s.accept(closer) {
 		return
 	}
 	for s.err == nil {
 		item()
 		end := s.line
 		switch {
-		case s.eat(closer):
+		case s.accept(closer):
 			return
-		case s.eat(","):
-			if end = s.line; s.eat(closer) {
+		case s.accept(","):
+			end = s.line
+			if s.accept(closer) {
 				s.line = end
 				s.fail(path, "has a comma after its last item; remove it")
 			}
@@ -95,12 +97,13 @@ func (s *scanner) sequence(path, closer string, item func()) {
 }
 
 func (s *scanner) member(path string, depth int) value {
-	if !s.eat(`"`) {
+	if !s.accept(`"`) {
 		s.unexpected(path, "a field name in double quotes")
 	}
-	line, name := s.line, s.string(path)
+	name := s.string(path)
+	line := s.line
 	path = child(path, name)
-	if !s.eat(":") {
+	if !s.accept(":") {
 		s.unexpected(path, `":"`)
 	}
 	v := s.value(path, depth+1)
@@ -191,8 +194,10 @@ func isNumber(s string) bool {
 	if strings.HasPrefix(exponent, "+") || strings.HasPrefix(exponent, "-") {
 		exponent = exponent[1:]
 	}
-	return digits(whole) && (whole == "0" || whole[0] != '0') &&
-		(!hasFraction || digits(fraction)) && (!hasExponent || digits(exponent))
+	validWhole := digits(whole) && (whole == "0" || whole[0] != '0')
+	validFraction := !hasFraction || digits(fraction)
+	validExponent := !hasExponent || digits(exponent)
+	return validWhole && validFraction && validExponent
 }
 
 // word returns the text up to the next delimiter.
@@ -209,7 +214,8 @@ func (s *scanner) skipSpace() {
 	s.rest = trimmed
 }
 
-func (s *scanner) eat(token string) (ok bool) {
+// accept consumes a token if it comes next, and reports whether it did.
+func (s *scanner) accept(token string) (ok bool) {
 	s.skipSpace()
 	s.rest, ok = strings.CutPrefix(s.rest, token)
 	return ok
@@ -225,8 +231,7 @@ func (s *scanner) unexpected(path, want string) {
 	case strings.ContainsRune("'‘’“”„", first):
 		s.fail(path, "found the quote "+string(first)+`; use plain double quotes (")`)
 	default:
-		found := s.word()
-		found = s.rest[:max(1, min(len(found), 40))]
+		found := s.rest[:max(1, min(len(s.word()), 40))]
 		s.fail(path, "found "+strconv.Quote(found)+"; write "+want)
 	}
 }

@@ -41,8 +41,8 @@ func parsePattern(text string) (pattern, error) {
 	if err != nil {
 		return pattern{}, errors.New(err.Error() + `, as in "https://example.com/static/*"`)
 	}
-	p := pattern{split(url), subdomains}
-	if climbs(p.path) {
+	p := pattern{parts: split(url), subdomains: subdomains}
+	if hasDotDot(p.path) {
 		return pattern{}, errors.New(`write the path without ".."`)
 	}
 	if strings.ContainsFunc(p.path, func(r rune) bool { return r > '~' }) {
@@ -56,12 +56,15 @@ func (p pattern) matches(url parts) bool {
 	if p.subdomains {
 		host = strings.HasSuffix(url.host, "."+p.host)
 	}
-	return host && url.scheme == p.scheme && glob(p.path, url.path) && (!p.hasQuery || glob(p.query, url.query))
+	if !host || url.scheme != p.scheme || !glob(p.path, url.path) {
+		return false
+	}
+	return !p.hasQuery || glob(p.query, url.query)
 }
 
-// climbs reports whether some origin might find a ".." segment in path.
+// hasDotDot reports whether some origin might find a ".." segment in path.
 // "/public/../admin" looks as if it were under "/public/*", and is not.
-func climbs(path string) bool {
+func hasDotDot(path string) bool {
 	if !strings.Contains(path, "..") && !strings.Contains(path, "%") {
 		return false
 	}
@@ -70,7 +73,7 @@ func climbs(path string) bool {
 		path = strings.ReplaceAll(path, r[0], r[1])
 	}
 	for segment := range strings.SplitSeq(path, "/") {
-		if segment, _, _ = strings.Cut(segment, ";"); segment == ".." {
+		if name, _, _ := strings.Cut(segment, ";"); name == ".." {
 			return true
 		}
 	}
@@ -85,7 +88,8 @@ func glob(pattern, s string) bool {
 		return ok && s == ""
 	}
 	for ok {
-		if literal, pattern, star = strings.Cut(pattern, "*"); !star {
+		literal, pattern, star = strings.Cut(pattern, "*")
+		if !star {
 			return strings.HasSuffix(s, literal)
 		}
 		_, s, ok = strings.Cut(s, literal)

@@ -116,7 +116,7 @@ func routeID(match string) int {
 // Route returns the first route that matches a canonical URL, or nil.
 func (s *Site) Route(url string) *Route {
 	target := split(url)
-	if climbs(target.path) {
+	if hasDotDot(target.path) {
 		return nil
 	}
 	for _, r := range s.Routes {
@@ -134,7 +134,9 @@ func (s *Site) Route(url string) *Route {
 // not just a star that fits it.
 func (s *Site) NamesHost(url string) bool {
 	host := split(url).host
-	return slices.ContainsFunc(s.Routes, func(r *Route) bool { return !r.Bypass && !r.pattern.subdomains && r.pattern.host == host })
+	return slices.ContainsFunc(s.Routes, func(r *Route) bool {
+		return !r.Bypass && !r.pattern.subdomains && r.pattern.host == host
+	})
 }
 
 // Ignores reports whether the route leaves the named parameter out of the key.

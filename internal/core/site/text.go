@@ -12,8 +12,10 @@ import (
 func decodeText(data []byte) (string, *mistake) {
 	const fix = "save it as UTF-8"
 	// JSON starts with an ASCII character, so a zero byte there gives UTF-16 away.
-	little := bytes.HasPrefix(data, []byte{0xff, 0xfe}) || len(data) > 1 && data[0] != 0 && data[1] == 0
-	big := bytes.HasPrefix(data, []byte{0xfe, 0xff}) || len(data) > 1 && data[0] == 0
+	zeroFirst := len(data) > 1 && data[0] == 0
+	zeroSecond := len(data) > 1 && data[0] != 0 && data[1] == 0
+	little := zeroSecond || bytes.HasPrefix(data, []byte{0xff, 0xfe})
+	big := zeroFirst || bytes.HasPrefix(data, []byte{0xfe, 0xff})
 
 	text := string(data)
 	if little || big {
@@ -31,10 +33,12 @@ func decodeText(data []byte) (string, *mistake) {
 		text = string(utf16.Decode(units))
 	}
 	text = strings.TrimLeft(text, "\ufeff")
-	text = strings.ReplaceAll(strings.ReplaceAll(text, "\r\n", "\n"), "\r", "\n")
+	text = strings.ReplaceAll(text, "\r\n", "\n")
+	text = strings.ReplaceAll(text, "\r", "\n")
 
 	if i := strings.IndexFunc(text, func(r rune) bool { return r == 0 || r == utf8.RuneError }); i >= 0 {
-		return "", &mistake{line: 1 + strings.Count(text[:i], "\n"), text: "the file is neither UTF-8 nor UTF-16; " + fix}
+		line := 1 + strings.Count(text[:i], "\n")
+		return "", &mistake{line: line, text: "the file is neither UTF-8 nor UTF-16; " + fix}
 	}
 	return text, nil
 }

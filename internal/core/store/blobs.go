@@ -20,8 +20,9 @@ type Blobs interface {
 	List() (map[string]int64, error)
 }
 
-// A filler is [Blobs] that can read into its caller's buffer, and whose Put keeps none.
-type filler interface {
+// bufferedBlobs are [Blobs] that can read into their caller's buffer, and whose Put does not
+// keep the slice that it is given.
+type bufferedBlobs interface {
 	// Fill returns the start of a blob, as much as buffer holds.
 	Fill(name string, buffer []byte) ([]byte, error)
 }

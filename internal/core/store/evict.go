@@ -19,7 +19,7 @@ type Keeper interface {
 type usage struct {
 	keeper Keeper
 	// uses counts each record's readers. The counts are halved whenever there have been ten
-	// readers for each record, so that old fame fades.
+	// readers for each record, so that recent readers weigh more.
 	uses      map[digest.Key]int
 	sinceAged int
 }
@@ -28,7 +28,8 @@ type usage struct {
 func (s *Store) SetKeeper(k Keeper) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.keeper, s.uses = k, map[digest.Key]int{}
+	s.keeper = k
+	s.uses = map[digest.Key]int{}
 	for _, key := range s.records.Keys() {
 		s.uses[key] = 0
 	}
@@ -41,7 +42,8 @@ func (s *Store) Used(key digest.Key) {
 	if n, kept := s.uses[key]; kept {
 		s.uses[key] = n + 1
 	}
-	if s.sinceAged++; s.sinceAged > 10*len(s.uses) {
+	s.sinceAged++
+	if s.sinceAged > 10*len(s.uses) {
 		s.sinceAged = 0
 		for key := range s.uses {
 			s.uses[key] /= 2
@@ -66,22 +68,38 @@ func (u *usage) removed(key digest.Key) {
 // evict removes one record, and reports false if there is none.
 func (s *Store) evict() bool {
 	victim, _, ok := s.records.GetOldest()
-	if !ok || s.keeper == nil {
-		return ok && s.records.Remove(victim)
+	if !ok {
+		return false
 	}
-	lfu, spare, left := s.keeper.LFU(), s.keeper.Spare(victim), sampleSize
+	if s.keeper != nil {
+		victim = s.chooseVictim(victim)
+	}
+	return s.records.Remove(victim)
+}
+
+// chooseVictim looks in a sample for a better record to evict than the least recently used.
+func (s *Store) chooseVictim(oldest digest.Key) digest.Key {
+	lfu := s.keeper.LFU()
+	victim, victimIsSpare := oldest, s.keeper.Spare(oldest)
+	sampled := 0
 	for key, uses := range s.uses { // A map starts anywhere.
-		if left--; left < 0 {
+		if sampled == sampleSize {
 			break
 		}
+		sampled++
 		// A copy that is just being read or filled would free nothing.
 		e, _ := s.records.Peek(key)
 		if ids := e.FMD.Body.IDs; len(ids) == 0 || s.chunks[ids[0]].refs > 1 {
 			continue
 		}
-		if also := s.keeper.Spare(key); also && !spare || also == spare && (lfu || spare) && uses < s.uses[victim] {
-			victim, spare = key, also
+		spare := s.keeper.Spare(key)
+		better := spare
+		if spare == victimIsSpare {
+			better = (lfu || spare) && uses < s.uses[victim]
+		}
+		if better {
+			victim, victimIsSpare = key, spare
 		}
 	}
-	return s.records.Remove(victim)
+	return victim
 }

@@ -30,7 +30,7 @@ func (s *Store) Hold(ids ...chunk.ID) *Hold {
 
 // Copies reports whether the bytes given to [Hold.Add] may be changed afterwards.
 func (s *Store) Copies() bool {
-	_, copies := s.blobs.(filler)
+	_, copies := s.blobs.(bufferedBlobs)
 	return copies
 }
 
@@ -67,7 +67,10 @@ func (h *Hold) Add(id chunk.ID, data []byte) error {
 		sum = maphash.Bytes(s.seed, data)
 		return s.blobs.Put(chunkName(id), data)
 	})
-	c.present, c.sum = c.present || err == nil, sum
+	c.sum = sum
+	if err == nil {
+		c.present = true
+	}
 	return err
 }
 
@@ -76,5 +79,6 @@ func (h *Hold) Release() {
 	h.store.mu.Lock()
 	defer h.store.mu.Unlock()
 	h.store.unref(h.ids)
-	h.ids, h.released = nil, true
+	h.ids = nil
+	h.released = true
 }

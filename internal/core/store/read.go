@@ -37,15 +37,16 @@ func (s *Store) Skim(id chunk.ID, buffer []byte) ([]byte, error) {
 		c.present = false
 		return nil, errs.Wrap("store: reading a chunk", err)
 	}
-	if c.sum = sum; buffer == nil {
+	c.sum = sum
+	if buffer == nil {
 		s.warm(c, data)
 	}
 	return data, nil
 }
 
 func (s *Store) load(name string, buffer []byte) ([]byte, error) {
-	files, fills := s.blobs.(filler)
-	if !fills {
+	files, ok := s.blobs.(bufferedBlobs)
+	if !ok {
 		return s.blobs.Get(name)
 	}
 	if buffer != nil {
@@ -58,19 +59,22 @@ func (s *Store) load(name string, buffer []byte) ([]byte, error) {
 	return data, err
 }
 
-// warm keeps a chunk's checked bytes in memory, in place of one that has not been used
-// since the last time round.
+// warm keeps a chunk's checked bytes in memory. It makes room by the CLOCK algorithm: the
+// chunk replaces one that has not been used since the last time round the ring.
 func (s *Store) warm(c *slot, data []byte) {
 	if c.data != nil || c.refs == 0 {
 		return
 	}
-	if c.data = data; len(s.hot) <= int(min(maxHot, s.capacity/8/chunk.Size)) {
+	c.data = data
+	if len(s.hot) <= int(min(maxHot, s.capacity/8/chunk.Size)) {
 		s.hot = append(s.hot, c)
 		return
 	}
-	for ; s.hot[s.nextHot].used; s.nextHot = (s.nextHot + 1) % len(s.hot) {
+	for s.hot[s.nextHot].used {
 		s.hot[s.nextHot].used = false
+		s.nextHot = (s.nextHot + 1) % len(s.hot)
 	}
-	s.hot[s.nextHot].data, s.hot[s.nextHot] = nil, c
+	s.hot[s.nextHot].data = nil
+	s.hot[s.nextHot] = c
 	s.nextHot = (s.nextHot + 1) % len(s.hot)
 }

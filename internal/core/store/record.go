@@ -43,7 +43,7 @@ type Record struct {
 	Stored, StoredAt time.Time
 }
 
-// Fields implements [codec.Struct].
+// Fields implements [codec.Struct]. docs/proto/record.proto describes the same.
 func (r *Record) Fields() []codec.Field {
 	return []codec.Field{
 		1: codec.FMD(&r.FMD),
@@ -68,13 +68,18 @@ func recordName(key digest.Key) string { return recordPrefix + hex.EncodeToStrin
 func chunkName(id chunk.ID) string     { return chunkPrefix + hex.EncodeToString(id[:]) }
 
 func parseName(name, prefix string) (sum [sha256.Size]byte, ok bool) {
-	name, ok = strings.CutPrefix(name, prefix)
-	ok = ok && len(name) == 2*len(sum)
-	for i := 0; ok && i < len(sum); i++ { // hex.Decode's errors would bring fmt into the browser.
-		b, err := strconv.ParseUint(name[2*i:2*i+2], 16, 8)
-		sum[i], ok = byte(b), err == nil
+	digits, ok := strings.CutPrefix(name, prefix)
+	if !ok || len(digits) != 2*len(sum) {
+		return sum, false
 	}
-	return sum, ok
+	for i := range sum { // hex.Decode's errors would bring fmt into the browser.
+		b, err := strconv.ParseUint(digits[2*i:2*i+2], 16, 8)
+		if err != nil {
+			return sum, false
+		}
+		sum[i] = byte(b)
+	}
+	return sum, true
 }
 
 func encodeRecord(r Record) []byte {

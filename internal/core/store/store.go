@@ -82,21 +82,35 @@ func Open(blobs Blobs, capacity int64) (*Store, error) {
 		return nil, errs.Wrap("store", err)
 	}
 	s := &Store{
-		blobs: blobs, capacity: capacity, seed: maphash.MakeSeed(), chunks: map[chunk.ID]*slot{},
-		notes: map[digest.Key]struct{}{}, replicas: map[digest.Key]int64{}, expected: map[digest.Key]int64{},
+		blobs:    blobs,
+		capacity: capacity,
+		seed:     maphash.MakeSeed(),
+		notes:    map[digest.Key]struct{}{},
+		replicas: map[digest.Key]int64{},
+		expected: map[digest.Key]int64{},
+		chunks:   map[chunk.ID]*slot{},
 	}
 	s.records, _ = simplelru.NewLRU(maxRecords, s.evicted) // fails on a size of zero only
+	s.loadRecords(sizes)
+	s.loadChunks(sizes)
+	return s, s.reserve(0)
+}
 
+// loadRecords indexes the records among the blobs, the oldest first, and deletes damaged ones.
+func (s *Store) loadRecords(sizes map[string]int64) {
 	var entries []*entry
 	for name, size := range sizes {
-		if key, ok := parseName(name, recordPrefix); ok {
-			data, err := blobs.Get(name)
-			if r, ok := decodeRecord(data); err == nil && ok && r.FMD.Key == key {
-				entries = append(entries, &entry{r, cost(size)})
-			} else {
-				s.discard(name)
-			}
+		key, ok := parseName(name, recordPrefix)
+		if !ok {
+			continue
 		}
+		data, err := s.blobs.Get(name)
+		r, ok := decodeRecord(data)
+		if err != nil || !ok || r.FMD.Key != key {
+			s.discard(name)
+			continue
+		}
+		entries = append(entries, &entry{Record: r, cost: cost(size)})
 	}
 	slices.SortStableFunc(entries, func(a, b *entry) int { return a.FMD.Made.Compare(b.FMD.Made) })
 	for _, e := range entries {
@@ -104,16 +118,24 @@ func Open(blobs Blobs, capacity int64) (*Store, error) {
 		s.ref(e.FMD.Body.IDs)
 		s.index(e.FMD.Key, *e)
 	}
+}
+
+// loadChunks counts the chunks among the blobs, and deletes those that no record names.
+func (s *Store) loadChunks(sizes map[string]int64) {
 	for name, size := range sizes {
 		id, ok := parseName(name, chunkPrefix)
-		if c := s.chunks[id]; ok && c != nil {
-			c.present, c.cost = true, cost(size)
-			s.used += c.cost
-		} else if ok {
-			s.discard(name)
+		if !ok {
+			continue
 		}
+		c := s.chunks[id]
+		if c == nil {
+			s.discard(name)
+			continue
+		}
+		c.present = true
+		c.cost = cost(size)
+		s.used += c.cost
 	}
-	return s, s.reserve(0)
 }
 
 // MaxLength is the longest body worth keeping. A longer one would push most of
@@ -170,11 +192,11 @@ func (s *Store) Update(key digest.Key, change func(*Record) bool) error {
 	defer s.mu.Unlock()
 	old, _ := s.records.Get(key)
 	r := old.Record
-	if !change(&r) {
+	if changed := change(&r); !changed {
 		return nil
 	}
 	data := encodeRecord(r)
-	e := entry{r, cost(int64(len(data)))}
+	e := entry{Record: r, cost: cost(int64(len(data)))}
 
 	// The new record claims its chunks before the old one lets go of them.
 	s.ref(r.FMD.Body.IDs)
@@ -184,7 +206,8 @@ func (s *Store) Update(key digest.Key, change func(*Record) bool) error {
 	}
 	err := s.reserve(e.cost)
 	if err == nil {
-		if err = s.write(func() error { return s.blobs.Put(recordName(key), data) }); err != nil {
+		err = s.write(func() error { return s.blobs.Put(recordName(key), data) })
+		if err != nil {
 			s.used -= e.cost
 		}
 	}
@@ -201,10 +224,12 @@ func (s *Store) Update(key digest.Key, change func(*Record) bool) error {
 }
 
 func (s *Store) index(key digest.Key, e entry) {
-	if delete(s.notes, key); e.Note {
+	delete(s.notes, key)
+	if e.Note {
 		s.notes[key] = struct{}{}
 	}
-	if delete(s.replicas, key); e.Replica {
+	delete(s.replicas, key)
+	if e.Replica {
 		s.replicas[key] = e.FMD.Body.Length
 	}
 	s.records.Add(key, e)
@@ -218,13 +243,13 @@ func (s *Store) Delete(key digest.Key) {
 	s.records.Remove(key)
 }
 
-// DeleteFunc removes the records that doomed accepts. It calls that without the store's lock.
-func (s *Store) DeleteFunc(doomed func(Record) bool) {
+// DeleteFunc removes the records that del accepts. It calls that without the store's lock.
+func (s *Store) DeleteFunc(del func(Record) bool) {
 	s.mu.Lock()
 	entries := s.records.Values()
 	s.mu.Unlock()
 	for _, e := range entries {
-		if doomed(e.Record) {
+		if del(e.Record) {
 			s.mu.Lock()
 			if now, _ := s.records.Peek(e.FMD.Key); now.FMD == e.FMD {
 				s.records.Remove(e.FMD.Key)
@@ -238,7 +263,12 @@ func (s *Store) DeleteFunc(doomed func(Record) bool) {
 func (s *Store) Has(ids ...chunk.ID) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return !slices.ContainsFunc(ids, func(id chunk.ID) bool { return s.chunks[id] == nil || !s.chunks[id].present })
+	for _, id := range ids {
+		if c := s.chunks[id]; c == nil || !c.present {
+			return false
+		}
+	}
+	return true
 }
 
 // write calls put, and evicts for it if the disk is full before the store is.
@@ -285,7 +315,8 @@ func (s *Store) ref(ids []chunk.ID) {
 func (s *Store) unref(ids []chunk.ID) {
 	for _, id := range ids {
 		c := s.chunks[id]
-		if c.refs--; c.refs > 0 {
+		c.refs--
+		if c.refs > 0 {
 			continue
 		}
 		delete(s.chunks, id)

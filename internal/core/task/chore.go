@@ -6,8 +6,8 @@ import (
 	"time"
 )
 
-// A Chore is background work that runs when it is woken, and again when it says. It never
-// runs twice at once, and between runs it has no goroutine.
+// A Chore is background work that runs when it is woken, and again after the delay that each
+// run returns. It never runs twice at once, and between runs it has no goroutine.
 type Chore struct {
 	group *Group
 	do    func(context.Context) (again time.Duration)
@@ -33,7 +33,11 @@ func (g *Group) Chore(do func(context.Context) (again time.Duration)) *Chore {
 func (c *Chore) Wake() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.woken = true; !c.running && c.group.Enter() {
+	c.woken = true
+	if c.running {
+		return
+	}
+	if c.group.Enter() {
 		c.running = true
 		go c.run()
 	}
@@ -44,13 +48,15 @@ func (c *Chore) run() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	var again time.Duration
-	for c.stopTimer(); c.woken && c.group.ctx.Err() == nil; {
+	c.stopTimer()
+	for c.woken && c.group.ctx.Err() == nil {
 		c.woken = false
 		c.mu.Unlock()
 		again = c.do(c.group.ctx)
 		c.mu.Lock()
 	}
-	if c.running = false; again != 0 && c.group.ctx.Err() == nil {
+	c.running = false
+	if again != 0 && c.group.ctx.Err() == nil {
 		c.timer = time.AfterFunc(again, c.Wake)
 	}
 }

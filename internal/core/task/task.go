@@ -48,7 +48,8 @@ func (g *Group) Enter() bool {
 	if g.ctx.Err() != nil {
 		return false
 	}
-	if g.running++; g.running == 1 {
+	g.running++
+	if g.running == 1 {
 		g.idle = make(chan struct{})
 	}
 	return true
@@ -58,7 +59,8 @@ func (g *Group) Enter() bool {
 func (g *Group) Leave() {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.running--; g.running == 0 {
+	g.running--
+	if g.running == 0 {
 		close(g.idle)
 	}
 }

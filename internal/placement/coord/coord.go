@@ -44,14 +44,15 @@ func Fit(samples []Sample, last wire.Point) wire.Point {
 	// The error has local minima, so start from all round the nearest landmark.
 	nearest := slices.MinFunc(samples, func(a, b Sample) int { return cmp.Compare(a.RTT, b.RTT) })
 	for i := range 8 {
-		starts = append(starts, vector(nearest.At)+cmplx.Rect(float64(nearest.RTT.Microseconds()), float64(i)*math.Pi/4))
+		offset := cmplx.Rect(float64(nearest.RTT.Microseconds()), float64(i)*math.Pi/4)
+		starts = append(starts, vector(nearest.At)+offset)
 	}
 
 	const worthMoving = 1000 // microseconds of error
 	best, least := starts[0], math.Inf(1)
 	for _, start := range starts {
-		if p, err := descend(samples, start); err < least-worthMoving {
-			best, least = p, err
+		if p, residual := descend(samples, start); residual < least-worthMoving {
+			best, least = p, residual
 		}
 	}
 	within := func(x float64) int { return int(min(max(math.Round(x), 1), wire.Space-1)) }
@@ -72,7 +73,8 @@ func descend(samples []Sample, p complex128) (complex128, float64) {
 			squares += (distance - rtt) * (distance - rtt)
 		}
 		last := p
-		if p = sum / complex(float64(len(samples)), 0); cmplx.Abs(p-last) < 1 {
+		p = sum / complex(float64(len(samples)), 0)
+		if cmplx.Abs(p-last) < 1 {
 			break
 		}
 	}

@@ -22,9 +22,10 @@ import (
 )
 
 const (
-	// maxObjects bounds the objects that are counted or known of, and maxCount what one
-	// message can add to one.
-	maxObjects, maxCount = 8192, 1 << 20
+	// maxObjects bounds the objects that are counted or known of.
+	maxObjects = 8192
+	// maxCount bounds what one message can add to one object's count.
+	maxCount = 1 << 20
 	// maxTaking bounds the replicas that are being taken at once.
 	maxTaking = 4
 	// retry is how long after taking a replica, or failing to, a node may try again. From the
@@ -65,20 +66,22 @@ type object struct {
 	tries       int // since it was last served
 
 	// pending has the requests to pass on, and toward the nearest copy that they name.
-	pending []passing
+	pending []pendingCount
 	toward  wire.Point
 
 	// heard has each neighbour's nearest copy, and nearest this node's as it last told them.
-	heard   []hearsay
+	heard   []advert
 	nearest wire.Contact
 }
 
-type passing struct {
+// A pendingCount is some requests that are still to be passed on.
+type pendingCount struct {
 	from wire.PeerID // empty for this node's own readers
 	n    int
 }
 
-type hearsay struct {
+// An advert is a neighbour's word on its nearest copy.
+type advert struct {
 	from   wire.PeerID
 	holder wire.Contact
 }
@@ -110,8 +113,9 @@ func (t *Tracker) count(now time.Time, at wire.Point, from wire.PeerID, c wire.C
 	if o == nil {
 		return
 	}
+	o.route = c.Route
 	// A holder counts those that it serves as they come.
-	if o.route = c.Route; !o.served || !c.Toward.Known() {
+	if !o.served || !c.Toward.Known() {
 		o.add(now, n)
 	}
 	if !c.Toward.Known() {
@@ -120,10 +124,10 @@ func (t *Tracker) count(now time.Time, at wire.Point, from wire.PeerID, c wire.C
 	if len(o.pending) == 0 || at.To(c.Toward) < at.To(o.toward) {
 		o.toward = c.Toward
 	}
-	if i := slices.IndexFunc(o.pending, func(p passing) bool { return p.from == from }); i >= 0 {
+	if i := slices.IndexFunc(o.pending, func(p pendingCount) bool { return p.from == from }); i >= 0 {
 		o.pending[i].n = min(o.pending[i].n+n, maxCount)
 	} else {
-		o.pending = append(o.pending, passing{from, n})
+		o.pending = append(o.pending, pendingCount{from: from, n: n})
 	}
 }
 
@@ -160,7 +164,8 @@ func (t *Tracker) Receive(now time.Time, from wire.PeerID, m *wire.Demand) *wire
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	v := t.node.Zones()
-	reply, neighbour := &wire.Demand{At: v.Self.At}, borders(v, from)
+	reply := &wire.Demand{At: v.Self.At}
+	neighbour := borders(v, from)
 	if !v.Owns && !neighbour {
 		return reply
 	}
@@ -181,7 +186,7 @@ func (t *Tracker) Receive(now time.Time, from wire.PeerID, m *wire.Demand) *wire
 }
 
 func (t *Tracker) hear(v zone.View, from wire.PeerID, m *wire.Demand) {
-	said := func(h hearsay) bool { return h.from == from }
+	said := func(h advert) bool { return h.from == from }
 	if m.Whole {
 		for _, o := range t.objects {
 			o.heard = slices.DeleteFunc(o.heard, said)
@@ -197,7 +202,7 @@ func (t *Tracker) hear(v zone.View, from wire.PeerID, m *wire.Demand) {
 			continue
 		}
 		if o := t.object(c.Key); o != nil {
-			o.heard = append(o.heard, hearsay{from, c.Holder})
+			o.heard = append(o.heard, advert{from: from, holder: c.Holder})
 		}
 	}
 }
@@ -216,6 +221,8 @@ func (t *Tracker) Taken(now time.Time, key digest.Key) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	o := t.objects[key]
-	o.taking, o.takenAt, o.tries = false, now, o.tries+1
+	o.taking = false
+	o.takenAt = now
+	o.tries++
 	t.taking--
 }

@@ -17,9 +17,9 @@ type Outbox struct {
 	unsent map[wire.PeerID]*wire.Demand
 }
 
-// Add takes a letter. If nobody is sending to its neighbour, it reports that the caller is to,
-// until Next has no more or it calls Abandon. Otherwise it reports whether the letter had
-// to be left out, as the neighbour is too far behind.
+// Add queues an update. If nobody is sending to its neighbour, send is true, and the caller must
+// then send what Next gives until that is nil, or call Abandon. Otherwise lost reports whether the
+// update had to be left out, as the neighbour is too far behind.
 func (o *Outbox) Add(l Letter) (send, lost bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -34,9 +34,11 @@ func (o *Outbox) Add(l Letter) (send, lost bool) {
 	if len(m.Counts) < maxObjects { // Counts are estimates anyway.
 		m.Counts = append(m.Counts, l.Counts...)
 	}
-	switch m.At = l.At; {
+	m.At = l.At
+	switch {
 	case l.Whole:
-		m.Copies, m.Whole = l.Copies, true
+		m.Copies = l.Copies
+		m.Whole = true
 	case len(m.Copies) > maxObjects:
 		return false, true
 	default:
@@ -54,15 +56,17 @@ func (o *Outbox) Next(to wire.PeerID) *wire.Demand {
 		delete(o.unsent, to)
 		return nil
 	}
-	next := &wire.Demand{At: m.At, Counts: shift(&m.Counts), Copies: shift(&m.Copies), Whole: m.Whole}
+	next := &wire.Demand{At: m.At, Whole: m.Whole}
+	next.Counts, m.Counts = split(m.Counts)
+	next.Copies, m.Copies = split(m.Copies)
 	m.Whole = false
 	return next
 }
 
-func shift[T any](list *[]T) (head []T) {
-	n := min(len(*list), perMessage)
-	head, *list = (*list)[:n:n], (*list)[n:]
-	return head
+// split returns as much of a list as fits one message, and the rest.
+func split[T any](list []T) (head, rest []T) {
+	n := min(len(list), perMessage)
+	return list[:n:n], list[n:]
 }
 
 // Abandon drops what a neighbour was still to be sent.

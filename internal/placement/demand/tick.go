@@ -40,26 +40,17 @@ func (t *Tracker) Tick(now time.Time) Work {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	b := batch{View: t.node.Zones()}
-	if now.Sub(t.toldAt) > retell && len(t.objects) > 0 {
-		t.told, t.toldAt = t.told[:0], now
-	}
-	for _, n := range b.Neighbours {
-		if b.Owns && !slices.Contains(t.told, n.ID) {
-			b.letter(n).Whole = true
-		}
-	}
-	t.told = t.told[:0]
-	for _, n := range b.Neighbours {
-		t.told = append(t.told, n.ID)
-	}
-
+	t.tellNewNeighbours(now, &b)
 	for key, o := range t.objects {
-		o.heard = slices.DeleteFunc(o.heard, func(h hearsay) bool { return !borders(b.View, h.from) })
+		o.heard = slices.DeleteFunc(o.heard, func(h advert) bool { return !borders(b.View, h.from) })
 		t.forward(now, &b, key, o)
 		t.decide(now, &b, key, o)
 		b.tell(key, o)
+
+		idle := o.total == 0 && !o.hot && !o.taking
 		// A tenant hears of a copy only when it asks, so what it has heard grows old.
-		if o.total == 0 && !o.hot && !o.taking && (len(o.heard) == 0 || !b.Owns) {
+		knowsOfCopy := len(o.heard) > 0 && b.Owns
+		if idle && !knowsOfCopy {
 			delete(t.objects, key)
 		} else if o.hot { // Its window slides, and its copy may expire.
 			b.Rest = 4 * Interval
@@ -71,10 +62,28 @@ func (t *Tracker) Tick(now time.Time) Work {
 	return b.Work
 }
 
+// tellNewNeighbours starts a whole update for each neighbour that has not had one lately.
+func (t *Tracker) tellNewNeighbours(now time.Time, b *batch) {
+	if now.Sub(t.toldAt) > retell && len(t.objects) > 0 {
+		t.told = t.told[:0]
+		t.toldAt = now
+	}
+	for _, n := range b.Neighbours {
+		if b.Owns && !slices.Contains(t.told, n.ID) {
+			b.updateFor(n).Whole = true
+		}
+	}
+	t.told = t.told[:0]
+	for _, n := range b.Neighbours {
+		t.told = append(t.told, n.ID)
+	}
+}
+
 // forward passes an object's demand on, and tells the zones beside its path.
 func (t *Tracker) forward(now time.Time, b *batch, key digest.Key, o *object) {
 	pending := o.pending
-	if o.pending = o.pending[:0]; len(pending) == 0 {
+	o.pending = o.pending[:0]
+	if len(pending) == 0 {
 		return
 	}
 	n, here := 0, t.node.Offers(key)
@@ -97,34 +106,43 @@ func (t *Tracker) forward(now time.Time, b *batch, key digest.Key, o *object) {
 	}
 	for _, to := range b.Neighbours {
 		c := wire.Count{Key: key, Route: o.route, N: n}
+		i := slices.IndexFunc(pending, func(p pendingCount) bool { return p.from == to.ID })
 		if to.ID == next.ID {
 			c.Toward = toward
-		} else if i := slices.IndexFunc(pending, func(p passing) bool { return p.from == to.ID }); i >= 0 && !here {
+		} else if i >= 0 && !here {
 			c.N -= pending[i].n // It has counted those.
 		}
 		if c.N > 0 {
-			m := b.letter(to)
+			m := b.updateFor(to)
 			m.Counts = append(m.Counts, c)
 		}
 	}
 }
 
-// decide applies the route's thresholds.
+// decide is the placement rule: it applies the route's thresholds, to take or drop a replica.
 func (t *Tracker) decide(now time.Time, b *batch, key digest.Key, o *object) {
-	route, total := t.node.Site().Replicated(o.route), o.add(now, 0)
+	route := t.node.Site().Replicated(o.route)
+	total := o.add(now, 0)
+	aboveUpper := route != nil && total > route.Upper
+	belowLower := route == nil || total < route.Lower
 	switch {
-	case route != nil && total > route.Upper:
+	case aboveUpper:
 		o.hot = true
-	case o.hot && !o.taking && (route == nil || total < route.Lower):
-		o.hot, b.Drop = false, append(b.Drop, key)
+	case belowLower && o.hot && !o.taking:
+		o.hot = false
+		b.Drop = append(b.Drop, key)
 	}
-	if o.served = o.hot && t.node.Offers(key); o.served {
+	o.served = o.hot && t.node.Offers(key)
+	if o.served {
 		o.tries = 0
 	}
-	rested := now.Sub(o.takenAt) >= retry<<min(max(o.tries-2, 0), 5)
-	if route != nil && total > route.Upper && !o.served && !o.taking && t.taking < maxTaking && rested {
-		o.taking, b.Take = true, append(b.Take, Replica{key, route})
+
+	wanted := aboveUpper && !o.served && !o.taking
+	backoff := retry << min(max(o.tries-2, 0), 5)
+	if wanted && t.taking < maxTaking && now.Sub(o.takenAt) >= backoff {
+		o.taking = true
 		t.taking++
+		b.Take = append(b.Take, Replica{Key: key, Route: route})
 	}
 }
 
@@ -134,14 +152,16 @@ type batch struct {
 	Work
 }
 
-func (b *batch) letter(to wire.Contact) *wire.Demand {
+// updateFor returns a neighbour's update, which it starts if there is none yet.
+func (b *batch) updateFor(to wire.Contact) *wire.Demand {
 	for _, l := range b.Send {
 		if l.To.ID == to.ID {
 			return l.Demand
 		}
 	}
-	b.Send = append(b.Send, Letter{to, &wire.Demand{At: b.Self.At}})
-	return b.Send[len(b.Send)-1].Demand
+	m := &wire.Demand{At: b.Self.At}
+	b.Send = append(b.Send, Letter{To: to, Demand: m})
+	return m
 }
 
 // tell tells the neighbours of an object's nearest copy, if that is news to them.
@@ -151,13 +171,16 @@ func (b *batch) tell(key digest.Key, o *object) {
 		nearest = o.nearestHeard(b.Self.At)
 	}
 	changed := nearest.ID != o.nearest.ID || nearest.At != o.nearest.At
-	if o.nearest = nearest; changed && b.Owns {
+	o.nearest = nearest
+	tellAll := changed && b.Owns
+	if tellAll {
 		for _, to := range b.Neighbours {
-			b.letter(to)
+			b.updateFor(to)
 		}
 	}
 	for _, l := range b.Send {
-		if changed && b.Owns || l.Whole && nearest.ID != "" {
+		partOfWhole := l.Whole && nearest.ID != ""
+		if tellAll || partOfWhole {
 			l.Copies = append(l.Copies, wire.Copy{Key: key, Holder: nearest})
 		}
 	}

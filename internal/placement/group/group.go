@@ -23,6 +23,8 @@ const (
 	memberBytes = 8 << 20
 	// earnedTime is how long a second copy within the group is safe from going first.
 	earnedTime = 10 * time.Minute
+	// maxRemembered bounds the objects whose reads are counted, and those whose copy is earned.
+	maxRemembered = 1 << 14
 )
 
 // A Group is safe for concurrent use.
@@ -51,7 +53,11 @@ type Candidate struct {
 
 // New returns a node's empty group.
 func New(self wire.PeerID) *Group {
-	return &Group{self: self, redirects: lru.New[digest.Key, *float64](1 << 14), earned: lru.New[digest.Key, struct{}](1 << 14)}
+	return &Group{
+		self:      self,
+		redirects: lru.New[digest.Key, *float64](maxRemembered),
+		earned:    lru.New[digest.Key, struct{}](maxRemembered),
+	}
 }
 
 // Choose makes the group of the nearest candidates that are nearer than the origin. Those
@@ -67,7 +73,8 @@ func (g *Group) Choose(candidates []Candidate, origin time.Duration, size int) {
 		} else {
 			c.RTT -= c.RTT / 10
 		}
-		if m.Candidate = c; c.RTT < origin {
+		m.Candidate = c
+		if c.RTT < origin {
 			chosen = append(chosen, m)
 		}
 	}
@@ -115,20 +122,26 @@ func (g *Group) Apply(from wire.PeerID, h *wire.Holdings) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	m := g.member(from)
-	switch {
-	case m == nil, h.From != 0 && (h.Epoch != m.epoch || h.From > m.version):
+	if m == nil {
 		return
-	case h.From == 0:
-		m.held, m.bytes = map[digest.Key]*fmd.FMD{}, 0
 	}
-	m.epoch, m.version, m.followers = h.Epoch, h.To, min(h.Followers, maxFollowers)
+	if h.From == 0 {
+		m.held = map[digest.Key]*fmd.FMD{}
+		m.bytes = 0
+	} else if h.Epoch != m.epoch || h.From > m.version {
+		return
+	}
+	m.epoch = h.Epoch
+	m.version = h.To
+	m.followers = min(h.Followers, maxFollowers)
 	for _, key := range h.Gone {
 		m.forget(key)
 	}
 	for _, l := range h.Held {
 		if l.FMD != nil {
 			m.forget(l.FMD.Key)
-			m.held[l.FMD.Key], m.bytes = l.FMD, m.bytes+size(l.FMD)
+			m.held[l.FMD.Key] = l.FMD
+			m.bytes += size(l.FMD)
 		}
 	}
 	for key := range m.held {
@@ -166,7 +179,8 @@ func (g *Group) Listings(key digest.Key) (listings []wire.Listing) {
 			return l.FMD.Body.Equal(f.Body) && bytes.Equal(l.FMD.Signature, f.Signature)
 		})
 		if i < 0 {
-			i, listings = len(listings), append(listings, wire.Listing{FMD: f})
+			i = len(listings)
+			listings = append(listings, wire.Listing{FMD: f})
 		}
 		listings[i].Holders = append(listings[i].Holders, m.Contact)
 	}
@@ -182,7 +196,10 @@ func (g *Group) Listings(key digest.Key) (listings []wire.Listing) {
 func (g *Group) Borrows(f *fmd.FMD, beta int) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	i := slices.IndexFunc(g.members, func(m *member) bool { return m.offer(f.Key) != nil && m.held[f.Key].Body.Equal(f.Body) })
+	i := slices.IndexFunc(g.members, func(m *member) bool {
+		offered := m.offer(f.Key)
+		return offered != nil && offered.Body.Equal(f.Body)
+	})
 	if i < 0 {
 		return false
 	}
@@ -191,7 +208,9 @@ func (g *Group) Borrows(f *fmd.FMD, beta int) bool {
 		times = new(float64)
 		g.redirects.Put(f.Key, times, time.Minute)
 	}
-	if *times += max(float64(g.members[i].followers)/float64(len(g.members)), 1); *times <= float64(beta) {
+	weight := max(float64(g.members[i].followers)/float64(len(g.members)), 1)
+	*times += weight
+	if *times <= float64(beta) {
 		return true
 	}
 	g.redirects.Delete(f.Key)
@@ -211,7 +230,8 @@ func (g *Group) Spare(key digest.Key) bool {
 	}
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	return slices.ContainsFunc(g.members, func(m *member) bool {
+	outranked := slices.ContainsFunc(g.members, func(m *member) bool {
 		return m.offer(key) != nil && bytes.Compare(rank(m.ID), rank(g.self)) < 0
-	}) && !g.earned.Has(key)
+	})
+	return outranked && !g.earned.Has(key)
 }

@@ -23,6 +23,8 @@ const (
 	Renewal = time.Minute
 	// batchBytes bounds one message, but for its last FMD.
 	batchBytes = 256 << 10
+	// retryDelay is how long a follower is sent nothing after an update has failed.
+	retryDelay = Renewal / 12
 )
 
 // A Ledger numbers the changes in what a node offers, and knows how far each follower
@@ -49,8 +51,8 @@ type follower struct {
 	wire.Contact
 	version int64 // or unknown
 	sending bool
-	until   time.Time
-	resting time.Time // until when, after a failure
+	until   time.Time // when it lapses
+	retryAt time.Time // after a failure
 }
 
 // Follow takes or renews a follower. If it is the first, the caller must go on to touch
@@ -58,8 +60,10 @@ type follower struct {
 func (l *Ledger) Follow(from wire.Contact, m *wire.Follow) (taken, first bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if first = len(l.followers) == 0; first {
-		l.followers, l.touched = map[wire.PeerID]*follower{}, map[digest.Key]struct{}{}
+	first = len(l.followers) == 0
+	if first {
+		l.followers = map[wire.PeerID]*follower{}
+		l.touched = map[digest.Key]struct{}{}
 		l.restart(nil)
 	}
 	if l.followers[from.ID] == nil && len(l.followers) == maxFollowers {
@@ -81,7 +85,9 @@ func (l *Ledger) version(m *wire.Follow) int64 {
 
 // restart begins an epoch, which every follower reads from its start.
 func (l *Ledger) restart(log []change) {
-	l.epoch, l.log, l.latest = 1+rand.Int64N(1<<62), log, map[digest.Key]int{}
+	l.epoch = 1 + rand.Int64N(1<<62)
+	l.log = log
+	l.latest = map[digest.Key]int{}
 	for i, c := range log {
 		l.latest[c.key] = i
 	}
@@ -115,7 +121,7 @@ func (l *Ledger) Updates(offer func(digest.Key) *fmd.FMD) (updates []Update, idl
 	l.mu.Unlock()
 	var changes []change
 	for key := range touched { // The store calls Touch under its own lock.
-		changes = append(changes, change{key, offer(key)})
+		changes = append(changes, change{key: key, fmd: offer(key)})
 	}
 
 	l.mu.Lock()
@@ -129,8 +135,10 @@ func (l *Ledger) Updates(offer func(digest.Key) *fmd.FMD) (updates []Update, idl
 		case now.After(f.until):
 			delete(l.followers, id)
 		case f.version < int64(len(l.log)):
-			if idle = false; !f.sending && now.After(f.resting) {
-				f.sending, updates = true, append(updates, Update{f.Contact, l.since(max(f.version, 0))})
+			idle = false
+			if !f.sending && now.After(f.retryAt) {
+				f.sending = true
+				updates = append(updates, Update{Follower: f.Contact, Holdings: l.since(max(f.version, 0))})
 			}
 		}
 	}
@@ -151,9 +159,15 @@ func (l *Ledger) record(c change) {
 	if c.fmd == last || l.latest == nil {
 		return
 	}
-	if l.latest[c.key], l.log = len(l.log), append(l.log, c); len(l.log) < 2*MaxHeld {
-		return
+	l.latest[c.key] = len(l.log)
+	l.log = append(l.log, c)
+	if len(l.log) >= 2*MaxHeld {
+		l.compact()
 	}
+}
+
+// compact starts a new epoch, with only the latest of the objects that are still offered.
+func (l *Ledger) compact() {
 	var live []change
 	for i, c := range l.log {
 		if l.latest[c.key] == i && c.fmd != nil && c.fmd.Fresh(time.Now()) {
@@ -163,16 +177,20 @@ func (l *Ledger) record(c change) {
 	l.restart(slices.Clone(live[max(len(live)-MaxHeld, 0):]))
 }
 
+// since returns as many of the changes after a version as fit one message.
 func (l *Ledger) since(version int64) *wire.Holdings {
 	m := &wire.Holdings{Epoch: l.epoch, From: version, To: version, Followers: len(l.followers)}
-	for bytes := 0; m.To < int64(len(l.log)) && bytes < batchBytes && len(m.Held)+len(m.Gone) < wire.MaxItems; m.To++ {
+	bytes := 0
+	for m.To < int64(len(l.log)) && bytes < batchBytes && len(m.Held)+len(m.Gone) < wire.MaxItems {
 		switch c := l.log[m.To]; {
-		case l.latest[c.key] != int(m.To):
+		case l.latest[c.key] != int(m.To): // A later change replaces it.
 		case c.fmd == nil:
 			m.Gone = append(m.Gone, c.key)
 		default:
-			m.Held, bytes = append(m.Held, wire.Listing{FMD: c.fmd}), bytes+size(c.fmd)
+			m.Held = append(m.Held, wire.Listing{FMD: c.fmd})
+			bytes += size(c.fmd)
 		}
+		m.To++
 	}
 	return m
 }
@@ -201,12 +219,12 @@ func (l *Ledger) Sent(to wire.PeerID, reply *wire.Follow, err error) {
 	case refused: // It has this node in its group no more.
 		delete(l.followers, to)
 	case err != nil:
-		f.resting = time.Now().Add(Renewal / 12)
+		f.retryAt = time.Now().Add(retryDelay)
 	default:
 		// One that takes nothing must not draw the whole ledger at every interval.
 		version := l.version(reply)
 		if version <= f.version {
-			f.resting = time.Now().Add(Renewal / 12)
+			f.retryAt = time.Now().Add(retryDelay)
 		}
 		f.version = version
 	}

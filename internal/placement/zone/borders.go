@@ -22,7 +22,12 @@ type corner struct {
 // point, the nearest first.
 func Borders(at wire.Point, others []wire.Contact) []wire.Contact {
 	relative := func(x, y int) complex128 { return complex(float64(x-at.X), float64(y-at.Y)) }
-	zone := []corner{{relative(0, 0), -1}, {relative(wire.Space, 0), -1}, {relative(wire.Space, wire.Space), -1}, {relative(0, wire.Space), -1}}
+	zone := []corner{
+		{at: relative(0, 0), neighbour: -1},
+		{at: relative(wire.Space, 0), neighbour: -1},
+		{at: relative(wire.Space, wire.Space), neighbour: -1},
+		{at: relative(0, wire.Space), neighbour: -1},
+	}
 	for i, other := range others {
 		if other.At.Known() {
 			zone = cut(zone, relative(other.At.X, other.At.Y), i)
@@ -49,7 +54,7 @@ func cut(zone []corner, other complex128, index int) (rest []corner) {
 			rest = append(rest, from)
 		}
 		if (a <= 0) != (b <= 0) {
-			crossing := corner{from.at + (to.at-from.at)*complex(a/(a-b), 0), from.neighbour}
+			crossing := corner{at: from.at + (to.at-from.at)*complex(a/(a-b), 0), neighbour: from.neighbour}
 			if a <= 0 {
 				crossing.neighbour = index
 			}

@@ -3,14 +3,15 @@
 // whichever neighbour is nearest to that.
 //
 // CAN's zones are boxes, and nodes must agree on who splits and merges them. Here a zone
-// is all that is nearer to its owner than to any other, so it follows from where the
-// neighbours are, and mending it takes no agreement. A node in the same place as an owner
-// is that owner's tenant, and costs no upkeep.
+// is a Voronoi cell: all that is nearer to its owner than to any other. So it follows from
+// where the neighbours are, and repairing it takes no agreement. A node in the same place as
+// an owner is that owner's tenant, and costs no upkeep.
 package zone
 
 import (
 	"cmp"
 	"context"
+	"math"
 	"slices"
 	"sync"
 	"time"
@@ -22,9 +23,10 @@ import (
 const (
 	// Heartbeat is how often an owner should call [Map.Mend].
 	Heartbeat = 15 * time.Second
-	// maxAsked bounds the nodes that one search or one mending asks, and maxRumours those
-	// that wait for it.
-	maxAsked, maxRumours = 128, 256
+	// maxAsked bounds the nodes that one search or one call of Mend asks.
+	maxAsked = 128
+	// maxCandidates bounds the nodes that wait to be asked.
+	maxCandidates = 256
 )
 
 // An Ask sends a request to another node.
@@ -56,20 +58,20 @@ type Map struct {
 
 	mu   sync.Mutex
 	view View
-	// heard has each neighbour's last word. Its neighbours are who may border this zone
+	// heard has each neighbour's last report. Its neighbours are who may border this zone
 	// once it has gone.
-	heard map[wire.PeerID]word
-	// rumours has owners that others have named. None is a neighbour until it has answered.
-	rumours []wire.Contact
+	heard map[wire.PeerID]report
+	// candidates has owners that others have named. None is a neighbour until it has answered.
+	candidates []wire.Contact
 }
 
-type word struct {
+type report struct {
 	at         time.Time
 	neighbours []wire.Contact
 }
 
 // New returns the map of a node that has yet to join.
-func New(ask Ask) *Map { return &Map{ask: ask, heard: map[wire.PeerID]word{}} }
+func New(ask Ask) *Map { return &Map{ask: ask, heard: map[wire.PeerID]report{}} }
 
 // View returns the present view.
 func (z *Map) View() View {
@@ -93,46 +95,57 @@ func (z *Map) Answer(m *wire.Zone) *wire.Zone {
 func (z *Map) Join(ctx context.Context, self wire.Contact, mayOwn bool, via []wire.Contact) {
 	z.mu.Lock()
 	via = slices.Concat(via, z.view.Neighbours)
-	if z.view.Self = self; !z.view.Owns || !mayOwn {
-		z.view.Owns, z.view.Neighbours = false, nil
+	z.view.Self = self
+	if !z.view.Owns || !mayOwn {
+		z.view.Owns = false
+		z.view.Neighbours = nil
 	}
 	z.mu.Unlock()
 
-	nearest := func() time.Duration {
-		if neighbours := z.View().Neighbours; len(neighbours) > 0 {
-			return self.At.To(neighbours[0].At)
-		}
-		return time.Duration(1<<63 - 1)
-	}
-	asked, unasked := map[wire.PeerID]bool{self.ID: true}, slices.Clone(via)
-	for found := time.Duration(1<<63 - 1); len(asked) < maxAsked && ctx.Err() == nil; {
-		if unasked = slices.DeleteFunc(unasked, func(c wire.Contact) bool { return asked[c.ID] || self.At.To(c.At) >= found }); len(unasked) == 0 {
-			break
-		}
-		next := slices.MinFunc(unasked, func(a, b wire.Contact) int { return cmp.Compare(self.At.To(a.At), self.At.To(b.At)) })
-		asked[next.ID] = true
-		if reply := z.greet(ctx, next); reply != nil {
-			if unasked = append(unasked, reply.Neighbours...); reply.Owns {
-				found = min(found, self.At.To(reply.Self.At))
-			}
-		}
-	}
-
-	if mayOwn && nearest() >= coord.Near && ctx.Err() == nil {
+	z.findNearestOwner(ctx, self, via)
+	neighbours := z.View().Neighbours
+	placeIsTaken := len(neighbours) > 0 && self.At.To(neighbours[0].At) < coord.Near
+	if mayOwn && !placeIsTaken && ctx.Err() == nil {
 		z.mu.Lock()
 		z.view.Owns = true
 		clear(z.heard) // They have yet to hear that.
-		z.rumour(via)
+		z.addCandidates(via)
 		z.mu.Unlock()
 	}
 	z.Mend(ctx)
+}
+
+// findNearestOwner greets ever nearer nodes, until none is known that is nearer than an owner
+// that has answered. The answers leave that owner first among the neighbours.
+func (z *Map) findNearestOwner(ctx context.Context, self wire.Contact, via []wire.Contact) {
+	distance := func(c wire.Contact) time.Duration { return self.At.To(c.At) }
+	asked := map[wire.PeerID]bool{self.ID: true}
+	unasked := slices.Clone(via)
+	nearest := time.Duration(math.MaxInt64)
+	for len(asked) < maxAsked && ctx.Err() == nil {
+		unasked = slices.DeleteFunc(unasked, func(c wire.Contact) bool { return asked[c.ID] || distance(c) >= nearest })
+		if len(unasked) == 0 {
+			return
+		}
+		next := slices.MinFunc(unasked, func(a, b wire.Contact) int { return cmp.Compare(distance(a), distance(b)) })
+		asked[next.ID] = true
+		reply := z.greet(ctx, next)
+		if reply == nil {
+			continue
+		}
+		unasked = append(unasked, reply.Neighbours...)
+		if reply.Owns {
+			nearest = min(nearest, distance(reply.Self))
+		}
+	}
 }
 
 // Leave gives up the node's part. Its neighbours hear of that when they next greet it.
 func (z *Map) Leave() {
 	z.mu.Lock()
 	defer z.mu.Unlock()
-	z.view, z.rumours = View{}, nil
+	z.view = View{}
+	z.candidates = nil
 	clear(z.heard)
 }
 
@@ -158,8 +171,8 @@ func (z *Map) Mend(ctx context.Context) {
 func (z *Map) Doubt(id wire.PeerID) {
 	z.mu.Lock()
 	defer z.mu.Unlock()
-	if w, ok := z.heard[id]; ok {
-		z.heard[id] = word{neighbours: w.neighbours}
+	if last, ok := z.heard[id]; ok {
+		z.heard[id] = report{neighbours: last.neighbours}
 	}
 }
 
@@ -170,23 +183,27 @@ func (z *Map) due(asked map[wire.PeerID]bool) []wire.Contact {
 	if !z.view.Owns {
 		return nil
 	}
-	named := slices.Clone(z.rumours)
+	named := slices.Clone(z.candidates)
 	for _, n := range z.view.Neighbours {
 		named = append(named, z.heard[n.ID].neighbours...)
 	}
-	owners, twins := slices.Clone(z.view.Neighbours), []wire.Contact(nil)
+	owners := slices.Clone(z.view.Neighbours)
+	var samePoint []wire.Contact // No line divides these from this node, so Borders leaves them out.
 	for _, c := range named {
-		if c.ID != z.view.Self.ID && !asked[c.ID] && !slices.ContainsFunc(owners, wire.Is(c.ID)) {
-			if owners = append(owners, c); c.At == z.view.Self.At {
-				twins = append(twins, c) // No line divides these two.
-			}
+		if c.ID == z.view.Self.ID || asked[c.ID] || slices.ContainsFunc(owners, wire.Is(c.ID)) {
+			continue
+		}
+		owners = append(owners, c)
+		if c.At == z.view.Self.At {
+			samePoint = append(samePoint, c)
 		}
 	}
-	due := slices.DeleteFunc(append(Borders(z.view.Self.At, owners), twins...), func(c wire.Contact) bool {
+	due := append(Borders(z.view.Self.At, owners), samePoint...)
+	due = slices.DeleteFunc(due, func(c wire.Contact) bool {
 		return asked[c.ID] || time.Since(z.heard[c.ID].at) < Heartbeat/2
 	})
 	if len(due) == 0 {
-		z.rumours = nil
+		z.candidates = nil
 	}
 	return due
 }
@@ -215,33 +232,37 @@ func (z *Map) hear(m *wire.Zone) {
 	switch {
 	case !v.Self.At.Known():
 	case !m.Owns || !m.Self.At.Known():
-		z.rumour(m.Neighbours)
+		z.addCandidates(m.Neighbours)
 	case v.Owns && distance >= coord.Near:
-		z.heard[m.Self.ID] = word{time.Now(), m.Neighbours}
+		z.heard[m.Self.ID] = report{at: time.Now(), neighbours: m.Neighbours}
 		v.Neighbours = Borders(v.Self.At, append(v.Neighbours, m.Self))
-		for id, w := range z.heard {
+		for id, last := range z.heard {
 			if !slices.ContainsFunc(v.Neighbours, wire.Is(id)) {
 				delete(z.heard, id)
-				z.rumour(w.neighbours)
+				z.addCandidates(last.neighbours)
 			}
 		}
 	case v.Owns && v.Self.ID < m.Self.ID: // Of two owners in one place, the other gives way.
-		z.rumour(m.Neighbours)
+		z.addCandidates(m.Neighbours)
 	case v.Owns, len(v.Neighbours) == 0, distance < v.Self.At.To(v.Neighbours[0].At):
-		v.Owns, v.Neighbours, z.rumours = false, []wire.Contact{m.Self}, slices.Clone(m.Neighbours)
+		// This node becomes the sender's tenant.
+		v.Owns = false
+		v.Neighbours = []wire.Contact{m.Self}
+		z.candidates = slices.Clone(m.Neighbours)
 		clear(z.heard)
 	}
 }
 
 func (z *Map) forget(id wire.PeerID) {
-	z.rumour(z.heard[id].neighbours)
+	z.addCandidates(z.heard[id].neighbours)
 	delete(z.heard, id)
 	z.view.Neighbours = slices.DeleteFunc(slices.Clone(z.view.Neighbours), wire.Is(id))
 }
 
-func (z *Map) rumour(owners []wire.Contact) {
+func (z *Map) addCandidates(owners []wire.Contact) {
 	for _, c := range owners {
-		z.rumours = append(slices.DeleteFunc(z.rumours, wire.Is(c.ID)), c)
+		z.candidates = slices.DeleteFunc(z.candidates, wire.Is(c.ID))
+		z.candidates = append(z.candidates, c)
 	}
-	z.rumours = z.rumours[max(len(z.rumours)-maxRumours, 0):]
+	z.candidates = z.candidates[max(len(z.candidates)-maxCandidates, 0):]
 }

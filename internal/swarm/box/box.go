@@ -4,7 +4,7 @@
 // A box is an ephemeral P-256 public key, uncompressed, and then the message under
 // AES-256-GCM with a nonce of zeros. The AES key is HKDF-SHA-256 of the ECDH secret,
 // with no salt, and as info "crowdcache box" and both public keys, the sender's
-// first. These are what every browser's WebCrypto has; web/src/seal.ts is the sender.
+// first. These are what every browser's WebCrypto has; web/src/engine/seal.ts is the sender.
 package box
 
 import (

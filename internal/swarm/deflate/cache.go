@@ -53,7 +53,8 @@ func (c *Cache) Handover(m *wire.HandoverChunk) *wire.HandoverChunk {
 		return m
 	}
 	compressed := *m
-	compressed.Data, compressed.Deflated = nil, deflated
+	compressed.Data = nil
+	compressed.Deflated = deflated
 	return &compressed
 }
 

@@ -14,7 +14,7 @@ import (
 // An inflater has room for one byte more than a chunk, by which it knows that there are too many.
 type inflater struct {
 	reader io.Reader
-	room   [chunk.Size + 1]byte
+	buffer [chunk.Size + 1]byte
 }
 
 var inflaters = sync.Pool{New: func() any { return &inflater{reader: flate.NewReader(nil)} }}
@@ -42,11 +42,11 @@ func (in *inflater) inflate(deflated []byte) ([]byte, error) {
 	length := 0
 	for err == nil && length <= chunk.Size {
 		var n int
-		n, err = in.reader.Read(in.room[length:])
+		n, err = in.reader.Read(in.buffer[length:])
 		length += n
 	}
 	if !errors.Is(err, io.EOF) || length == 0 || length > chunk.Size || source.Len() > 0 {
 		return nil, chunk.ErrCorrupt
 	}
-	return bytes.Clone(in.room[:length]), nil
+	return bytes.Clone(in.buffer[:length]), nil
 }

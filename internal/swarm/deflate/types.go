@@ -12,5 +12,7 @@ func Compressible(contentType string) bool {
 		"font/ttf", "font/otf", "application/x-font-ttf", "application/x-font-otf":
 		return true
 	}
-	return strings.HasPrefix(mediaType, "text/") || strings.HasSuffix(mediaType, "+json") || strings.HasSuffix(mediaType, "+xml")
+	return strings.HasPrefix(mediaType, "text/") ||
+		strings.HasSuffix(mediaType, "+json") ||
+		strings.HasSuffix(mediaType, "+xml")
 }

@@ -69,9 +69,13 @@ type Link struct {
 // New returns a link over conn. It does nothing until it is run.
 func New(conn Conn) *Link {
 	return &Link{
-		conn: conn, tasks: task.NewGroup(), out: make(chan []byte, 1),
-		slots: make(chan struct{}, maxOpen/2), busy: make(chan struct{}, maxOpen),
-		asking: map[uint64]chan []byte{}, serving: map[uint64]context.CancelFunc{},
+		conn:    conn,
+		tasks:   task.NewGroup(),
+		out:     make(chan []byte, 1),
+		slots:   make(chan struct{}, maxOpen/2),
+		busy:    make(chan struct{}, maxOpen),
+		asking:  map[uint64]chan []byte{},
+		serving: map[uint64]context.CancelFunc{},
 	}
 }
 
@@ -101,7 +105,7 @@ func (l *Link) write(ctx context.Context) {
 	for {
 		select {
 		case packet := <-l.out:
-			if l.conn.Send(packet) != nil {
+			if err := l.conn.Send(packet); err != nil {
 				return
 			}
 		case <-ctx.Done():
@@ -139,7 +143,8 @@ func (l *Link) dispatch(packet []byte, handle Handler) error {
 	if n <= 0 {
 		return errProtocol
 	}
-	switch data := packet[1+n:]; packet[0] {
+	data := packet[1+n:]
+	switch packet[0] {
 	case opRequest:
 		return l.serve(id, data, handle)
 	case opReply:
@@ -236,13 +241,13 @@ func (l *Link) Ask(ctx context.Context, m wire.Message, receive wire.Receiver) e
 		select {
 		case data := <-replies:
 			var reply wire.Message
-			if reply, err = wire.Decode(data); err != nil {
-				break
-			}
+			reply, err = wire.Decode(data)
 			if refusal, ok := reply.(*wire.Refusal); ok {
 				return refusal
 			}
-			err = receive(reply)
+			if err == nil {
+				err = receive(reply)
+			}
 		case <-l.tasks.Context().Done():
 			return ErrClosed
 		case <-ctx.Done():
@@ -252,6 +257,8 @@ func (l *Link) Ask(ctx context.Context, m wire.Message, receive wire.Receiver) e
 	if errors.Is(err, wire.ErrDone) {
 		return nil
 	}
-	l.tasks.Go(func(ctx context.Context) { _ = l.send(ctx, opCancel, id, nil) }) // If it is lost, so is the link.
+	l.tasks.Go(func(ctx context.Context) {
+		_ = l.send(ctx, opCancel, id, nil) // If it is lost, so is the link.
+	})
 	return err
 }

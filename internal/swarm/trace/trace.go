@@ -37,12 +37,15 @@ func (f FMD) LogValue() slog.Value {
 	}
 	signature := "none"
 	if f.Signed() {
-		if signature = site.FormatKey(f.Signer); f.Verify(f.Site.Keys) != nil {
-			signature += " (" + f.Verify(f.Site.Keys).Error() + ")"
+		signature = site.FormatKey(f.Signer)
+		if err := f.Verify(f.Site.Keys); err != nil {
+			signature += " (" + err.Error() + ")"
 		}
 	}
 	return slog.GroupValue(
-		slog.Int("status", f.Status), slog.Int64("bytes", f.Body.Length),
-		slog.Duration("expires", time.Until(f.Expires).Round(time.Second)), slog.String("signature", signature),
+		slog.Int("status", f.Status),
+		slog.Int64("bytes", f.Body.Length),
+		slog.Duration("expires", time.Until(f.Expires).Round(time.Second)),
+		slog.String("signature", signature),
 	)
 }

@@ -44,28 +44,32 @@ func newFiles() files {
 	all := files{}
 	_ = fs.WalkDir(dist, "dist", func(name string, _ fs.DirEntry, _ error) error { // It is all in memory.
 		if name, ok := strings.CutSuffix(name, ".gz"); ok {
-			f := new(file)
-			f.brotli, _ = dist.ReadFile(name + ".br")
-			f.gzip, _ = dist.ReadFile(name + ".gz")
-			f.plain = sync.OnceValues(func() ([]byte, error) {
-				r, err := gzip.NewReader(bytes.NewReader(f.gzip))
-				if err != nil {
-					return nil, err
-				}
-				return io.ReadAll(r)
-			})
-			f.etag = fmt.Sprintf(`W/"%.8x"`, sha256.Sum256(f.gzip))
-			all[strings.TrimPrefix(name, "dist")] = f
+			all[strings.TrimPrefix(name, "dist")] = loadFile(name)
 		}
 		return nil
 	})
 	return all
 }
 
+func loadFile(name string) *file {
+	f := new(file)
+	f.brotli, _ = dist.ReadFile(name + ".br")
+	f.gzip, _ = dist.ReadFile(name + ".gz")
+	f.plain = sync.OnceValues(func() ([]byte, error) {
+		r, err := gzip.NewReader(bytes.NewReader(f.gzip))
+		if err != nil {
+			return nil, err
+		}
+		return io.ReadAll(r)
+	})
+	f.etag = fmt.Sprintf(`W/"%.8x"`, sha256.Sum256(f.gzip))
+	return f
+}
+
 func (all files) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	f, h := all[r.URL.Path], w.Header()
 	if f == nil {
-		public(h, "text/plain", "no-store")
+		setPublicHeaders(h, "text/plain", "no-store")
 		problem := "no such file; the shim is at /crowdcache.js"
 		if len(all) == 0 {
 			problem = NoShim
@@ -74,11 +78,12 @@ func (all files) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 
-	// The two entry points must show an upgrade soon, yet outlast a dead node.
-	contentType, cacheControl := "text/javascript; charset=utf-8", "public, max-age=300, stale-while-revalidate=86400"
+	contentType := "text/javascript; charset=utf-8"
 	if path.Ext(r.URL.Path) == ".wasm" {
 		contentType = "application/wasm"
 	}
+	// The two entry points must show an upgrade soon, yet outlast a dead node.
+	cacheControl := "public, max-age=300, stale-while-revalidate=86400"
 	if strings.HasPrefix(r.URL.Path, "/v/") {
 		cacheControl = "public, max-age=31536000, immutable"
 	}
@@ -92,12 +97,13 @@ func (all files) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		h.Set("Content-Encoding", "gzip")
 	default:
 		var err error
-		if body, err = f.plain(); err != nil {
+		body, err = f.plain()
+		if err != nil {
 			http.Error(w, "crowdcache: "+err.Error(), http.StatusInternalServerError)
 			return
 		}
 	}
-	public(h, contentType, cacheControl)
+	setPublicHeaders(h, contentType, cacheControl)
 	h.Set("ETag", f.etag)
 	h.Set("Vary", "Accept-Encoding")
 	h.Set("Content-Length", strconv.Itoa(len(body)))
@@ -113,8 +119,8 @@ func accepts(field, coding string) bool {
 	return false
 }
 
-// public sets the headers of a response that any page may use.
-func public(h http.Header, contentType, cacheControl string) {
+// setPublicHeaders sets the headers of a response that any page may use.
+func setPublicHeaders(h http.Header, contentType, cacheControl string) {
 	h.Set("Content-Type", contentType)
 	h.Set("Cache-Control", cacheControl)
 	h.Set("Access-Control-Allow-Origin", "*")

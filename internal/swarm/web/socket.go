@@ -38,11 +38,7 @@ func Handler(attach func(link.Conn), addrs func() []string) http.Handler {
 	clients := &clients{byAddress: map[netip.Prefix]int{}}
 	mux := http.NewServeMux()
 	mux.Handle("GET /", newFiles())
-	// Expiry goes by this clock, since a visitor's own may be wrong by years.
-	mux.HandleFunc("GET /time", func(w http.ResponseWriter, _ *http.Request) {
-		public(w.Header(), "text/plain", "no-store")
-		_, _ = w.Write(strconv.AppendInt(nil, time.Now().UnixMilli(), 10)) // It fails only if the client has gone.
-	})
+	mux.HandleFunc("GET /time", serveTime)
 	mux.Handle("GET "+addrsPath, serveAddrs(addrs))
 	mux.HandleFunc("GET /ws", func(w http.ResponseWriter, r *http.Request) {
 		address := addressOf(r)
@@ -51,22 +47,41 @@ func Handler(attach func(link.Conn), addrs func() []string) http.Handler {
 			return
 		}
 		defer clients.leave(address)
-		// A connection carries no cookie's authority, so any page may open one.
-		ws, err := websocket.Accept(w, r, &websocket.AcceptOptions{Subprotocols: []string{subprotocol}, InsecureSkipVerify: true})
-		if err != nil {
-			return // Accept has answered.
-		}
-		defer ws.CloseNow() //nolint:errcheck // It is usually closed already.
-		if ws.Subprotocol() != subprotocol {
-			_ = ws.Close(websocket.StatusPolicyViolation, "ask for the subprotocol "+subprotocol)
-			return
-		}
-		ws.SetReadLimit(link.MaxPacket)
-		ctx, cancel := context.WithCancel(r.Context())
-		defer cancel()
-		attach(&socket{ws, ctx, cancel, rate.NewLimiter(packetsPerSecond, packetBurst), rate.NewLimiter(bytesPerSecond, byteBurst)})
+		serveSocket(w, r, attach)
 	})
 	return mux
+}
+
+// serveTime gives the clock that expiry goes by, since a visitor's own may be wrong by years.
+func serveTime(w http.ResponseWriter, _ *http.Request) {
+	setPublicHeaders(w.Header(), "text/plain", "no-store")
+	_, _ = w.Write(strconv.AppendInt(nil, time.Now().UnixMilli(), 10)) // It fails only if the client has gone.
+}
+
+func serveSocket(w http.ResponseWriter, r *http.Request, attach func(link.Conn)) {
+	ws, err := websocket.Accept(w, r, &websocket.AcceptOptions{
+		Subprotocols: []string{subprotocol},
+		// A connection carries no cookie's authority, so any page may open one.
+		InsecureSkipVerify: true,
+	})
+	if err != nil {
+		return // Accept has answered.
+	}
+	defer ws.CloseNow() //nolint:errcheck // It is usually closed already.
+	if ws.Subprotocol() != subprotocol {
+		_ = ws.Close(websocket.StatusPolicyViolation, "ask for the subprotocol "+subprotocol)
+		return
+	}
+	ws.SetReadLimit(link.MaxPacket)
+	ctx, cancel := context.WithCancel(r.Context())
+	defer cancel()
+	attach(&socket{
+		ws:      ws,
+		ctx:     ctx,
+		cancel:  cancel,
+		packets: rate.NewLimiter(packetsPerSecond, packetBurst),
+		bytes:   rate.NewLimiter(bytesPerSecond, byteBurst),
+	})
 }
 
 // A socket is a [link.Conn] to a browser.
@@ -117,7 +132,9 @@ func (c *clients) admit(address netip.Prefix) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	// From loopback it is a reverse proxy, which speaks for everybody.
-	if c.total >= maxClients || c.byAddress[address] >= maxClientsPerAddress && !address.Addr().IsLoopback() && !address.Addr().IsUnspecified() {
+	isProxy := address.Addr().IsLoopback() || address.Addr().IsUnspecified()
+	addressIsFull := c.byAddress[address] >= maxClientsPerAddress && !isProxy
+	if c.total >= maxClients || addressIsFull {
 		return false
 	}
 	c.total++
@@ -129,7 +146,8 @@ func (c *clients) leave(address netip.Prefix) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.total--
-	if c.byAddress[address]--; c.byAddress[address] == 0 {
+	c.byAddress[address]--
+	if c.byAddress[address] == 0 {
 		delete(c.byAddress, address)
 	}
 }

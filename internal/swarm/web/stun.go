@@ -16,29 +16,37 @@ const stunPerSecond = 5000
 // ServeSTUN answers binding requests (RFC 8489) on conn, until stop closes it.
 func ServeSTUN(conn net.PacketConn) (stop func() error) {
 	var wg sync.WaitGroup
-	wg.Go(func() {
-		limit, buf := rate.NewLimiter(stunPerSecond, stunPerSecond), make([]byte, 1500)
-		for {
-			n, from, err := conn.ReadFrom(buf)
-			if errors.Is(err, net.ErrClosed) {
-				return
-			}
-			addr, isUDP := from.(*net.UDPAddr)
-			request := &stun.Message{Raw: buf[:n]}
-			if !limit.Allow() || err != nil || !isUDP || request.Decode() != nil || request.Type != stun.BindingRequest {
-				continue
-			}
-			answer, err := stun.Build(request, stun.BindingSuccess, &stun.XORMappedAddress{IP: addr.IP, Port: addr.Port})
-			if err == nil {
-				_, _ = conn.WriteTo(answer.Raw, from) // The client asks again.
-			}
-		}
-	})
+	wg.Go(func() { answerSTUN(conn) })
 	return func() error {
 		defer wg.Wait()
 		if err := conn.Close(); !errors.Is(err, net.ErrClosed) {
 			return err
 		}
 		return nil
+	}
+}
+
+// answerSTUN returns when conn is closed.
+func answerSTUN(conn net.PacketConn) {
+	limit := rate.NewLimiter(stunPerSecond, stunPerSecond)
+	buf := make([]byte, 1500)
+	for {
+		n, from, err := conn.ReadFrom(buf)
+		if errors.Is(err, net.ErrClosed) {
+			return
+		}
+		allowed := limit.Allow()
+		addr, isUDP := from.(*net.UDPAddr)
+		if !allowed || err != nil || !isUDP {
+			continue
+		}
+		request := &stun.Message{Raw: buf[:n]}
+		if err := request.Decode(); err != nil || request.Type != stun.BindingRequest {
+			continue
+		}
+		answer, err := stun.Build(request, stun.BindingSuccess, &stun.XORMappedAddress{IP: addr.IP, Port: addr.Port})
+		if err == nil {
+			_, _ = conn.WriteTo(answer.Raw, from) // The client asks again.
+		}
 	}
 }

@@ -64,7 +64,7 @@ func brightness(comet string) []byte {
 	readings := make([]reading, 240)
 	for hour := range readings {
 		magnitude := 6.5 - 5*math.Exp(-math.Pow(float64(hour-170)/70, 2)) + 0.12*random.NormFloat64()
-		readings[hour] = reading{hour, math.Round(100*magnitude) / 100}
+		readings[hour] = reading{Hour: hour, Magnitude: math.Round(100*magnitude) / 100}
 	}
 	data, _ := json.Marshal(readings) // Numbers encode.
 	return data

@@ -13,7 +13,8 @@ import (
 func (d *demo) controlsHandler(origin, thirdParty *counter) http.Handler {
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /requests", func(w http.ResponseWriter, r *http.Request) {
-		counts, _ := json.Marshal(map[string]any{"origin": origin.counts(), "thirdParty": thirdParty.counts()}) // Numbers encode.
+		byServer := map[string]any{"origin": origin.counts(), "thirdParty": thirdParty.counts()}
+		counts, _ := json.Marshal(byServer) // Numbers encode.
 		w.Header().Set("Cache-Control", "no-store")
 		fixed("application/json", counts)(w, r)
 	})
@@ -23,7 +24,8 @@ func (d *demo) controlsHandler(origin, thirdParty *counter) http.Handler {
 			return
 		}
 		if err := d.visitors.add(); err != nil {
-			http.Error(w, fmt.Sprintf("No window opened: %v. Open %s in a private window, or in another browser.", err, d.visitors.url), http.StatusServiceUnavailable)
+			const advice = "No window opened: %v. Open %s in a private window, or in another browser."
+			http.Error(w, fmt.Sprintf(advice, err, d.visitors.url), http.StatusServiceUnavailable)
 			return
 		}
 		fixed("text/plain", []byte("A new visitor has a window of its own. Follow the links there."))(w, r)

@@ -104,7 +104,8 @@ func (d *demo) start(ctx context.Context) error {
 		return err
 	}
 	atOrigin, atThirdParty := newCounter(signed), newCounter(thirdPartyContent())
-	d.origin.Handler, d.thirdParty.Handler = atOrigin, atThirdParty
+	d.origin.Handler = atOrigin
+	d.thirdParty.Handler = atThirdParty
 	d.visitors = newVisitors(d.origin.url + "/")
 	d.controls.Handler = d.controlsHandler(atOrigin, atThirdParty)
 	for _, s := range d.all {
@@ -120,15 +121,22 @@ func (d *demo) join(ctx context.Context, node *server, site *crowdcache.Site, ke
 	if err != nil {
 		return err
 	}
-	cfg := crowdcache.Config{Site: site, Listen: []string{"/ip4/127.0.0.1/tcp/0"}, Key: key, Web: &crowdcache.Web{URL: node.url, STUN: stun}}
-	if len(d.peers) > 0 {
-		cfg.Key, cfg.Bootstrap = nil, d.peers[0].Status().Addrs
+	cfg := crowdcache.Config{
+		Site:   site,
+		Listen: []string{"/ip4/127.0.0.1/tcp/0"},
+		Web:    &crowdcache.Web{URL: node.url, STUN: stun},
+	}
+	if len(d.peers) == 0 {
+		cfg.Key = key
+	} else {
+		cfg.Bootstrap = d.peers[0].Status().Addrs
 	}
 	peer, err := crowdcache.Join(cfg)
 	if err != nil {
 		return errors.Join(err, stun.Close())
 	}
-	d.peers, node.Handler = append(d.peers, peer), peer.WebHandler()
+	d.peers = append(d.peers, peer)
+	node.Handler = peer.WebHandler()
 	return nil
 }
 

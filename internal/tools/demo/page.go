@@ -18,9 +18,15 @@ func (d *demo) site(siteFile []byte) (http.Handler, error) {
 		return nil, err
 	}
 	mux := http.NewServeMux()
-	for pattern, name := range map[string]string{"GET /{$}": "Photos", "GET /map": "Map", "GET /brightness": "Brightness"} {
+	pages := map[string]string{"GET /{$}": "Photos", "GET /map": "Map", "GET /brightness": "Brightness"}
+	for pattern, name := range pages {
 		var page bytes.Buffer
-		fields := map[string]string{"Page": name, "Node": d.nodes[0].url, "ThirdParty": d.thirdParty.url, "Controls": d.controls.url}
+		fields := map[string]string{
+			"Page":       name,
+			"Node":       d.nodes[0].url,
+			"ThirdParty": d.thirdParty.url,
+			"Controls":   d.controls.url,
+		}
 		if err := layout.Execute(&page, fields); err != nil {
 			return nil, err
 		}
@@ -29,7 +35,8 @@ func (d *demo) site(siteFile []byte) (http.Handler, error) {
 	mux.Handle("GET /demo.js", fixed("text/javascript", built("demo.js")))
 	mux.Handle("GET /demo.css", fixed("text/css", built("demo.css")))
 	mux.Handle("GET /crowdcache.json", fixed("application/json", siteFile))
-	mux.Handle("GET /crowdcache-sw.js", fixed("text/javascript", fmt.Appendf(nil, "importScripts(%q);\n", d.nodes[0].url+"/crowdcache-sw.js")))
+	stub := fmt.Appendf(nil, "importScripts(%q);\n", d.nodes[0].url+"/crowdcache-sw.js")
+	mux.Handle("GET /crowdcache-sw.js", fixed("text/javascript", stub))
 	addContent(mux)
 	return withHeader("Cache-Control", "public, max-age=3600", mux), nil
 }
