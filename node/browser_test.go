@@ -84,9 +84,7 @@ func (m *mesh) visit(n *Node, want policy.Source) (*visitor.Visitor, *page) {
 
 func (m *mesh) readAs(v *visitor.Visitor, want policy.Source) {
 	m.t.Helper()
-	req := m.request()
-	req.Browser = &policy.Browser{Credentials: true, CookiesKnown: true}
-	answer, err := v.Engine().Do(m.t.Context(), req)
+	answer, err := v.Do(m.t.Context(), m.request())
 	swarmtest.Must(m.t, err)
 	defer answer.Response.Body.Close()
 	if body, err := io.ReadAll(answer.Response.Body); err != nil || !bytes.Equal(body, m.body) || answer.Source != want {

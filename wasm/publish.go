@@ -3,7 +3,6 @@
 package main
 
 import (
-	"cmp"
 	"errors"
 	"slices"
 	"syscall/js"
@@ -64,7 +63,10 @@ func describe(q *policy.Query, job js.Value, body []byte) (*fmd.FMD, error) {
 		return nil, errors.New(string(reason))
 	}
 	f.Body = chunk.Describe(body)
-	return cmp.Or(policy.WithSignature(f, header), f), nil
+	if signed, ok := policy.WithSignature(f, header); ok {
+		return signed, nil
+	}
+	return f, nil
 }
 
 func queryOf(job js.Value) (*policy.Query, error) {
@@ -72,11 +74,20 @@ func queryOf(job js.Value) (*policy.Query, error) {
 	if err != nil {
 		return nil, err
 	}
-	q, reason := policy.Match(s, toRequest(job.Get("request")))
+	asked := job.Get("request")
+	q, reason := toBrowser(asked).Match(s, toRequest(asked))
 	if reason != "" {
 		return nil, errors.New(string(reason))
 	}
 	return q, nil
+}
+
+func toBrowser(asked js.Value) policy.Browser {
+	return policy.Browser{
+		PageOrigin:   asked.Get("crossOriginFrom").String(),
+		Credentials:  asked.Get("sendsCookies").Bool(),
+		CookiesKnown: asked.Get("cookiesKnown").Bool(),
+	}
 }
 
 func toRequest(asked js.Value) *policy.Request {
@@ -84,11 +95,6 @@ func toRequest(asked js.Value) *policy.Request {
 		Method: asked.Get("method").String(),
 		URL:    asked.Get("url").String(),
 		Header: toHeader(asked.Get("headers")),
-		Browser: &policy.Browser{
-			PageOrigin:   asked.Get("crossOriginFrom").String(),
-			Credentials:  asked.Get("sendsCookies").Bool(),
-			CookiesKnown: asked.Get("cookiesKnown").Bool(),
-		},
 	}
 	body := asked.Get("body")
 	if body.Truthy() {

@@ -93,7 +93,7 @@ func TestAStoreLargerThanItsDiskStillEvicts(t *testing.T) {
 	})
 }
 
-func TestAStaleCopyStandsInForAnOriginThatHangs(t *testing.T) {
+func TestStaleIfErrorCoversAnOriginThatHangs(t *testing.T) {
 	inWorld(t, members, 100<<10, func(t *testing.T, w *world) {
 		w.header.Set("cache-control", "max-age=60, stale-if-error=600")
 		p := w.holders(1)[0]
@@ -171,7 +171,8 @@ func TestATricklingHolderIsReplaced(t *testing.T) {
 			return data, ctx.Err()
 		}
 		start := time.Now()
-		if w.peer().get(); time.Since(start) > w.site.Wait {
+		w.peer().get()
+		if time.Since(start) > w.site.Wait {
 			t.Errorf("the body took %v", time.Since(start))
 		}
 	})
@@ -195,7 +196,8 @@ func TestAnEndlessBodyHoldsNobodyForLong(t *testing.T) {
 			start := time.Now()
 			answer, err := p.Do(t.Context(), newRequest())
 			swarmtest.Must(t, err)
-			if answer.Response.Body.Close(); time.Since(start) > 0 || answer.Reason == policy.Collapsed {
+			answer.Response.Body.Close()
+			if time.Since(start) > 0 || answer.Reason == policy.Collapsed {
 				t.Errorf("%+v after %v", answer.Outcome, time.Since(start))
 			}
 			time.Sleep(2 * w.site.LeaseWait)
@@ -214,7 +216,8 @@ func TestAWitnessMayReachPrivateAddressesOnlyByName(t *testing.T) {
 				t.Errorf("%s: public only: %v, %v", url, got, err)
 			}
 		}
-		_, err := w.witness.Witness(t.Context(), policy.Fetch{Method: "GET", URL: testURL + "2"}, func(string) bool { return false })
+		_, err := w.witness.Witness(t.Context(), policy.Fetch{Method: "GET", URL: testURL + "2"},
+			func(string) bool { return false })
 		if refusal, _ := errors.AsType[*wire.Refusal](err); refusal == nil || refusal.Code != wire.Busy {
 			t.Errorf("past its limit: %v", err)
 		}

@@ -23,7 +23,8 @@ import (
 func (w *world) checkAll(results []result, within time.Duration) {
 	w.t.Helper()
 	for _, r := range results {
-		if w.check(r); r.waited > within {
+		w.check(r)
+		if r.waited > within {
 			w.t.Errorf("%+v took %v, want at most %v", r.Outcome, r.waited, within)
 		}
 	}
@@ -34,7 +35,7 @@ func (w *world) leader() (*peer, context.CancelFunc) {
 	p := w.peer()
 	ctx, cancel := context.WithCancel(w.t.Context())
 	go func() {
-		if answer, _ := p.Do(ctx, newRequest()); answer.Response != nil {
+		if answer, _ := p.Do(ctx, newRequest()); !answer.Passed() {
 			<-ctx.Done()
 		}
 	}()
@@ -44,8 +45,9 @@ func (w *world) leader() (*peer, context.CancelFunc) {
 
 func TestOneOfACrowdFetches(t *testing.T) {
 	inWorld(t, members, 100<<10, func(t *testing.T, w *world) {
-		w.delay = 3 * time.Second                                                            // past waitMs, and past a lease's term
-		w.checkAll(w.together(slices.Repeat(w.crowd(15), 4)...), w.delay+5*time.Millisecond) // They are let go one by one.
+		w.delay = 3 * time.Second // past waitMs, and past a lease's term
+		// They are let go one by one.
+		w.checkAll(w.together(slices.Repeat(w.crowd(15), 4)...), w.delay+5*time.Millisecond)
 		w.expectFetches(1)
 	})
 }
@@ -111,7 +113,8 @@ func TestNobodyQueuesForWhatWillNotBeShared(t *testing.T) {
 	for name, route := range map[string]string{"private": members, "no witness": signed} {
 		t.Run(name, func(t *testing.T) {
 			inWorld(t, route, 100<<10, func(t *testing.T, w *world) {
-				if w.delay = 400 * time.Millisecond; name == "private" {
+				w.delay = 400 * time.Millisecond
+				if name == "private" {
 					w.header.Set("cache-control", "private")
 				}
 				w.checkAll(w.together(w.crowd(10)...), 2*w.delay)
@@ -174,7 +177,7 @@ func TestABodyCutShortIsAnErrorAndIsNotShared(t *testing.T) {
 	}
 }
 
-func TestAnUnshareableKeyIsPassedByForAWhile(t *testing.T) {
+func TestAnUnshareableKeySkipsTheSwarmForAWhile(t *testing.T) {
 	for status, passedBy := range map[int]time.Duration{403: time.Minute, 503: time.Second} {
 		inWorld(t, members, 10, func(t *testing.T, w *world) {
 			w.respond = func(context.Context, policy.Fetch) (*engine.Response, error) {
@@ -183,7 +186,7 @@ func TestAnUnshareableKeyIsPassedByForAWhile(t *testing.T) {
 			p, req := w.peer(), newRequest()
 			req.Header.Set("cookie", "sid=1")
 			for range 2 {
-				if r := p.do(req); r.Response != nil || r.Source != policy.FromOrigin {
+				if r := p.do(req); !r.Passed() || r.Source != policy.FromOrigin {
 					t.Errorf("the caller's own request is not sent: %+v", r.Answer)
 				}
 				time.Sleep(passedBy * 3 / 4)
@@ -216,7 +219,8 @@ type trickle struct {
 }
 
 func (t *trickle) Read(p []byte) (int, error) {
-	if t.limit--; t.limit < 0 {
+	t.limit--
+	if t.limit < 0 {
 		t.pause = time.Hour
 	}
 	if !task.Sleep(t.ctx, t.pause) {
@@ -251,7 +255,8 @@ func TestAFollowerIsNotBoundToAStuckFetch(t *testing.T) {
 				return w.response(&trickle{ctx, bytes.NewReader(first), 0, 2}), nil
 			}
 			p, _ := w.leader()
-			if w.respond = nil; changes {
+			w.respond = nil
+			if changes {
 				w.body = swarmtest.Random(len(first))
 			}
 			if r := p.do(newRequest()); (r.err != nil) != changes || !bytes.HasPrefix(first, r.body) {
@@ -267,7 +272,8 @@ func TestAWitnessGivesUpOnAHungOrigin(t *testing.T) {
 	inWorld(t, signed, 5*chunk.Size, func(t *testing.T, w *world) {
 		var calls atomic.Int64
 		w.respond = func(ctx context.Context, _ policy.Fetch) (*engine.Response, error) {
-			return w.response(&trickle{ctx, bytes.NewReader(w.body), 0, map[bool]int{true: 1, false: 100}[calls.Add(1) == 2]}), nil
+			return w.response(&trickle{ctx, bytes.NewReader(w.body), 0,
+				map[bool]int{true: 1, false: 100}[calls.Add(1) == 2]}), nil
 		}
 		w.addWitness()
 		w.holders(1)
@@ -284,7 +290,7 @@ func TestTheCallersOwnRequestFollowsAStrippedOneThatFails(t *testing.T) {
 		w.respond = func(context.Context, policy.Fetch) (*engine.Response, error) { return nil, errGone }
 		req := newRequest()
 		req.Header.Set("user-agent", "mine")
-		if r := w.peer().do(req); r.err != nil || r.Response != nil {
+		if r := w.peer().do(req); r.err != nil || !r.Passed() {
 			t.Errorf("got %+v, %v", r.Answer, r.err)
 		}
 	})

@@ -17,7 +17,7 @@ type holderSet struct {
 	mu      sync.Mutex
 	holders []holderState
 	pace    time.Duration // for a chunk, in the fastest run so far
-	sought  time.Time     // when more holders last were
+	sought  time.Time     // when more holders were last searched for
 }
 
 type holderState struct {
@@ -42,19 +42,21 @@ func (s *holderSet) add(holders []wire.Contact) (added bool) {
 	// Later holders were sought because the earlier are not enough, and so come first.
 	credit := len(s.holders)
 	for _, c := range holders[:min(len(holders), wire.MaxContacts)] {
-		if len(s.holders) < maxHolders && s.find(c.ID) == nil {
+		if len(s.holders) < maxHolders && s.index(c.ID) < 0 {
 			h := holderState{Contact: c, preferred: s.prefers(c), runs: -credit}
 			if s.slow(c.ID) {
 				h.silences = 1
 			}
-			s.holders, added = append(s.holders, h), true
+			s.holders = append(s.holders, h)
+			added = true
 		}
 	}
 	return added
 }
 
-// due reports, at most once an interval, that it is time to seek more holders.
-func (s *holderSet) due(interval time.Duration) bool {
+// beginSearch notes a search for more holders, unless the last was less than an interval ago.
+// It reports whether the caller is to go ahead.
+func (s *holderSet) beginSearch(interval time.Duration) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if time.Since(s.sought) < interval {
@@ -64,6 +66,7 @@ func (s *holderSet) due(interval time.Duration) bool {
 	return true
 }
 
+// timed notes how long a finished run took for each chunk.
 func (s *holderSet) timed(pace time.Duration) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -93,59 +96,50 @@ const (
 func (s *holderSet) pick(except []wire.PeerID, how choice) (wire.Contact, bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	best := s.best(except, how)
-	if best == nil {
+	best := -1
+	for i, h := range s.holders {
+		wrongKind := how == preferredOnly && !h.preferred
+		if h.dropped || wrongKind || slices.Contains(except, h.ID) {
+			continue
+		}
+		if best < 0 || h.cost(how) < s.holders[best].cost(how) {
+			best = i
+		}
+	}
+	if best < 0 {
 		return wire.Contact{}, false
 	}
-	best.runs++
-	return best.Contact, true
+	s.holders[best].runs++
+	return s.holders[best].Contact, true
 }
 
-// peek returns the preferred holder that pick would.
-func (s *holderSet) peek(except []wire.PeerID) (wire.Contact, bool) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if best := s.best(except, preferredOnly); best != nil {
-		return best.Contact, true
+// cost orders holders by their silences, then their kind, then how much they have been used.
+func (h holderState) cost(how choice) int {
+	const perSilence, otherKind = 1 << 22, 1 << 21 // more than any number of runs
+	cost := h.silences*perSilence + h.runs
+	wantsPreferred := how != lastResort
+	if h.preferred != wantsPreferred {
+		cost += otherKind
 	}
-	return wire.Contact{}, false
-}
-
-func (s *holderSet) best(except []wire.PeerID, how choice) *holderState {
-	cost := func(h *holderState) int {
-		const perSilence, otherKind = 1 << 22, 1 << 21 // more than any number of runs
-		if h.preferred == (how == lastResort) {
-			return h.silences*perSilence + otherKind + h.runs
-		}
-		return h.silences*perSilence + h.runs
-	}
-	var best *holderState
-	for i := range s.holders {
-		h := &s.holders[i]
-		if !h.dropped && !slices.Contains(except, h.ID) && (h.preferred || how != preferredOnly) && (best == nil || cost(h) < cost(best)) {
-			best = h
-		}
-	}
-	return best
+	return cost
 }
 
 func (s *holderSet) demote(ids []wire.PeerID) {
+	const maxSilences = 100
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, id := range ids {
-		s.find(id).silences = min(s.find(id).silences+1, 100)
+		h := &s.holders[s.index(id)]
+		h.silences = min(h.silences+1, maxSilences)
 	}
 }
 
 func (s *holderSet) drop(id wire.PeerID) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.find(id).dropped = true
+	s.holders[s.index(id)].dropped = true
 }
 
-func (s *holderSet) find(id wire.PeerID) *holderState {
-	if i := slices.IndexFunc(s.holders, func(h holderState) bool { return h.ID == id }); i >= 0 {
-		return &s.holders[i]
-	}
-	return nil
+func (s *holderSet) index(id wire.PeerID) int {
+	return slices.IndexFunc(s.holders, func(h holderState) bool { return h.ID == id })
 }

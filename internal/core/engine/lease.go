@@ -13,88 +13,172 @@ import (
 // minPoll keeps an arbiter that answers at once from making a peer spin.
 const minPoll = 50 * time.Millisecond
 
-// crowd is how many waiters make it worth starting a witness before the origin's
+// manyWaiters is how many waiters make it worth starting a witness before the origin's
 // header has shown that one is needed. That halves their wait.
-const crowd = 8
+const manyWaiters = 8
 
-// queue asks for the key's lease, and while another peer has it, waits for that
-// peer's listing. It returns no listing if r is to go to the origin.
-func (e *Engine) queue(ctx context.Context, r *request, want *wire.Want, arbiters []wire.Contact) wire.Listing {
-	for _, arbiter := range arbiters {
-		switch reply := e.petition(ctx, r, want, arbiter); {
-		case reply == nil: // Every waiter moves on to the same next arbiter.
-		case reply.Ruling == wire.Granted:
-			r.lease = e.renew(arbiter, *want, e.term(reply), r.witness.ask)
-			return wire.Listing{}
-		case reply.Ruling == wire.Passed:
-			r.miss = policy.LeasePassed
-			return wire.Listing{}
-		case reply.Ruling == wire.Listed && e.accepts(r, reply.Listing):
-			return reply.Listing
-		}
-	}
-	return wire.Listing{}
+// A leaseResult is an answer from the peer that had the lease, or else what this peer takes
+// to the origin.
+type leaseResult struct {
+	result
+	// lease must be ended by whoever fetches.
+	lease lease
+	// witness is started early if many wait for the lease.
+	witness  *witnessCall
+	deadline time.Time
 }
 
-// petition returns an arbiter's first ruling other than Taken, or nil if the
-// arbiter fails or time runs out.
-func (e *Engine) petition(ctx context.Context, r *request, want *wire.Want, arbiter wire.Contact) *wire.ReplyLease {
-	m := &wire.Lease{Want: *want, Action: wire.Take}
-	recheck := time.Now().Add(r.site.LeaseWait / 2)
-	for allowed := r.site.Wait / 2; time.Now().Before(r.limit); {
+// acquireLease asks for the key's lease. While another peer has it, it waits for that peer's
+// listing and answers from that. A request may also come out with neither: if it would not
+// fetch the whole body, if no arbiter answers, if the lease is passed, or if time runs out.
+func (e *Engine) acquireLease(ctx context.Context, r request, s search) leaseResult {
+	out := leaseResult{lease: noLease{}, witness: e.newWitnessCall(r.Query), deadline: r.deadline}
+	for r.Whole() && len(s.arbiters) > 0 {
+		arbiter := s.arbiters[0]
+		s.arbiters = s.arbiters[1:] // If it fails, every waiter moves on to the same next one.
+
+		ruled := e.awaitRuling(ctx, r, s, arbiter)
+		out.miss = out.miss.then(ruled.miss)
+		out.deadline, r.deadline = ruled.deadline, ruled.deadline
+		if !ruled.ok {
+			continue
+		}
+		switch ruled.reply.Ruling {
+		case wire.Granted:
+			out.lease = e.holdLease(arbiter, s.want, e.leaseTerm(ruled.reply), out.witness.start)
+			return out
+		case wire.Passed:
+			out.miss = out.miss.then(miss{reason: policy.LeasePassed})
+			return out
+		case wire.Listed:
+			read := e.fromLeaseHolder(ctx, r, s, ruled.reply.Listing)
+			if read.answered {
+				return leaseResult{result: read.result}
+			}
+			out.miss = out.miss.then(read.miss)
+			s = read.search
+		}
+	}
+	return out
+}
+
+// fromLeaseHolder answers from the listing that a request has waited for. If its holders
+// fail, the search goes on in the swarm.
+func (e *Engine) fromLeaseHolder(ctx context.Context, r request, s search, l wire.Listing) swarmResult {
+	if reason := e.checkListing(r.Query, l, s.changed); reason != "" {
+		return swarmResult{result: missed(reason), search: s}
+	}
+	read := e.readListing(ctx, r, l)
+	if read.answered {
+		return swarmResult{result: read}
+	}
+	others := e.tryListings(ctx, r, s.without(l))
+	others.miss = read.miss.then(others.miss)
+	return others
+}
+
+// A ruling is what came of asking one arbiter.
+type ruling struct {
+	ok       bool // false if the arbiter failed, or time ran out
+	reply    *wire.ReplyLease
+	miss     miss
+	deadline time.Time
+}
+
+// awaitRuling asks an arbiter for the lease, and waits for as long as another peer has it.
+func (e *Engine) awaitRuling(ctx context.Context, r request, s search, arbiter wire.Contact) ruling {
+	var misses miss
+	action, timeout := wire.Take, r.site.Wait/2
+	nextWalk := time.Now().Add(r.site.LeaseWait / 2)
+	for time.Now().Before(r.deadline) {
 		asked := time.Now()
-		askCtx, cancel := context.WithDeadline(ctx, earlier(r.limit, asked.Add(allowed)))
-		reply, err := e.cfg.Directory.Lease(askCtx, arbiter, m)
+		askCtx, cancel := context.WithDeadline(ctx, earlier(r.deadline, asked.Add(timeout)))
+		reply, err := e.cfg.Directory.Lease(askCtx, arbiter, &wire.Lease{Want: s.want, Action: action})
 		cancel()
 		if err != nil {
 			break
 		}
 		if reply.Ruling != wire.Taken {
-			return reply
+			return ruling{ok: true, reply: reply, miss: misses, deadline: r.deadline}
 		}
-		if m.Action == wire.Await && !task.Sleep(ctx, minPoll-time.Since(asked)) {
-			break
-		}
-		r.awaitFetch()
-		if time.Now().After(recheck) { // The arbiter may be keeping a listing back.
-			if l, _ := e.find(ctx, r, want); l.FMD != nil {
-				return &wire.ReplyLease{Ruling: wire.Listed, Listing: l}
+		if action == wire.Await {
+			if slept := task.Sleep(ctx, minPoll-time.Since(asked)); !slept {
+				break
 			}
-			recheck = time.Now().Add(r.site.LeaseWait / 8)
 		}
-		m, allowed = &wire.Lease{Want: *want, Action: wire.Await}, e.term(reply)+r.site.Wait/2
+
+		r.deadline = r.leaseDeadline()
+		if time.Now().After(nextWalk) { // The arbiter may be keeping a listing back.
+			walk := e.findListing(ctx, r, s)
+			misses = misses.then(walk.miss)
+			if walk.found {
+				listed := &wire.ReplyLease{Ruling: wire.Listed, Listing: walk.listing}
+				return ruling{ok: true, reply: listed, miss: misses, deadline: r.deadline}
+			}
+			nextWalk = time.Now().Add(r.site.LeaseWait / 8)
+		}
+		action, timeout = wire.Await, e.leaseTerm(reply)+r.site.Wait/2
 	}
-	if m.Action == wire.Await && !time.Now().Before(r.limit) {
-		r.miss = policy.LeaseTimeout
+	if action == wire.Await && !time.Now().Before(r.deadline) {
+		misses = misses.then(miss{reason: policy.LeaseTimeout})
 	}
-	return nil
+	return ruling{miss: misses, deadline: r.deadline}
 }
 
-// term returns an arbiter's lease term, within reason. It may run on another
+// leaseTerm returns an arbiter's lease term, within reason. The arbiter may run on another
 // site file than this peer.
-func (e *Engine) term(reply *wire.ReplyLease) time.Duration {
-	ms := min(max(reply.TermMs, 3*minPoll.Milliseconds()), 2*e.Site().LeaseTerm().Milliseconds())
-	return time.Duration(ms) * time.Millisecond
+func (e *Engine) leaseTerm(reply *wire.ReplyLease) time.Duration {
+	shortest, longest := 3*minPoll.Milliseconds(), 2*e.site().LeaseTerm().Milliseconds()
+	return time.Duration(min(max(reply.TermMs, shortest), longest)) * time.Millisecond
 }
 
-// A lease is this peer's turn to fetch a key for everybody.
-type lease struct {
+// A lease is this peer's turn to fetch a key for everybody. Each method ends it, without
+// blocking, and only the first call counts.
+type lease interface {
+	// release has the waiters look for a listing, and one of them take over if there is none.
+	release()
+	// releaseWith gives the waiters the listing that they were waiting for.
+	releaseWith(l wire.Listing)
+	// pass sends all the waiters to the origin, as nothing will be shared.
+	pass()
+}
+
+// noLease is the lease of a fetch that no other peer waits for.
+type noLease struct{}
+
+func (noLease) release()                 {}
+func (noLease) releaseWith(wire.Listing) {}
+func (noLease) pass()                    {}
+
+// A heldLease is one that an arbiter has granted.
+type heldLease struct {
 	want   wire.Want
 	ended  atomic.Bool
 	ending chan *wire.Lease
 }
 
-// renew keeps a granted lease alive until it is ended. Renewals and the end go
+func (l *heldLease) release()                         { l.end(wire.Release, wire.Listing{}) }
+func (l *heldLease) releaseWith(listing wire.Listing) { l.end(wire.Release, listing) }
+func (l *heldLease) pass()                            { l.end(wire.Pass, wire.Listing{}) }
+
+func (l *heldLease) end(action wire.LeaseAction, listing wire.Listing) {
+	if first := l.ended.CompareAndSwap(false, true); first {
+		l.ending <- &wire.Lease{Want: l.want, Action: action, Listing: listing}
+	}
+}
+
+// holdLease renews a granted lease until it is ended. Renewals and the end go
 // out from one goroutine, so that no renewal can overtake the end. It calls
 // crowded if many are waiting, which the first renewal comes early to find out.
-func (e *Engine) renew(arbiter wire.Contact, want wire.Want, term time.Duration, crowded func()) *lease {
-	l := &lease{want: want, ending: make(chan *wire.Lease, 1)}
+func (e *Engine) holdLease(arbiter wire.Contact, want wire.Want, term time.Duration, crowded func()) *heldLease {
+	l := &heldLease{want: want, ending: make(chan *wire.Lease, 1)}
 	e.tasks.Go(func(ctx context.Context) {
 		send := func(m *wire.Lease) {
 			ctx, cancel := context.WithTimeout(ctx, term)
 			defer cancel()
 			// If it is lost, the lease lapses.
-			if reply, err := e.cfg.Directory.Lease(ctx, arbiter, m); err == nil && reply.Waiting >= crowd {
+			reply, err := e.cfg.Directory.Lease(ctx, arbiter, m)
+			if err == nil && reply.Waiting >= manyWaiters {
 				crowded()
 			}
 		}
@@ -111,12 +195,4 @@ func (e *Engine) renew(arbiter wire.Contact, want wire.Want, term time.Duration,
 		}
 	})
 	return l
-}
-
-// end gives the lease up, with the listing that its waiters were waiting for, if
-// any. It does not block, and does nothing on a lease that is nil or has ended.
-func (l *lease) end(action wire.LeaseAction, listing wire.Listing) {
-	if l != nil && !l.ended.Swap(true) {
-		l.ending <- &wire.Lease{Want: l.want, Action: action, Listing: listing}
-	}
 }

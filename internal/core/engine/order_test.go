@@ -41,7 +41,8 @@ func TestAWitnesssOldFMDDoesNotReplaceANewerStatusOrLifetime(t *testing.T) {
 			resp.Status = 404
 			return resp, nil
 		}
-		if q.reload(); q.get().Response.Status != 404 {
+		q.reload()
+		if q.get().Response.Status != 404 {
 			t.Error("the old status is back")
 		}
 	})

@@ -48,7 +48,7 @@ func TestAPurgeCostsOneRefetch(t *testing.T) {
 	}
 }
 
-func TestAPurgedCopyStandsInForNothing(t *testing.T) {
+func TestAPurgedCopyIsNeverServedStale(t *testing.T) {
 	inWorld(t, members, 100, func(t *testing.T, w *world) {
 		w.header["cache-control"] = []string{"max-age=1, stale-while-revalidate=600, stale-if-error=600"}
 		p := w.holders(1)[0]
@@ -90,7 +90,8 @@ func TestAPurgeOvertakesAFetch(t *testing.T) {
 					w.check(r)
 				}
 				// A follower that takes over may renew its peer's lease just as that is released.
-				if synctest.Wait(); len(w.fetches) > 3 {
+				synctest.Wait()
+				if len(w.fetches) > 3 {
 					t.Errorf("the origin saw %d requests", len(w.fetches))
 				}
 			})
@@ -113,7 +114,8 @@ func TestAWitnessThatIsOvertakenFetchesAgain(t *testing.T) {
 		time.AfterFunc(w.delay/2, func() { w.purge(0) })
 		f, err := w.witness.Witness(t.Context(), policy.Fetch{Method: "GET", URL: testURL}, admitAll)
 		synctest.Wait()
-		if w.expectFetches(2); err != nil || w.purges.Covers(f) {
+		w.expectFetches(2)
+		if err != nil || w.purges.Covers(f) {
 			t.Errorf("got %v, %v", f, err)
 		}
 	})

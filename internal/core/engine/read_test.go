@@ -77,7 +77,8 @@ func TestARangeTakesOnlyItsChunks(t *testing.T) {
 		holder, reader := w.holders(1)[0], w.peer()
 		req, from := newRequest(), 20*chunk.Size-5
 		req.Header.Set("range", fmt.Sprintf("bytes=%d-%d", from, from+9))
-		if r := reader.do(req); r.Response.Status != 206 || !bytes.Equal(r.body, w.body[from:from+10]) || holder.served.Load() != 2 {
+		r := reader.do(req)
+		if r.Response.Status != 206 || !bytes.Equal(r.body, w.body[from:from+10]) || holder.served.Load() != 2 {
 			t.Errorf("status %d, %d bytes, from %d chunks", r.Response.Status, len(r.body), holder.served.Load())
 		}
 		w.expect(reader.do(req), policy.FromLocal, "")
@@ -331,7 +332,8 @@ func TestAPeerWhoseOwnLinkIsFullDoesNotStartAgainAtTheOrigin(t *testing.T) {
 		var wg sync.WaitGroup
 		for url, body := range bodies {
 			wg.Go(func() {
-				if r := reader.do(&policy.Request{Method: "GET", URL: url}); !bytes.Equal(r.body, body) || r.waited > w.site.Wait {
+				r := reader.do(&policy.Request{Method: "GET", URL: url})
+				if !bytes.Equal(r.body, body) || r.waited > w.site.Wait {
 					t.Errorf("%+v after %v, %v", r.Outcome, r.waited, r.err)
 				}
 			})
@@ -362,9 +364,9 @@ type scribbler struct{ io.Reader }
 
 func (s scribbler) Read(p []byte) (int, error) {
 	for range 4 {
-		room := wire.Room()
-		clear(room)
-		defer wire.Recycle(room)
+		buffer := wire.Room()
+		clear(buffer)
+		defer wire.Recycle(buffer)
 	}
 	return s.Reader.Read(p[:min(len(p), chunk.Size/2)])
 }

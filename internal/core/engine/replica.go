@@ -7,7 +7,6 @@ import (
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/internal/core/policy"
 	"github.com/crowdcache/crowdcache/internal/core/site"
-	"github.com/crowdcache/crowdcache/internal/core/store"
 	"github.com/crowdcache/crowdcache/internal/core/wire"
 )
 
@@ -16,49 +15,47 @@ import (
 // announced, whose FMD is nil if it failed.
 func (e *Engine) Replicate(ctx context.Context, key digest.Key, route *site.Route) wire.Listing {
 	q := &policy.Query{Request: new(policy.Request), Route: route, Key: key}
-	want := &wire.Want{Key: key, Unsigned: route.Members}
-	for range maxListings {
-		l, _ := e.find(ctx, e.newRequest(q), want)
-		if l.FMD == nil {
+	s := search{want: wire.Want{Key: key, Unsigned: takesUnsigned(route)}}
+	for s.tried < maxListings {
+		walk := e.findListing(ctx, newRequest(e.site(), q), s)
+		if !walk.found {
 			break
 		}
 		// Strangers can make demand up, so replicas may not take much of the store.
-		done, fits := e.cfg.Store.ExpectReplica(key, l.FMD.Body.Length)
+		done, fits := e.cfg.Store.ExpectReplica(key, walk.listing.FMD.Body.Length)
 		if !fits {
 			break
 		}
-		delivered := e.collect(ctx, q, l)
-		if done(); delivered {
-			return e.announce(ctx, key, true)
+		delivered := e.storeReplica(ctx, q, walk.listing)
+		done()
+		if delivered {
+			announced, _ := e.publisher.announce(ctx, key, true)
+			return announced
 		}
-		want.Exclude(l)
+		s = s.without(walk.listing)
 	}
 	return wire.Listing{}
 }
 
-// collect stores all of a listing's object, and reports whether its holders delivered.
-func (e *Engine) collect(ctx context.Context, q *policy.Query, l wire.Listing) bool {
-	d := e.newDownload(ctx, q, l.FMD, &l)
+// storeReplica stores all of a listing's object, and reports whether its holders delivered.
+func (e *Engine) storeReplica(ctx context.Context, q *policy.Query, l wire.Listing) bool {
+	d := e.downloader.fromListing(ctx, q, l)
 	defer d.close()
 	d.replica = true
-	for d.seek(0, len(l.FMD.Body.IDs)); d.next < d.end; {
-		if _, err := d.pull(time.Now().Add(e.Site().LeaseWait + e.Site().Wait)); err != nil {
+	d.seek(0, len(l.FMD.Body.IDs))
+	for d.next < d.end {
+		if _, err := d.pull(time.Now().Add(e.site().LeaseWait + e.site().Wait)); err != nil {
 			return false
 		}
 	}
 	// What was here for another reason, such as a hand-over, must outlast the demand.
 	old, had := e.cfg.Store.Get(q.Key)
-	if e.adopt(l.FMD, q.Route.Serves) && (!had || old.Replica || !e.fresh(old)) {
+	adopted := e.copies.adopt(l.FMD, q.Route.Serves)
+	wanted := had && !old.Replica && e.copies.fresh(old)
+	if adopted && !wanted {
 		e.cfg.Store.MarkReplica(q.Key, true)
 	}
 	return true
-}
-
-// used notes a caller's hit. A replica is then a copy like any other.
-func (e *Engine) used(rec store.Record) {
-	if e.cfg.Store.Used(rec.FMD.Key); rec.Replica {
-		e.cfg.Store.MarkReplica(rec.FMD.Key, false)
-	}
 }
 
 // Unreplicate withdraws and deletes a key's copy, if it is a replica.

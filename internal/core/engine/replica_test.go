@@ -61,11 +61,13 @@ func TestAReplicaServesUntilItIsDroppedOrExpires(t *testing.T) {
 		}
 		w.expect(used.get(), policy.FromLocal, "")
 		for _, p := range []*peer{first, dropped, used} {
-			if p.Unreplicate(t.Context(), w.objectKey()); (p.Offer(w.objectKey()) == nil) != (p == dropped) {
+			p.Unreplicate(t.Context(), w.objectKey())
+			if (p.Offer(w.objectKey()) == nil) != (p == dropped) {
 				t.Errorf("peer %s went the wrong way", p.id)
 			}
 		}
-		if time.Sleep(time.Minute); used.Offer(w.objectKey()) != nil {
+		time.Sleep(time.Minute)
+		if used.Offer(w.objectKey()) != nil {
 			t.Error("it outlives its FMD")
 		}
 		w.expectFetches(1)

@@ -1,83 +1,93 @@
 package engine
 
 import (
-	"context"
-	"sync"
+	"cmp"
 	"time"
 
-	"github.com/crowdcache/crowdcache/digest"
-	"github.com/crowdcache/crowdcache/fmd"
 	"github.com/crowdcache/crowdcache/internal/core/policy"
 	"github.com/crowdcache/crowdcache/internal/core/site"
-	"github.com/crowdcache/crowdcache/internal/core/store"
 )
 
-// A request is a query on its way through the engine.
+// A request is a query, with the site file and the time by which it is handled. It is
+// passed by value, so no step can change it for another.
 type request struct {
 	*policy.Query
-	site *site.Site
-
+	site  *site.Site
 	start time.Time
-	// limit is when the origin is asked, whatever else is going on.
-	limit time.Time
-	// miss is the best explanation so far of why the origin must be asked.
-	miss policy.Reason
-
-	// alone is set if the swarm is known to be of no use.
-	alone bool
-	// originWait, unless zero, bounds the wait for the origin's header.
-	originWait time.Duration
-
-	// slot is where the store has this caller's copy: the key, or one of its variants.
-	slot digest.Key
-	// changed is when the URL was last invalidated.
-	changed time.Time
-	// stale is a whole copy that the origin must confirm, if it has an FMD. With
-	// standsIn it answers should the origin fail.
-	stale    store.Record
-	standsIn bool
-
-	witness witnessCall
-
-	// Others may be waiting on either of these. Each is nil if not held.
-	flight *flight
-	lease  *lease
+	// deadline is when the origin is asked, whatever else is going on. It is waitMs after
+	// the start. A step that finds somebody fetching the key returns a later one.
+	deadline time.Time
 }
 
-// A witnessCall asks a witness at most once, in the background.
-type witnessCall struct {
-	e      *Engine
-	query  *policy.Query
-	once   sync.Once
-	result chan *fmd.FMD // gets one value once asked
+func newRequest(s *site.Site, q *policy.Query) request {
+	start := time.Now()
+	return request{Query: q, site: s, start: start, deadline: start.Add(lessMargin(s.Wait))}
 }
 
-func (w *witnessCall) ask() {
-	w.once.Do(func() {
-		w.result = make(chan *fmd.FMD, 1)
-		w.e.tasks.Go(func(ctx context.Context) { w.result <- w.e.askWitness(ctx, w.query) })
-	})
+// leaseDeadline is the deadline of a request that waits for somebody else's fetch.
+func (r request) leaseDeadline() time.Time {
+	return r.start.Add(lessMargin(max(r.site.Wait, r.site.LeaseWait)))
 }
 
-func (e *Engine) newRequest(q *policy.Query) *request {
-	s := e.Site()
-	start := time.Now().Add(-q.Waited)
-	r := &request{Query: q, site: s, start: start, limit: start.Add(margin(s.Wait)), miss: policy.NotFound, slot: q.Key}
-	if q.Reloads() {
-		r.alone, r.miss = true, policy.Reload
+// stepDeadline is when a step that starts now, and waits for no fetch, must be over.
+func (r request) stepDeadline() time.Time { return earlier(r.deadline, time.Now().Add(r.site.Wait)) }
+
+// backgroundTimeout is how long a fetch that has no caller waits for the origin.
+func (r request) backgroundTimeout() time.Duration { return max(20*time.Second, 2*r.site.LeaseWait) }
+
+// pass leaves the request to the origin, unless its caller would rather have a 504.
+func (r request) pass(reason policy.Reason) Answer {
+	if r.OnlyIfCached() {
+		return notCached()
 	}
-	r.witness.e, r.witness.query = e, q
-	return r
+	return Pass(reason)
 }
 
-// margin leaves a little of a wait for the work of giving up.
-func margin(wait time.Duration) time.Duration { return wait - wait/50 }
+// A result is what a step came to: an answer, or else a miss.
+type result struct {
+	answered bool
+	answer   Answer
+	miss     miss
+}
 
-// awaitFetch moves the limit out, now that somebody is known to be fetching.
-func (r *request) awaitFetch() { r.limit = r.start.Add(margin(max(r.site.Wait, r.site.LeaseWait))) }
+func answered(answer Answer) result { return result{answered: true, answer: answer} }
 
-// deadline is when the next step that waits on no fetch must be over.
-func (r *request) deadline() time.Time { return earlier(r.limit, time.Now().Add(r.site.Wait)) }
+func missed(reason policy.Reason) result { return result{miss: miss{reason: reason}} }
 
-// unattendedWait is how long a fetch that has no caller waits for the origin.
-func (r *request) unattendedWait() time.Duration { return max(20*time.Second, 2*r.site.LeaseWait) }
+// servesCopy reports whether the answer is this peer's own copy.
+func (r result) servesCopy() bool { return r.answered && r.answer.Source == policy.FromLocal }
+
+// A miss is what a step learned of why it could not answer. It may have learned nothing.
+type miss struct {
+	// reason is what was wrong with a copy, a listing, its holders or the lease.
+	reason policy.Reason
+	// walkFailure is why a walk of the DHT ended early. It says less than any reason.
+	walkFailure policy.Reason
+}
+
+// then adds what a later step learned. The last reason counts, and the first walk failure.
+func (m miss) then(later miss) miss {
+	return miss{
+		reason:      cmp.Or(later.reason, m.reason),
+		walkFailure: cmp.Or(m.walkFailure, later.walkFailure),
+	}
+}
+
+// missReason chooses the reason that Cache-Status gives, from the steps' misses in order.
+func missReason(misses ...miss) policy.Reason {
+	var all miss
+	for _, m := range misses {
+		all = all.then(m)
+	}
+	return cmp.Or(all.reason, all.walkFailure, policy.NotFound)
+}
+
+// lessMargin leaves a little of a wait for the work of giving up.
+func lessMargin(wait time.Duration) time.Duration { return wait - wait/50 }
+
+func earlier(a, b time.Time) time.Time {
+	if a.Before(b) {
+		return a
+	}
+	return b
+}

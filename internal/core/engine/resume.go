@@ -23,7 +23,7 @@ func (d *download) resume() error {
 	if fetch.Method == "GET" {
 		fetch.Header.Set("range", "bytes="+from)
 	}
-	resp, err := d.e.cfg.Origin.Fetch(d.ctx, fetch)
+	resp, err := d.cfg.Origin.Fetch(d.ctx, fetch)
 	if err != nil {
 		return errs.Wrap("crowdcache: the holders left mid-body, and the origin failed", err)
 	}
@@ -33,33 +33,34 @@ func (d *download) resume() error {
 			return d.originDiffers(err)
 		}
 	}
-	d.origin = resp.Body
+	d.resumed, d.origin = true, resp.Body
 	return nil
 }
 
 // pullOrigin checks the origin's bytes like a holder's, so that a body which has
 // changed there is never spliced onto the start of the old one.
-func (d *download) pullOrigin() ([]byte, error) {
+func (d *download) pullOrigin() (Piece, error) {
 	data := make([]byte, d.fmd.Body.Len(d.next))
 	_, err := io.ReadFull(d.origin, data)
 	if err == nil {
 		err = d.fmd.Body.Verify(d.next, data)
 	}
 	if err != nil {
-		return nil, d.originDiffers(err)
+		return Piece{}, d.originDiffers(err)
 	}
 	d.keep(d.next, data)
 	d.next++
-	return data, nil
+	return Piece{Data: data, Source: policy.FromOrigin}, nil
 }
 
+// originDiffers returns the error of a download that the origin cannot finish.
 func (d *download) originDiffers(err error) error {
 	if d.ctx.Err() != nil {
 		return d.ctx.Err()
 	}
 	// The caller's next try must not be led down the same way.
-	d.e.cfg.Store.Delete(d.fmd.Key)
-	d.e.unshareable.Put(d.fmd.Key, policy.HoldersFailed, min(d.fmd.Expires.Sub(d.e.cfg.Now()), passBy))
+	d.cfg.Store.Delete(d.fmd.Key)
+	d.hitForPass.Put(d.fmd.Key, policy.HoldersFailed, min(d.fmd.Expires.Sub(d.cfg.Now()), hitForPassTime))
 	if errors.Is(err, io.EOF) {
 		err = io.ErrUnexpectedEOF
 	}

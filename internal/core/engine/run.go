@@ -11,21 +11,30 @@ import (
 
 // A run gets consecutive chunks for a download. It asks one holder, and the next
 // as soon as that one fails or falls silent; whoever delivers first wins.
+//
+// Its state is the collect goroutine's. The sources report to that through the two channels.
 type run struct {
-	d      *download
-	first  int
-	slots  []chan Piece // a filled one is set to nil
-	claims []func()
+	d       *download
+	first   int
+	chunks  []runChunk
+	missing int
 
 	arrived chan arrival
 	ended   chan bool // whether another source is called for
-	asking  int
+	asking  int       // sources that have not ended
 
-	asked              []wire.PeerID
-	refreshed, located bool
+	asked           []wire.PeerID
+	walked, located bool // whether it has looked for more holders, and for the chunks by CID
+	silences        int
 
 	began, since time.Time // the run, and the last try for a holder
 	got          int       // chunks since then
+}
+
+type runChunk struct {
+	piece   chan Piece
+	release func() // ends the claim on it
+	arrived bool
 }
 
 type arrival struct {
@@ -34,75 +43,49 @@ type arrival struct {
 	holder wire.PeerID // empty if it was found by CID
 }
 
-// startRun returns a slot for each chunk, and ends its claim when it is filled.
-func (d *download) startRun(first int, claims []func()) []chan Piece {
-	slots := make([]chan Piece, len(claims))
-	for i := range slots {
-		slots[i] = make(chan Piece, 1)
-	}
+// startRun returns a slot for each chunk, and releases its claim when it is filled.
+func (d *download) startRun(first int, releases []func()) []slot {
 	r := &run{
-		d: d, first: first, slots: slices.Clone(slots), claims: claims, began: time.Now(),
-		arrived: make(chan arrival), ended: make(chan bool),
+		d:       d,
+		first:   first,
+		chunks:  make([]runChunk, len(releases)),
+		missing: len(releases),
+		arrived: make(chan arrival),
+		ended:   make(chan bool),
+		began:   time.Now(),
 	}
-	d.e.tasks.Go(func(context.Context) { r.collect() })
+	slots := make([]slot, len(releases))
+	for i, release := range releases {
+		slots[i] = slot{requested: true, piece: make(chan Piece, 1)}
+		r.chunks[i] = runChunk{piece: slots[i].piece, release: release}
+	}
+	d.tasks.Go(func(context.Context) { r.collect() })
 	return slots
 }
 
 func (r *run) collect() {
 	ctx, cancel := context.WithCancel(r.d.runs)
 	defer cancel()
-	defer func() {
-		for i, slot := range r.slots {
-			if slot != nil {
-				close(slot)
-				r.claims[i]()
-			}
-		}
-	}()
-	patience := r.d.e.Site().Patience()
-	silence := time.NewTimer(patience)
+	defer r.failMissing()
+	patience := r.d.site().Patience()
+	silence := time.NewTimer(patience + r.d.cfg.DialCost.Time)
 	defer silence.Stop()
 
-	first := preferredFirst
-	if r.d.query.Waited > patience && !r.d.answered.Load() {
-		first = lastResort // The wait for a browser's engine has left no time for a channel.
-	}
-	r.ask(ctx, first)
-	if r.d.query.Browser != nil {
-		// A first data channel takes some six round trips to bring a byte.
-		silence.Reset(patience * 8 / 5)
-		if next, ok := r.d.holders.peek(r.asked); ok {
-			r.d.e.cfg.Holders.Warm(next)
-		}
-	}
-	for missing, silences := len(r.slots), 0; missing > 0 && r.asking > 0; {
+	r.ask(ctx, preferredFirst)
+	for r.missing > 0 && r.asking > 0 {
 		select {
 		case a := <-r.arrived:
-			if slot := &r.slots[a.index-r.first]; *slot != nil {
-				*slot <- a.piece
-				*slot = nil
-				r.claims[a.index-r.first]()
-				missing--
+			if isNew := r.fill(a); isNew {
 				silence.Reset(patience)
-				r.pace(ctx, a.holder, missing)
+				r.pace(ctx, a.holder)
 			}
 		case next := <-r.ended:
-			if r.asking--; next || r.asking == 0 {
+			r.asking--
+			if next || r.asking == 0 {
 				r.ask(ctx, preferredFirst)
 			}
 		case <-silence.C:
-			r.d.holders.demote(r.asked)
-			if silences++; silences > 1 {
-				// A list of dead holders could use up the whole wait.
-				r.locate(ctx)
-				r.ask(ctx, lastResort)
-			} else {
-				r.askHolder(ctx, preferredOnly)
-			}
-			// So could a list that was made up. For a browser one silence is routine.
-			if (silences > 1 || r.d.query.Browser == nil) && r.d.holders.due(r.d.e.Site().Wait) {
-				r.try(ctx, func() bool { return r.d.findHolders(ctx) })
-			}
+			r.hedge(ctx)
 			silence.Reset(patience)
 		case <-ctx.Done():
 			return
@@ -110,79 +93,132 @@ func (r *run) collect() {
 	}
 }
 
+// fill gives the download a chunk, and reports false if another source was sooner.
+func (r *run) fill(a arrival) bool {
+	c := &r.chunks[a.index-r.first]
+	if c.arrived {
+		return false
+	}
+	c.piece <- a.piece
+	c.arrived = true
+	c.release()
+	r.missing--
+	return true
+}
+
+func (r *run) failMissing() {
+	for _, c := range r.chunks {
+		if !c.arrived {
+			close(c.piece)
+			c.release()
+		}
+	}
+}
+
+// hedge asks more sources, as those that were asked have fallen silent.
+func (r *run) hedge(ctx context.Context) {
+	r.d.holders.demote(r.asked)
+	r.silences++
+	if r.silences == 1 {
+		r.askHolder(ctx, preferredOnly)
+		if r.dialsSlowly() { // Then one silence is routine.
+			return
+		}
+	} else {
+		// A list of dead holders could use up the whole wait.
+		r.locate(ctx)
+		r.ask(ctx, lastResort)
+	}
+	// So could a list that was made up.
+	if due := r.d.holders.beginSearch(r.d.site().Wait); due {
+		r.try(ctx, func() bool { return r.d.findHolders(ctx) })
+	}
+}
+
+func (r *run) dialsSlowly() bool { return r.d.cfg.DialCost.Time > 0 }
+
 // pace acts on how fast a holder has just delivered.
-func (r *run) pace(ctx context.Context, holder wire.PeerID, missing int) {
+func (r *run) pace(ctx context.Context, holder wire.PeerID) {
 	rank := slices.Index(r.asked, holder)
 	r.got++
-	switch took := time.Since(r.since); {
-	case missing == 0:
-		r.d.holders.timed(time.Since(r.began) / time.Duration(len(r.slots)))
-		// A browser's first channel to a holder is slow, and the next use of it is not.
-		if rank > 0 && r.d.query.Browser == nil {
-			r.d.blame(r.asked[:rank])
+	switch {
+	case r.missing == 0:
+		r.d.holders.timed(time.Since(r.began) / time.Duration(len(r.chunks)))
+		// A holder that was only slow to connect to will not be the next time.
+		if rank > 0 && !r.dialsSlowly() {
+			r.d.markSlow(r.asked[:rank]...)
 		}
-	case rank >= 0 && r.d.holders.lags(took-r.d.e.Site().Patience(), r.got):
+	case rank >= 0 && r.d.holders.lags(time.Since(r.since)-r.d.site().Patience(), r.got):
 		// A holder can send just often enough never to count as silent.
-		r.d.blame(r.asked[rank:][:1])
+		r.d.markSlow(holder)
 		r.askHolder(ctx, preferredOnly)
 	}
 }
 
-// blame puts holders last, in this download and for a while in others.
-func (d *download) blame(holders []wire.PeerID) {
+// markSlow puts holders last, in this download and for a while in others.
+func (d *download) markSlow(holders ...wire.PeerID) {
 	d.holders.demote(holders)
 	for _, id := range holders {
-		d.e.slow.Put(id, struct{}{}, time.Minute)
+		d.slow.Put(id, struct{}{}, time.Minute)
 	}
 }
 
 // ask starts on the best source that this run has not tried.
 func (r *run) ask(ctx context.Context, how choice) {
-	if r.askHolder(ctx, how) {
+	if asked := r.askHolder(ctx, how); asked {
 		return
 	}
-	// Until the caller is answered, looking for other holders is fromSwarm's job.
-	if !r.refreshed && r.d.answered.Load() {
-		r.refreshed = true
+	// Until the caller is answered, looking for other holders is tryListings' job.
+	if !r.walked && r.d.answered.Load() {
+		r.walked = true
 		r.try(ctx, func() bool { return r.d.findHolders(ctx) })
 		return
 	}
 	r.locate(ctx)
 }
 
+// askHolder reports false if there is no holder left to ask.
 func (r *run) askHolder(ctx context.Context, how choice) bool {
 	r.since, r.got = time.Now(), 0
 	holder, ok := r.d.holders.pick(r.asked, how)
-	if ok {
-		r.asked = append(r.asked, holder.ID)
-		first := r.first + slices.IndexFunc(r.slots, func(slot chan Piece) bool { return slot != nil })
-		r.try(ctx, func() bool { r.fromHolder(ctx, holder, first); return true })
+	if !ok {
+		return false
 	}
-	return ok
+	r.asked = append(r.asked, holder.ID)
+	firstMissing := r.first + slices.IndexFunc(r.chunks, func(c runChunk) bool { return !c.arrived })
+	r.try(ctx, func() bool {
+		r.fromHolder(ctx, holder, firstMissing)
+		return true
+	})
+	return true
 }
 
+// try runs a source, which reports whether another is called for after it.
 func (r *run) try(ctx context.Context, source func() (next bool)) {
 	r.asking++
-	r.d.e.tasks.Go(func(context.Context) {
+	r.d.tasks.Go(func(context.Context) {
+		next := source()
 		select {
-		case r.ended <- source():
+		case r.ended <- next:
 		case <-ctx.Done():
 		}
 	})
 }
 
 func (r *run) request(first, end int) *wire.RequestChunk {
-	return &wire.RequestChunk{Key: r.d.fmd.Key, First: first, IDs: r.d.fmd.Body.IDs[first:end], Replica: r.d.replica}
+	f := r.d.fmd
+	return &wire.RequestChunk{Key: f.Key, First: first, IDs: f.Body.IDs[first:end], Replica: r.d.replica}
 }
 
 func (r *run) fromHolder(ctx context.Context, holder wire.Contact, next int) {
-	end := r.first + len(r.slots)
-	err := r.d.e.cfg.Holders.Chunks(ctx, holder, r.request(next, end), func(piece Piece) error {
+	end := r.first + len(r.chunks)
+	err := r.d.cfg.Holders.Chunks(ctx, holder, r.request(next, end), func(piece Piece) error {
 		if next == end {
 			return errNoHolder
 		}
+		a := arrival{index: next, piece: piece, holder: holder.ID}
 		next++
-		return r.deliver(ctx, arrival{next - 1, piece, holder.ID})
+		return r.deliver(ctx, a)
 	})
 	if err != nil && ctx.Err() == nil {
 		r.d.holders.drop(holder.ID)
@@ -195,27 +231,35 @@ func (r *run) locate(ctx context.Context) {
 		return
 	}
 	r.located = true
-	for i, slot := range r.slots {
-		if index := r.first + i; slot != nil {
+	for i, c := range r.chunks {
+		if !c.arrived {
 			r.try(ctx, func() bool {
-				m := r.request(index, index+1)
-				m.Route = r.d.query.Route.SetID()
-				if data, err := r.d.e.cfg.Holders.Locate(ctx, m); err == nil {
-					_ = r.deliver(ctx, arrival{index: index, piece: Piece{Data: data, Source: policy.FromNode}}) // If it is refused, the slot stays empty.
-				}
+				r.fromNodes(ctx, r.first+i)
 				return true
 			})
 		}
 	}
 }
 
+// fromNodes gets one chunk from the nodes nearest its CID. If it cannot, the chunk stays missing.
+func (r *run) fromNodes(ctx context.Context, index int) {
+	m := r.request(index, index+1)
+	m.Route = r.d.query.Route.SetID()
+	if data, err := r.d.cfg.Holders.Locate(ctx, m); err == nil {
+		_ = r.deliver(ctx, arrival{index: index, piece: Piece{Data: data, Source: policy.FromNode}})
+	}
+}
+
+// deliver checks a chunk against its digest. Every chunk from another peer passes here.
 func (r *run) deliver(ctx context.Context, a arrival) error {
 	if err := r.d.fmd.Body.Verify(a.index, a.piece.Data); err != nil {
 		return err
 	}
-	r.d.e.arrivals.Add(1)
-	if r.d.keep(a.index, a.piece.Data); !r.d.keeps || r.d.e.cfg.Store.Copies() {
-		a.piece.room = a.piece.Data
+	r.d.arrivals.Add(1)
+	r.d.keep(a.index, a.piece.Data)
+	storeHasTheseBytes := r.d.keeps && !r.d.cfg.Store.Copies()
+	if !storeHasTheseBytes {
+		a.piece.buffer = a.piece.Data
 	}
 	select {
 	case r.arrived <- a:
@@ -229,8 +273,11 @@ func (r *run) deliver(ctx context.Context, a arrival) error {
 func (d *download) findHolders(ctx context.Context) (found bool) {
 	want := &wire.Want{Key: d.fmd.Key, Unsigned: !d.fmd.Signed()}
 	want.Exclude(wire.Listing{FMD: d.fmd, Holders: d.holders.known()})
-	_, _ = d.e.cfg.Directory.Find(ctx, want, func(l wire.Listing) bool { // Finding none is routine.
-		found = l.FMD != nil && l.FMD.Body.Equal(d.fmd.Body) && d.holders.add(l.Holders)
+	_, _ = d.cfg.Directory.Find(ctx, want, func(l wire.Listing) bool { // Finding none is routine.
+		found = false
+		if l.FMD != nil && l.FMD.Body.Equal(d.fmd.Body) {
+			found = d.holders.add(l.Holders)
+		}
 		return found
 	})
 	return found

@@ -17,7 +17,7 @@ var errNotKept = errors.New("the body cannot be kept")
 // callers read it back at their own. So a slow caller holds up none of the peers
 // who wait for that body, and costs no memory. It is safe for concurrent use.
 type spool struct {
-	e      *Engine
+	*env
 	origin io.ReadCloser
 	length int64 // as stated, or -1
 	hold   *store.Hold
@@ -25,9 +25,9 @@ type spool struct {
 
 	mu sync.Mutex
 	spooled
-	readers int
-	filled  bool
-	lingers *time.Timer
+	readers  int
+	released bool
+	linger   *time.Timer // calls abort; it runs only while the body has no reader
 }
 
 // spooled is a spool's content at one moment. The elements of its slices never change.
@@ -39,28 +39,38 @@ type spooled struct {
 	grows  chan struct{} // closed when it next does
 }
 
-// complete reports whether no more is to come of a body with the stated length.
-func (c spooled) complete(length int64) bool {
+// reaches reports whether no more is to come of a body with the stated length.
+func (c spooled) reaches(length int64) bool {
 	return c.end != nil || int64(len(c.stored))*chunk.Size+int64(len(c.tail)) == length
 }
 
-func (e *Engine) newSpool(origin io.ReadCloser, length int64, abort context.CancelFunc) *spool {
-	return &spool{
-		e: e, origin: origin, length: length, hold: e.cfg.Store.Hold(), abort: abort,
+// newSpool returns a spool that counts one reader, the caller whose fetch it is.
+func newSpool(env *env, origin io.ReadCloser, length int64, abort context.CancelFunc) *spool {
+	s := &spool{
+		env:     env,
+		origin:  origin,
+		length:  length,
+		hold:    env.cfg.Store.Hold(),
+		abort:   abort,
 		spooled: spooled{grown: time.Now(), grows: make(chan struct{})},
+		readers: 1,
+		linger:  time.AfterFunc(forever, abort),
 	}
+	s.linger.Stop()
+	return s
 }
 
 // fill stores the body. The filler must then call release.
 func (s *spool) fill() (chunk.List, error) {
-	limit := s.e.cfg.Store.MaxLength()
+	limit := s.cfg.Store.MaxLength()
 	if s.length > limit {
 		s.append(nil, errNotKept)
 		return chunk.List{}, errNotKept
 	}
 	splitter := chunk.NewSplitter(s.store)
 	buf := make([]byte, chunk.Size)
-	for total := int64(0); ; {
+	var total int64
+	for {
 		n, end := s.origin.Read(buf)
 		total += int64(n)
 		whole := end == io.EOF
@@ -78,7 +88,7 @@ func (s *spool) fill() (chunk.List, error) {
 			list, err = splitter.Finish()
 		}
 		if err != nil {
-			s.e.cfg.Warn(err)
+			s.cfg.Warn(err)
 		}
 		if err != nil || total > limit {
 			s.append(nil, errNotKept)
@@ -119,11 +129,27 @@ func (s *spool) content() spooled {
 	return s.spooled
 }
 
+// complete reports whether no more of the body is to come.
+func (s *spool) complete() bool { return s.content().reaches(s.length) }
+
+// watch calls progress whenever the body grows, until it ends. If ctx is done first, it ends
+// the fetch.
+func (s *spool) watch(ctx context.Context, progress func()) {
+	for c := s.content(); c.end == nil && ctx.Err() == nil; c = s.content() {
+		progress()
+		select {
+		case <-c.grows:
+		case <-ctx.Done():
+			s.abort()
+		}
+	}
+}
+
 // enter counts a reader, unless the body has ended or looks to be stuck.
 func (s *spool) enter() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.complete(s.length) || time.Since(s.grown) > s.e.Site().LeaseWait {
+	if s.reaches(s.length) || time.Since(s.grown) > s.site().LeaseWait {
 		return false
 	}
 	s.readers++
@@ -138,25 +164,24 @@ func (s *spool) leave() {
 	s.tidy()
 }
 
+// release says that the filler is done with the spool.
 func (s *spool) release() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.filled = true
+	s.released = true
 	s.tidy()
 }
 
 // tidy ends a spool that nobody uses. A fetch whose callers have gone lingers for
 // as long as other peers may be waiting for it.
 func (s *spool) tidy() {
-	if s.lingers != nil {
-		s.lingers.Stop()
-	}
+	s.linger.Stop()
 	switch {
 	case s.readers > 0:
-	case s.filled:
+	case s.released:
 		_ = s.origin.Close()
 		s.hold.Release()
 	default:
-		s.lingers = time.AfterFunc(s.e.Site().LeaseWait, s.abort)
+		s.linger.Reset(s.site().LeaseWait)
 	}
 }

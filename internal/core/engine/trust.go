@@ -4,106 +4,209 @@ import (
 	"crypto/sha256"
 	"time"
 
+	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/fmd"
+	"github.com/crowdcache/crowdcache/internal/core/lru"
 	"github.com/crowdcache/crowdcache/internal/core/policy"
+	"github.com/crowdcache/crowdcache/internal/core/site"
 	"github.com/crowdcache/crowdcache/internal/core/store"
 	"github.com/crowdcache/crowdcache/internal/core/wire"
 )
 
-// Sound reports whether an FMD from another peer is fresh, not purged, and either
-// unsigned or signed by the site. Every FMD passes here before it is stored or used.
-func (e *Engine) Sound(f *fmd.FMD) bool {
-	return f != nil && f.Fresh(e.cfg.Now()) && !e.cfg.Purges.Covers(f) && (!f.Signed() || e.Site().HasKey(f.Signer) && e.verified(f))
+// trust decides whose word counts for a response. Chunk digests prove only that chunks match
+// an FMD, and anyone can make an FMD, so a byte is released only on one of these grounds:
+//
+//   - this peer fetched it from the origin itself;
+//   - one of the site's keys signed the FMD, at the origin or at a witness;
+//   - the request pins the body's digest;
+//   - the route has "trust": "members", and so takes any peer's word.
+//
+// No other file of the engine reads a route's trust mode. A new mode is a field of [site.Route]
+// and a case in each of the functions here that read Members.
+//
+// It is safe for concurrent use.
+type trust struct {
+	*env
+	// verified has the digests of the FMDs whose signatures held, signature and all.
+	verified *lru.Table[digest.Key, struct{}]
 }
 
-// verified checks an FMD's signature, once: in a crowd the same one comes with every
-// hand-over, and for every browser.
-func (e *Engine) verified(f *fmd.FMD) bool {
-	encoded, err := f.MarshalBinary()
-	sum := sha256.Sum256(encoded)
-	if err == nil && e.signatures.Has(sum) {
-		return true
-	}
-	if err != nil || f.Verify(e.Site().Keys) != nil {
+func newTrust(env *env) *trust {
+	return &trust{env: env, verified: lru.New[digest.Key, struct{}](tableSize)}
+}
+
+// What comes from other peers.
+
+// Sound reports whether an FMD from another peer is fresh, not purged, and either
+// unsigned or signed by the site. Every FMD passes here before it is stored or used.
+func (e *Engine) Sound(f *fmd.FMD) bool { return e.trust.sound(f) }
+
+func (t *trust) sound(f *fmd.FMD) bool {
+	if f == nil || !f.Fresh(t.cfg.Now()) || t.cfg.Purges.Covers(f) {
 		return false
 	}
-	e.signatures.Put(sum, struct{}{}, time.Hour)
+	if !f.Signed() {
+		return true
+	}
+	return t.signerIsSite(f) && t.signatureHolds(f)
+}
+
+// signerIsSite reports whether an FMD names one of the site's keys as its signer. It is asked
+// at every use, as a key may have been retired since the signature was checked.
+func (t *trust) signerIsSite(f *fmd.FMD) bool { return t.site().HasKey(f.Signer) }
+
+// signatureHolds checks an FMD's signature, once: in a crowd the same one comes with every
+// hand-over, and for every browser.
+func (t *trust) signatureHolds(f *fmd.FMD) bool {
+	encoded, err := f.MarshalBinary()
+	if err != nil {
+		return false
+	}
+	sum := sha256.Sum256(encoded)
+	if t.verified.Has(sum) {
+		return true
+	}
+	if f.Verify(t.site().Keys) != nil {
+		return false
+	}
+	t.verified.Put(sum, struct{}{}, time.Hour)
 	return true
 }
 
-// fresh reports whether a record is fresh by its own time and by other peers', and not purged.
-func (e *Engine) fresh(rec store.Record) bool {
-	return rec.FMD.Fresh(e.cfg.Now()) && rec.FMD.Fresh(e.now(rec)) && !e.purged(rec)
+// takesUnsigned reports whether an unsigned listing is any use on a route, with no pin.
+func takesUnsigned(route *site.Route) bool { return route.Members }
+
+// wantFor returns what a query asks of the directory.
+func wantFor(q *policy.Query) wire.Want {
+	want := wire.Want{Key: q.Key, Unsigned: takesUnsigned(q.Route) || q.Pinned(200), Route: q.Route.ID}
+	if q.Route.Members && !q.Route.Reshare {
+		want.Serves = q.Route.Serves
+	}
+	return want
 }
 
-// vouched reports whether somebody whom the route trusts stands behind a record
-// with a sound FMD. The signer is looked up again, as its key may have been
-// retired since the record was stored.
-func (e *Engine) vouched(q *policy.Query, rec store.Record) bool {
-	return rec.Own || q.Route.Members || e.Site().HasKey(rec.FMD.Signer)
+// acceptsListing reports whether a listing from the directory may answer a query.
+func (t *trust) acceptsListing(q *policy.Query, l wire.Listing) bool {
+	return l.Intact() && l.FMD.Key == q.Key && t.sound(l.FMD) && t.usable(q, store.Record{FMD: l.FMD})
+}
+
+// acceptsHandover reports whether this peer keeps the chunks of an FMD for others. It has no
+// URL to find the route by, so it goes by the whole site.
+func (t *trust) acceptsHandover(f *fmd.FMD) bool {
+	return t.sound(f) && (f.Signed() || t.site().TrustsMembers())
+}
+
+// standsAlone reports whether a sound FMD needs no pin to be believed. Nodes could not tell
+// the chunks of one that does from a stranger's rubbish.
+func standsAlone(route *site.Route, f *fmd.FMD) bool { return f.Signed() || route.Members }
+
+// What a record with a sound FMD is good for.
+
+// vouched reports whether somebody whom the route trusts stands behind a record.
+func (t *trust) vouched(q *policy.Query, rec store.Record) bool {
+	return rec.Own || q.Route.Members || t.signerIsSite(rec.FMD)
 }
 
 // usable reports whether a record may answer a query. If nobody vouches for it,
 // it must go on to match the query's pin.
-func (e *Engine) usable(q *policy.Query, rec store.Record) bool {
-	return e.vouched(q, rec) || rec.FMD.Status == 200 && q.Pinned(200)
+func (t *trust) usable(q *policy.Query, rec store.Record) bool {
+	pinned := rec.FMD.Status == 200 && q.Pinned(200)
+	return pinned || t.vouched(q, rec)
 }
 
-// accepts reports whether a listing is worth reading.
-func (e *Engine) accepts(r *request, l wire.Listing) bool {
-	if e.cfg.Purges.Covers(l.FMD) {
-		r.miss = policy.Purged
-		return false
-	}
-	if !l.Intact() || l.FMD.Key != r.Key || !e.Sound(l.FMD) || !e.usable(r.Query, store.Record{FMD: l.FMD}) {
-		r.miss = policy.Untrusted
-		return false
-	}
-	if use, miss := e.use(r, store.Record{FMD: l.FMD}); use != policy.Serve {
-		r.miss = miss
-		return false
-	}
-	// A peer that has seen a newer body does not go back to an older one.
-	known, ok := e.cfg.Store.Get(r.Key)
-	if ok && e.vouched(r.Query, known) && e.outdates(known, l.FMD) {
-		r.miss = policy.Expired
-		return false
-	}
-	return true
+// needsPinCheck reports whether the whole body must match the query's pin before any of a
+// response with this status is released.
+func needsPinCheck(q *policy.Query, status int, vouched bool) bool {
+	return !vouched || q.Pinned(status)
 }
 
-// outdates reports whether a record, fresh or not, is of a later response than f's, and
-// of another one.
-func (e *Engine) outdates(known store.Record, f *fmd.FMD) bool {
-	made := known.FMD.Made.Add(-e.setBack(known))
-	return made.After(f.Made) && made.Before(e.cfg.Now().Add(fmd.MaxSkew)) && (known.FMD.Status != f.Status || !known.FMD.Body.Equal(f.Body))
+// header returns the fields that a record is good for.
+func (t *trust) header(q *policy.Query, rec store.Record) policy.Header {
+	switch {
+	case rec.Own:
+		return rec.Header
+	case t.vouched(q, rec):
+		return policy.Travelling(rec.FMD.Header)
+	}
+	return policy.Unvouched(rec.FMD.Header)
 }
 
-// supersedes reports whether a sound FMD from another peer replaces a record.
-func (e *Engine) supersedes(f *fmd.FMD, old store.Record) bool {
-	if old.FMD == nil || !e.fresh(old) {
-		return old.FMD == nil || !e.outdates(old, f) || !old.Own && !old.FMD.Signed()
-	}
-	if signed := e.Site().HasKey(old.FMD.Signer); f.Signed() != signed {
-		// Against this peer's own fetch a signature must still be news.
-		return f.Signed() && (!old.Own || f.Made.After(old.FMD.Made) && !f.Body.Equal(old.FMD.Body))
-	}
-	return f.Made.After(old.FMD.Made) && (f.Signed() || !old.Own)
+// mayOffer reports whether other peers could still take an FMD.
+func (t *trust) mayOffer(f *fmd.FMD) bool { return !f.Signed() || t.signerIsSite(f) }
+
+// mayRevalidate reports whether a 304 may renew a record. A witness must not come to sign what
+// only a member has vouched for.
+func (t *trust) mayRevalidate(rec store.Record) bool {
+	return rec.Own || t.signerIsSite(rec.FMD) || !t.signs()
 }
 
-// adopt records a sound FMD from another peer, to be offered the given number of
-// times. It reports whether the key's record now describes that FMD's body.
-func (e *Engine) adopt(f *fmd.FMD, serves int) (kept bool) {
-	err := e.cfg.Store.Update(f.Key, func(rec *store.Record) (changed bool) {
-		if changed = e.supersedes(f, *rec); changed {
-			*rec = e.record(f)
-			rec.Serves = serves
-		}
-		kept = rec.FMD.Body.Equal(f.Body)
-		return changed
-	})
-	if err != nil {
-		e.cfg.Warn(err)
+// outranks reports whether a sound FMD from another peer replaces a record that is still fresh.
+func (t *trust) outranks(f *fmd.FMD, old store.Record) bool {
+	newer := f.Made.After(old.FMD.Made)
+	oldSigned := t.signerIsSite(old.FMD)
+	switch {
+	case f.Signed() && oldSigned:
+		return newer
+	case f.Signed() && old.Own: // Against this peer's own fetch a signature must still be news.
+		return newer && !f.Body.Equal(old.FMD.Body)
+	case f.Signed():
+		return true
 	}
-	return kept && err == nil
+	return newer && !oldSigned && !old.Own
+}
+
+// What this peer fetches itself.
+
+// signs reports whether this peer has one of the site's keys.
+func (t *trust) signs() bool { return len(t.cfg.Key) > 0 }
+
+// trustsOwnFetches reports whether what this peer fetches may answer its other callers.
+func (t *trust) trustsOwnFetches() bool { return !t.cfg.Guest }
+
+// ownFetch reports whether this peer may keep a response that it fetched with no word from a
+// witness, and whether it may then offer it to others.
+func (t *trust) ownFetch(q *policy.Query, f *fmd.FMD) (keep, offer bool) {
+	pinned := f.Status == 200 && q.Pinned(200)
+	switch {
+	case f.Signed() || pinned:
+		return true, true
+	case t.trustsOwnFetches():
+		return true, q.Route.Members
+	}
+	return false, false
+}
+
+// Witnesses.
+
+// needsWitness reports whether a witness could add anything to this peer's own fetch.
+func (t *trust) needsWitness(q *policy.Query) bool {
+	switch {
+	case t.signs() && q.Whole():
+		return false
+	case q.Route.Members: // Only a guest needs one, and any node will do.
+		return !t.trustsOwnFetches()
+	}
+	return len(t.site().Keys) > 0
+}
+
+// mayWitness reports whether this peer's word on a route is good enough for others.
+func (t *trust) mayWitness(route *site.Route) bool { return t.signs() || route.Members }
+
+// acceptsWitnessed reports whether the FMD that a witness returned holds for a query.
+func (t *trust) acceptsWitnessed(q *policy.Query, f *fmd.FMD) bool {
+	return t.sound(f) && t.vouched(q, store.Record{FMD: f}) && f.Key == q.Key
+}
+
+// agrees reports whether a witness's FMD can stand for this peer's own response with the same
+// body. It may be from before a change that left the body as it was. A guest keeps none of its
+// own header, and so has only the status to compare.
+func (t *trust) agrees(witnessed, own *fmd.FMD) bool {
+	if witnessed.Status != own.Status {
+		return false
+	}
+	if !t.trustsOwnFetches() {
+		return true
+	}
+	outlives := witnessed.Expires.Sub(own.Expires) > t.site().LeaseWait+2*time.Second
+	return policy.Alike(witnessed.Header, own.Header) && !outlives
 }

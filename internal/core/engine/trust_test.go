@@ -81,7 +81,8 @@ func TestAWitnessFetchesOnlyWhatItsRoutesName(t *testing.T) {
 		}
 		w.expectFetches(0)
 
-		asked := policy.Fetch{Method: "GET", URL: testURL, Header: policy.Header{"x-forwarded-host": {"b.example"}, "cookie": {"a=1"}}}
+		asked := policy.Fetch{Method: "GET", URL: testURL,
+			Header: policy.Header{"x-forwarded-host": {"b.example"}, "cookie": {"a=1"}}}
 		for range 2 {
 			_, err := w.witness.Witness(t.Context(), asked, admitAll)
 			swarmtest.Must(t, err)
@@ -111,7 +112,7 @@ func pinned(body []byte) *policy.Request {
 	return req
 }
 
-func TestAPinStandsInForASignature(t *testing.T) {
+func TestAPinnedBodyNeedsNoSignature(t *testing.T) {
 	inWorld(t, signed, 20*chunk.Size, func(t *testing.T, w *world) {
 		w.header.Set("content-type", "text/javascript")
 		w.header.Set("link", "<https://b.example/x.js>; rel=preload")
@@ -157,7 +158,8 @@ func TestKeepChecksAHandover(t *testing.T) {
 	inWorld(t, signed, 2*chunk.Size, func(t *testing.T, w *world) {
 		p := w.peer()
 		handover := func(body []byte, age time.Duration) *wire.HandoverChunk {
-			f := &fmd.FMD{Status: 200, Body: chunk.Describe(body), Made: time.Now().Add(-age), Expires: time.Now().Add(time.Minute - age)}
+			f := &fmd.FMD{Status: 200, Body: chunk.Describe(body), Made: time.Now().Add(-age),
+				Expires: time.Now().Add(time.Minute - age)}
 			swarmtest.Must(t, f.Sign(w.key))
 			return &wire.HandoverChunk{FMD: f, Data: body[:chunk.Size]}
 		}
@@ -171,7 +173,8 @@ func TestKeepChecksAHandover(t *testing.T) {
 			"too long":       func(m *wire.HandoverChunk) { *m = *handover(make([]byte, wire.MaxHandover+1), 0) },
 		} {
 			m := handover(w.body, 0)
-			if spoil(m); p.Keep(m) == nil {
+			spoil(m)
+			if p.Keep(m) == nil {
 				t.Errorf("%s: kept", name)
 			}
 		}

@@ -14,78 +14,77 @@ import (
 // It goes by this peer's own site file, and takes nothing on the asker's word.
 // Among members it needs no key. Its error is a [wire.Refusal].
 //
-// It asks admit before each fetch. It takes no lease, and keeps flights of its own: the asker has the lease, and
-// this peer's callers may be waiting for the asker.
+// It asks admit before each fetch. It takes no lease, and keeps flights of its own: the asker
+// has the lease, and this peer's callers may be waiting for the asker.
 func (e *Engine) Witness(ctx context.Context, fetch policy.Fetch, admit func(url string) bool) (*fmd.FMD, error) {
-	q, reason := policy.Match(e.Site(), fetch.Request())
+	s := e.site()
+	q, reason := policy.Match(s, fetch.Request())
 	if reason != "" {
 		return nil, &wire.Refusal{Code: string(reason)}
 	}
-	if e.cfg.Key == nil && !q.Route.Members {
+	if !e.trust.mayWitness(q.Route) {
 		return nil, &wire.Refusal{Code: wire.Unsupported}
 	}
 	// Under a star the asker chooses the host, and so perhaps its address.
-	q.Fetch.PublicOnly = !e.Site().NamesHost(q.Fetch.URL)
-	r := e.newRequest(q.Background())
+	q.Fetch.PublicOnly = !s.NamesHost(q.Fetch.URL)
+	r := newRequest(s, q.Background())
 
-	for fetches, began := 0, e.cfg.Now(); ; fetches++ {
-		_, use := e.lookUp(r)
-		if f := e.Offer(r.Key); f != nil && use == policy.Serve && (f.Signed() || r.Route.Members) {
+	began := e.cfg.Now()
+	for fetches := 0; ; fetches++ {
+		found := e.copies.lookUp(r)
+		f, offered := e.copies.offer(r.Key)
+		if offered && found.use == policy.Serve && standsAlone(r.Route, f) {
 			// The asker is about to send its waiters to the directory.
-			e.cfg.Directory.Announce(ctx, e.listing(f, r.Route.Reshare))
+			e.cfg.Directory.Announce(ctx, e.publisher.listing(f, r.Route.Reshare))
 			return f, nil
 		}
-		if reason, ok := e.unshareable.Get(r.Key); ok {
+		if reason, ok := e.hitForPass.Get(r.Key); ok {
 			return nil, &wire.Refusal{Code: string(reason)}
 		}
-		if fetches > 1 || fetches == 1 && !e.cfg.Purges.HeardSince(began) { // A purge may have overtaken the first.
+		purgedMeanwhile := fetches == 1 && e.cfg.Purges.HeardSince(began)
+		if fetches > 0 && !purgedMeanwhile {
 			return nil, &wire.Refusal{Code: wire.Failed}
 		}
-		if !e.fetchOnce(ctx, r, admit) {
+		if admitted := e.fetchAsWitness(ctx, r, found, admit); !admitted {
 			return nil, &wire.Refusal{Code: wire.Busy}
 		}
 	}
 }
 
-// fetchOnce returns when the store has r's response or never will. Those who ask
+// fetchAsWitness returns when the store has r's response or never will. Those who ask
 // for one key together share a fetch. It reports false if the fetch is not admitted.
-func (e *Engine) fetchOnce(ctx context.Context, r *request, admit func(url string) bool) bool {
-	f, leads := e.witnessing.join(r.Key, 0)
-	if leads && !admit(r.Fetch.URL) {
-		f.land(true)
+func (e *Engine) fetchAsWitness(ctx context.Context, r request, found lookup, admit func(url string) bool) bool {
+	f, leads := e.witnessing.join(r.Key, forever)
+	if !leads {
+		f.await(ctx)
+		return true
+	}
+	if admitted := admit(r.Fetch.URL); !admitted {
+		f.fail()
 		return false
 	}
-	if leads {
-		// No caller is there to give up on an origin that hangs, and until somebody
-		// does, the key cannot be shared.
-		patience := r.unattendedWait()
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithCancel(ctx)
-		defer cancel()
-		watchdog := time.AfterFunc(patience, cancel)
-		defer watchdog.Stop()
 
-		r.flight = f
-		resp, err := e.fetch(ctx, r)
-		if err != nil {
-			e.cfg.Warn(errs.Wrap("witnessing "+r.Route.Match, err))
-			return true
-		}
-		defer resp.Body.Close()
-		if body, shared := resp.Body.(*tap); shared {
-			for c := body.spool.content(); c.end == nil && ctx.Err() == nil; c = body.spool.content() {
-				watchdog.Reset(patience)
-				select {
-				case <-c.grows:
-				case <-ctx.Done():
-					body.spool.abort()
-				}
-			}
-		}
+	// No caller is there to give up on an origin that hangs, and until somebody
+	// does, the key cannot be shared.
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	watchdog := time.AfterFunc(r.backgroundTimeout(), cancel)
+	defer watchdog.Stop()
+
+	got, err := e.fetch(ctx, r, fetchJob{
+		local:   localResult{found: found},
+		flight:  f,
+		lease:   noLease{},
+		witness: e.newWitnessCall(r.Query),
+	})
+	if err != nil {
+		e.cfg.Warn(errs.Wrap("witnessing "+r.Route.Match, err))
+		return true
 	}
-	select {
-	case <-f.landed:
-	case <-ctx.Done():
+	defer got.response.Body.Close()
+	if got.kept {
+		got.spool.watch(ctx, func() { watchdog.Reset(r.backgroundTimeout()) })
 	}
+	f.await(ctx)
 	return true
 }

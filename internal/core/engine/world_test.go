@@ -33,8 +33,9 @@ const (
 )
 
 // A world is engines around one directory, on synctest's clock. There a wait can
-// be checked exactly, and a peer can fail in any way at any moment. The node and
-// root packages test the same engine over libp2p and HTTP.
+// be checked exactly, and a peer can fail in any way at any moment. So its site file
+// keeps the shipped waitMs and leaseWaitMs. The node and root packages test
+// the same engine over libp2p and HTTP.
 type world struct {
 	t     *testing.T
 	site  *site.Site
@@ -65,8 +66,14 @@ func inWorld(t *testing.T, route string, size int, test func(*testing.T, *world)
 		s := swarmtest.Site(t, fmt.Sprintf(`{"site": "a", "keys": [%q], "routes": [{"match": "https://a.example/*", %s}]}`, public, route))
 		purges := new(purge.Book)
 		test(t, &world{
-			t: t, site: s, key: key, table: directory.New("", s.LeaseTerm(), purges), purges: purges, peers: map[wire.PeerID]*peer{},
-			body: swarmtest.Random(size), header: policy.Header{"cache-control": {"max-age=60"}},
+			t:      t,
+			site:   s,
+			key:    key,
+			table:  directory.New("", s.LeaseTerm(), purges),
+			purges: purges,
+			peers:  map[wire.PeerID]*peer{},
+			body:   swarmtest.Random(size),
+			header: policy.Header{"cache-control": {"max-age=60"}},
 		})
 	})
 }
@@ -115,8 +122,16 @@ func (w *world) peer(options ...func(*engine.Config)) *peer {
 	defer w.mu.Unlock()
 	p := &peer{w: w, id: wire.PeerID(fmt.Sprint(len(w.peers)))}
 	cfg := engine.Config{
-		Site: w.site, Purges: w.purges, Directory: link{p}, Holders: link{p}, Origin: w, Now: time.Now, Warn: func(error) {},
-		Count: func(policy.Source, int64) {}, Uploads: func() bool { return true },
+		Site:      w.site,
+		Purges:    w.purges,
+		Directory: link{p},
+		Holders:   link{p},
+		Origin:    w,
+		Now:       time.Now,
+		Warn:      func(error) {},
+		Count:     func(policy.Source, int64) {},
+		Uploads:   func() bool { return true },
+		Borrows:   func(*fmd.FMD) bool { return false },
 	}
 	withStore(new(store.Memory), 64<<20)(&cfg)
 	for _, option := range options {
@@ -161,7 +176,7 @@ func (p *peer) do(req *policy.Request) (r result) {
 	start := time.Now()
 	r.Answer, r.err = p.Do(p.w.t.Context(), req)
 	r.waited = time.Since(start)
-	if r.Response != nil {
+	if !r.Passed() {
 		defer r.Response.Body.Close()
 		r.body, r.err = io.ReadAll(r.Response.Body)
 	}
@@ -248,7 +263,8 @@ func (l link) Lease(ctx context.Context, _ wire.Contact, m *wire.Lease) (*wire.R
 }
 
 func (l link) Publish(ctx context.Context, listing wire.Listing) {
-	if task.Sleep(ctx, l.w.listing); listing.FMD != nil && !l.dead.Load() {
+	task.Sleep(ctx, l.w.listing)
+	if listing.FMD != nil && !l.dead.Load() {
 		listing.Holders = []wire.Contact{{ID: l.id}}
 		l.w.table.Put(listing)
 	}
@@ -257,7 +273,8 @@ func (l link) Publish(ctx context.Context, listing wire.Listing) {
 func (l link) Announce(ctx context.Context, listing wire.Listing) { l.Publish(ctx, listing) }
 
 func (l link) Withdraw(_ context.Context, f *fmd.FMD) {
-	l.w.table.Announce(wire.Contact{ID: l.id}, &wire.Announce{Key: f.Key, Digest: f.Body.Digest, Signed: f.Signed(), Gone: true})
+	l.w.table.Announce(wire.Contact{ID: l.id}, &wire.Announce{Key: f.Key, Digest: f.Body.Digest, Signed: f.Signed(),
+		Gone: true})
 }
 
 func (l link) Witness(ctx context.Context, q *policy.Query) (*fmd.FMD, error) {
@@ -274,8 +291,10 @@ func (l link) Chunks(ctx context.Context, holder wire.Contact, m *wire.RequestCh
 	h := l.w.peers[holder.ID]
 	l.w.mu.Unlock()
 	return h.Serve(l.id, m, func(_ *fmd.FMD, index int, data []byte) (err error) {
-		if data = slices.Clone(data); h.tamper != nil {
-			if data, err = h.tamper(ctx, index, data); err != nil {
+		data = slices.Clone(data)
+		if h.tamper != nil {
+			data, err = h.tamper(ctx, index, data)
+			if err != nil {
 				return err
 			}
 		}
@@ -285,7 +304,6 @@ func (l link) Chunks(ctx context.Context, holder wire.Contact, m *wire.RequestCh
 }
 
 func (link) Prefers(wire.Contact) bool                                  { return true }
-func (link) Warm(wire.Contact)                                          {}
 func (link) Locate(context.Context, *wire.RequestChunk) ([]byte, error) { return nil, errGone }
 func (link) HandOver(context.Context, *wire.HandoverChunk, bool)        {}
 

@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -27,7 +28,8 @@ func (h Header) directives(name string) directives {
 		if key != trim(key) {
 			argument = "" // A malformed directive still forbids, but grants nothing.
 		}
-		switch key = strings.ToLower(trim(key)); {
+		key = strings.ToLower(trim(key))
+		switch {
 		case !d.has(key), key == "no-cache" && argument == "":
 			d[key] = unquote(argument)
 		case key == "no-cache" && d[key] != "":
@@ -47,10 +49,11 @@ func (h Header) directives(name string) directives {
 
 // words returns what stands outside quotes, however it is separated, less any argument.
 func words(text string) (found []string) {
+	separates := func(r rune) bool { return !strings.ContainsRune(lower+digits+"-_=", r) }
 	parts := strings.Split(strings.ReplaceAll(text, `\"`, ""), `"`)
 	for i, part := range parts {
 		if i%2 == 0 || i == len(parts)-1 {
-			for _, word := range strings.FieldsFunc(part, func(r rune) bool { return !strings.ContainsRune(lower+digits+"-_=", r) }) {
+			for _, word := range strings.FieldsFunc(part, separates) {
 				word, _, _ = strings.Cut(word, "=")
 				found = append(found, word)
 			}
@@ -140,6 +143,7 @@ func dictionary(field string) directives {
 	return d
 }
 
+// A scanner consumes a Structured Field from the left.
 type scanner struct {
 	rest   string
 	failed bool
@@ -150,6 +154,26 @@ func (s *scanner) require(ok bool) { s.failed = s.failed || !ok }
 func (s *scanner) skip(prefix string) (found bool) {
 	s.rest, found = strings.CutPrefix(s.rest, prefix)
 	return found
+}
+
+// skipAny skips the first of the prefixes that is there.
+func (s *scanner) skipAny(prefixes ...string) bool { return slices.ContainsFunc(prefixes, s.skip) }
+
+// until reports whether there is more to read before a closing mark, which it skips.
+func (s *scanner) until(mark string) bool {
+	if s.failed {
+		return false
+	}
+	return !s.skip(mark)
+}
+
+// character skips one character of a string, or its escape.
+func (s *scanner) character() {
+	if escaped := s.skipAny(`\"`, `\\`); escaped {
+		return
+	}
+	s.require(s.rest != "" && s.rest[0] >= ' ' && s.rest[0] <= '~' && s.rest[0] != '\\')
+	s.rest = s.rest[min(len(s.rest), 1):]
 }
 
 func (s *scanner) span(alphabet string) string {
@@ -167,7 +191,8 @@ func (s *scanner) key() string {
 func (s *scanner) parameters() {
 	for s.skip(";") {
 		s.span(" ")
-		if s.key(); s.skip("=") {
+		s.key()
+		if s.skip("=") {
 			s.item()
 		}
 	}
@@ -177,10 +202,12 @@ func (s *scanner) parameters() {
 func (s *scanner) value() string {
 	before := s.rest
 	if s.skip("(") {
-		for s.span(" "); !s.failed && !s.skip(")"); s.span(" ") {
+		s.span(" ")
+		for s.until(")") {
 			s.item()
 			s.parameters()
 			s.require(strings.IndexAny(s.rest, " )") == 0)
+			s.span(" ")
 		}
 	} else {
 		s.item()
@@ -191,23 +218,21 @@ func (s *scanner) value() string {
 func (s *scanner) item() {
 	switch {
 	case s.skip("?"):
-		s.require(s.skip("0") || s.skip("1"))
+		s.require(s.skipAny("0", "1"))
 	case s.skip(":"):
 		s.span(lower + upper + digits + "+/=")
 		s.require(s.skip(":"))
 	case s.skip(`"`):
-		for !s.failed && !s.skip(`"`) {
-			if !s.skip(`\"`) && !s.skip(`\\`) {
-				s.require(s.rest != "" && s.rest[0] >= ' ' && s.rest[0] <= '~' && s.rest[0] != '\\')
-				s.rest = s.rest[min(len(s.rest), 1):]
-			}
+		for s.until(`"`) {
+			s.character()
 		}
 	case strings.IndexAny(s.rest, lower+upper+"*") == 0:
 		s.span(lower + upper + digits + "!#$%&'*+-.^_`|~:/")
 	default:
 		s.skip("-")
 		whole := len(s.span(digits))
-		if s.require(whole > 0 && whole <= 15); s.skip(".") {
+		s.require(whole > 0 && whole <= 15)
+		if s.skip(".") {
 			fraction := len(s.span(digits))
 			s.require(whole <= 12 && fraction > 0 && fraction <= 3)
 		}

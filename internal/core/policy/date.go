@@ -17,7 +17,8 @@ func (h Header) date(name string, now time.Time) (time.Time, bool) {
 	if len(h[name]) != 1 || !isWeekday(strings.TrimSuffix(weekday, ",")) {
 		return time.Time{}, false
 	}
-	for _, layout := range []string{"dd nnn yyyy hh:mm:ss GMT", "dd-nnn-yy hh:mm:ss GMT", "nnn dd hh:mm:ss yyyy", "nnn  d hh:mm:ss yyyy"} {
+	layouts := []string{"dd nnn yyyy hh:mm:ss GMT", "dd-nnn-yy hh:mm:ss GMT", "nnn dd hh:mm:ss yyyy", "nnn  d hh:mm:ss yyyy"}
+	for _, layout := range layouts {
 		n, ok := readDate(layout, text)
 		if !ok || strings.HasSuffix(weekday, ",") != (layout[0] == 'd') {
 			continue

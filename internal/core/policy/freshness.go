@@ -48,7 +48,8 @@ func (q *Query) lifetime(status int, h Header, now time.Time) (time.Duration, Re
 	}
 
 	modified, known := h.date("last-modified", now)
-	byDefault := slices.Contains([]int{200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501}, status) // RFC 9110, section 15.1
+	// These may be cached by default (RFC 9110, section 15.1).
+	byDefault := slices.Contains([]int{200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501}, status)
 	switch {
 	case q.Route.Heuristic && known && (byDefault || control.has("public")):
 		return min(max(date.Sub(modified)/10, 0), maxHeuristic).Truncate(time.Millisecond), ""
@@ -89,18 +90,21 @@ func (q *Query) Use(f *fmd.FMD, now time.Time) Use {
 	case asks.has("max-stale") && asks["max-stale"] == "", asks.allows("max-stale", stale):
 		return Serve
 	}
-	if control, _ := Header(f.Header).control(); control.allows("stale-while-revalidate", stale) && !asks.has("max-age") {
+	control, _ := Header(f.Header).control()
+	if control.allows("stale-while-revalidate", stale) && !asks.has("max-age") {
 		return ServeAndRefresh
 	}
 	return Validate
 }
 
-// StandsIn reports whether a stale copy may answer if the origin fails (RFC 5861,
+// StaleIfError reports whether a stale copy may answer if the origin fails (RFC 5861,
 // section 4).
-func (q *Query) StandsIn(f *fmd.FMD, now time.Time) bool {
+func (q *Query) StaleIfError(f *fmd.FMD, now time.Time) bool {
 	control, _ := Header(f.Header).control()
 	stale := now.Sub(f.Expires)
-	return q.mayBeStale(f, now) && (control.allows("stale-if-error", stale) && !q.Reloads() || q.control.allows("stale-if-error", stale))
+	originAllows := control.allows("stale-if-error", stale) && !q.Reloads()
+	callerAllows := q.control.allows("stale-if-error", stale)
+	return q.mayBeStale(f, now) && (originAllows || callerAllows)
 }
 
 // Failure reports whether a status is one that stale-if-error is about.
@@ -111,8 +115,9 @@ func Failure(status int) bool { return status == 500 || status >= 502 && status 
 func (q *Query) mayBeStale(f *fmd.FMD, now time.Time) bool {
 	control, _ := Header(f.Header).control()
 	_, noCache := control.withheld()
-	return !now.Before(f.Expires) && !noCache && (!q.Reduced || f.Expires.Sub(f.Made) > time.Millisecond) &&
-		!control.has("must-revalidate") && !control.has("proxy-revalidate") && !control.has("s-maxage")
+	forbidden := noCache || control.has("must-revalidate") || control.has("proxy-revalidate") || control.has("s-maxage")
+	hadLifetime := f.Expires.Sub(f.Made) > time.Millisecond
+	return !now.Before(f.Expires) && !forbidden && (hadLifetime || !q.Reduced)
 }
 
 // Reloads reports whether the caller will take no copy that the origin has not just confirmed.

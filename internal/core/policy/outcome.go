@@ -96,12 +96,16 @@ func (o Outcome) CacheStatus() string {
 
 // Shareable reports whether a miss was the swarm's, and says nothing against sharing.
 func (r Reason) Shareable() bool {
-	return r.forward() == "miss" && r != LeasePassed && r != Unreachable || r.forward() == "stale"
+	if r == LeasePassed || r == Unreachable {
+		return false
+	}
+	return r.forward() == "miss" || r.forward() == "stale"
 }
 
 func (r Reason) forward() string {
 	switch r {
-	case NoPeers, NotFound, Untrusted, HoldersFailed, PinMismatch, Timeout, LeaseTimeout, LeasePassed, Collapsed, Unreachable, NotCached:
+	case NoPeers, NotFound, Untrusted, HoldersFailed, PinMismatch, Timeout,
+		LeaseTimeout, LeasePassed, Collapsed, Unreachable, NotCached:
 		return "miss"
 	case Expired, Invalidated, Purged, Revalidated:
 		return "stale"

@@ -38,7 +38,8 @@ func ParsePin(text string) (*Pin, error) {
 				item = strings.ReplaceAll(strings.ReplaceAll(item, "-", "+"), "_", "/")
 				sum, err := base64.RawStdEncoding.DecodeString(strings.TrimRight(item, "="))
 				if err != nil || len(sum) != pin.newHash().Size() {
-					return nil, errors.New("the digest after " + algorithm.prefix + " is malformed: write it in base64, not in hexadecimal")
+					return nil, errors.New("the digest after " + algorithm.prefix +
+						" is malformed: write it in base64, not in hexadecimal")
 				}
 				pin.sums = append(pin.sums, sum)
 			}

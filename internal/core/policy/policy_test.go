@@ -77,7 +77,8 @@ func TestRequestsThatAreNotShared(t *testing.T) {
 
 func TestKeys(t *testing.T) {
 	groups := [][]string{
-		{"GET /a", "HEAD /a", "GET /a?utm_x=1", "GET /a|cookie: sid=1", "GET /a|x-api-key: 1|user-agent: b", "GET /a|range: bytes=0-1"},
+		{"GET /a", "HEAD /a", "GET /a?utm_x=1", "GET /a|cookie: sid=1", "GET /a|x-api-key: 1|user-agent: b",
+			"GET /a|range: bytes=0-1"},
 		{"GET /a?x=1"},
 		{"GET /a|cookie: lang=en; ab=1", "GET /a|cookie: ab=1;sid=2|cookie: lang=en"},
 		{"GET /a|cookie: lang=en; lang=ja"},
@@ -219,7 +220,8 @@ func TestView(t *testing.T) {
 		`GET /a|if-none-match: "v0"|if-modified-since: ` + modified: "200 0-100 100 ",
 	} {
 		v := query(t, request).View(f, header(`etag: "v1"|last-modified: `+modified), now)
-		if got := fmt.Sprintf("%d %d-%d %s %s", v.Status, v.From, v.To, v.Header.Get("content-length"), v.Header.Get("content-range")); got != want {
+		got := fmt.Sprintf("%d %d-%d %s %s", v.Status, v.From, v.To, v.Header.Get("content-length"), v.Header.Get("content-range"))
+		if got != want {
 			t.Errorf("%s: got %q, want %q", request, got, want)
 		}
 	}
@@ -253,8 +255,10 @@ func TestPin(t *testing.T) {
 
 func FuzzHeaders(f *testing.F) {
 	f.Add(`range: bytes=1-2|if-none-match: "a\"|cookie: lang`, `cache-control: max-age="1,|age: 0|etag: "a"`)
-	f.Add(`cache-control: max-stale=5, min-fresh`, `cdn-cache-control: a=(1 "x\"";b=?0 :YQ==:);c=-1.5, max-age=9, stale-if-error=9|vary: x-api-key`)
-	f.Add(`if-modified-since: Fri Jan  2 01:00:00 2026|if-range: x`, `expires: Friday, 02-Jan-26 04:00:20 GMT|cache-control: no-cache="a,b"`)
+	f.Add(`cache-control: max-stale=5, min-fresh`,
+		`cdn-cache-control: a=(1 "x\"";b=?0 :YQ==:);c=-1.5, max-age=9, stale-if-error=9|vary: x-api-key`)
+	f.Add(`if-modified-since: Fri Jan  2 01:00:00 2026|if-range: x`,
+		`expires: Friday, 02-Jan-26 04:00:20 GMT|cache-control: no-cache="a,b"`)
 	f.Fuzz(func(t *testing.T, request, response string) {
 		q, reason := match(t, "GET /a|"+request)
 		if reason != "" {
@@ -267,7 +271,8 @@ func FuzzHeaders(f *testing.F) {
 		if _, err := described.MarshalBinary(); err != nil || reason == "" && !described.Fresh(now) {
 			t.Errorf("%+v is kept: %v", described, err)
 		}
-		if late := described.Expires.Add(1 << 32 * time.Second); q.StandsIn(described, late) || q.Use(described, late) == policy.ServeAndRefresh {
+		late := described.Expires.Add(1 << 32 * time.Second)
+		if q.StaleIfError(described, late) || q.Use(described, late) == policy.ServeAndRefresh {
 			t.Error("it may be stale for ever")
 		}
 		q.Variant(q.Varies(described.Header))

@@ -3,7 +3,6 @@ package policy
 import (
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/internal/core/site"
@@ -22,10 +21,6 @@ type Request struct {
 	Body func(limit int) (body []byte, whole bool)
 	// Pin is the digest that the response's body must have, if any.
 	Pin *Pin
-	// Browser is set if a browser will send whatever goes to the origin.
-	Browser *Browser
-	// Waited is how much of the site's wait has gone before the engine is asked.
-	Waited time.Duration
 }
 
 // A Fetch is a request that may be sent to the origin on everybody's behalf.
@@ -65,50 +60,92 @@ type Query struct {
 // Match finds a request's route and key, or the reason why it cannot be shared.
 // A HEAD request has the key of its GET.
 func Match(s *site.Site, r *Request) (*Query, Reason) {
-	switch route, whole := routeOf(s, r.URL); {
-	case route == nil:
-		return nil, NoRoute
+	route, url, reason := swarmRoute(s, r.URL)
+	if reason != "" {
+		return nil, reason
+	}
+	return match(s, route, url, r)
+}
+
+// swarmRoute returns a URL's route and its canonical form, or the reason why it is not the swarm's.
+func swarmRoute(s *site.Site, url string) (*site.Route, string, Reason) {
+	route, canonical, ok := routeOf(s, url)
+	switch {
+	case !ok:
+		return nil, "", NoRoute
 	case route.Strong:
-		return nil, Strong
-	default:
-		return match(s, route, whole, r)
+		return nil, "", Strong
 	}
+	return route, canonical, ""
 }
 
-// routeOf returns a URL's route, or nil, and its canonical form.
-func routeOf(s *site.Site, url string) (*site.Route, string) {
-	whole, err := digest.CanonicalURL(url, nil)
+// routeOf returns a URL's route and its canonical form, if it has a route.
+func routeOf(s *site.Site, url string) (route *site.Route, canonical string, ok bool) {
+	canonical, err := digest.CanonicalURL(url, nil)
 	if err != nil {
-		return nil, ""
+		return nil, "", false
 	}
-	return s.Route(whole), whole
+	route = s.Route(canonical)
+	return route, canonical, route != nil
 }
 
-func match(s *site.Site, route *site.Route, whole string, r *Request) (*Query, Reason) {
+// match is Match for a request whose route and canonical URL are known.
+func match(s *site.Site, route *site.Route, url string, r *Request) (*Query, Reason) {
 	control := r.Header.directives("cache-control")
 	if reason := objection(route, r, control); reason != "" {
 		return nil, reason
 	}
+	return newQuery(s, route, url, r, control)
+}
 
-	keyed := digest.Query{Method: "GET", URL: whole}
+// objection returns the reason, if there is one, why a request on a route cannot be shared.
+func objection(route *site.Route, r *Request, control directives) Reason {
+	h := r.Header
+	switch {
+	case h.Has("authorization"):
+		return Authorization
+	case !slices.Contains(route.Methods, r.Method):
+		return Method
+	case r.Body != nil && (r.Method != "POST" || h.Has("content-encoding")):
+		return RequestBody
+	case h.Has("upgrade"), h.Has("host"), h.Has("if-match"), h.Has("if-unmodified-since"):
+		return RequestHeader
+	case r.Pin != nil && h.Has("range"):
+		return RequestHeader
+	case control.has("no-store"):
+		return NoStore
+	}
+	return ""
+}
+
+// newQuery works out a request's key, and the fetch that stands for all requests with that key.
+func newQuery(s *site.Site, route *site.Route, url string, r *Request, control directives) (*Query, Reason) {
+	keyed := digest.Query{Method: "GET", URL: url}
 	if len(route.IgnoreParams) > 0 {
-		keyed.URL, _ = digest.CanonicalURL(whole, route.Ignores) // whole is valid
+		keyed.URL, _ = digest.CanonicalURL(url, route.Ignores) // url is valid
 	}
 	post := r.Method == "POST"
 	if post {
 		keyed.Method = r.Method
 	}
 	if r.Body != nil {
-		var ok bool
-		if keyed.Body, ok = r.Body(MaxRequestBody); !ok {
+		body, whole := r.Body(MaxRequestBody)
+		if !whole {
 			return nil, RequestBody
 		}
+		keyed.Body = body
 	}
-	// An origin reads the same bytes differently under another Content-Type.
-	inKey := func(name string) bool { return slices.Contains(route.Headers, name) || post && name == "content-type" }
+
+	inKey := func(name string) bool {
+		// An origin reads the same bytes differently under another Content-Type.
+		return slices.Contains(route.Headers, name) || post && name == "content-type"
+	}
 	keyed.Header = r.Header.Filter(inKey)
 	hops := r.Header.names("connection")
-	sent := r.Header.Filter(func(name string) bool { return inKey(name) || forwards(route, name) && !slices.Contains(hops, name) })
+	sent := r.Header.Filter(func(name string) bool {
+		forwarded := forwards(route, name) && !slices.Contains(hops, name)
+		return forwarded || inKey(name)
+	})
 	cookies, allCookies := cookieSubset(r.Header["cookie"], route.Cookies)
 	if cookies != "" {
 		sent.Set("cookie", cookies)
@@ -120,29 +157,10 @@ func match(s *site.Site, route *site.Route, whole string, r *Request) (*Query, R
 		Route:   route,
 		Key:     keyed.Key(s.Name),
 		Fetch:   Fetch{Method: keyed.Method, URL: keyed.URL, Header: sent, Body: keyed.Body},
-		Reduced: keyed.URL != whole || !allCookies && r.Browser == nil || r.leavesOut(sent),
+		Reduced: keyed.URL != url || !allCookies || r.leavesOut(sent.Has),
 		site:    s.Name,
 		control: control,
 	}, ""
-}
-
-func objection(route *site.Route, r *Request, control directives) Reason {
-	switch h := r.Header; {
-	case h.Has("authorization"):
-		return Authorization
-	case !slices.Contains(route.Methods, r.Method):
-		return Method
-	case r.Body != nil && (r.Method != "POST" || h.Has("content-encoding")):
-		return RequestBody
-	case h.Has("upgrade"), h.Has("host"), h.Has("if-match"), h.Has("if-unmodified-since"),
-		r.Pin != nil && h.Has("range"), r.Browser.hidesCookies(route):
-		return RequestHeader
-	case control.has("no-store"):
-		return NoStore
-	case r.Browser != nil && reloads(control): // Its own cache must hear of that too.
-		return Reload
-	}
-	return ""
 }
 
 func forwards(route *site.Route, name string) bool {
@@ -161,7 +179,8 @@ func cookieSubset(fields, names []string) (subset string, all bool) {
 	all = true
 	for _, field := range fields {
 		for pair := range strings.SplitSeq(field, ";") {
-			switch pair = trim(pair); {
+			pair = trim(pair)
+			switch {
 			case slices.Contains(names, name(pair)):
 				pairs = append(pairs, pair)
 			case pair != "":
@@ -173,24 +192,29 @@ func cookieSubset(fields, names []string) (subset string, all bool) {
 	return strings.Join(pairs, "; "), all
 }
 
-// leavesOut reports whether r has a field, absent from sent, that could have
-// changed the decoded response.
-func (r *Request) leavesOut(sent Header) bool {
+// leavesOut reports whether r has a field that is not sent, and that could have
+// changed the decoded response. Cookies are not counted.
+func (r *Request) leavesOut(isSent func(name string) bool) bool {
 	for name := range r.Header {
-		harmless := site.HopByHop(name) || slices.Contains([]string{
-			"cookie", "accept-encoding", "content-length", "cache-control", "pragma", "if-none-match", "if-modified-since",
-		}, name)
-		if !harmless && r.Header.Has(name) && !sent.Has(name) && !r.Browser.sends(name) {
+		if r.Header.Has(name) && !harmless(name) && !isSent(name) {
 			return true
 		}
 	}
 	return false
 }
 
+func harmless(name string) bool {
+	switch name {
+	case "cookie", "accept-encoding", "content-length", "cache-control", "pragma", "if-none-match", "if-modified-since":
+		return true
+	}
+	return site.HopByHop(name)
+}
+
 // Whole reports whether a miss is to fetch the whole shared body. It is not for a
-// caller who wants only a header, a range or a copy, nor for a navigation.
+// caller who wants only a header, a range or a copy.
 func (q *Query) Whole() bool {
-	return q.Method != "HEAD" && !q.Header.Has("range") && !q.Browser.navigates() && !q.OnlyIfCached()
+	return q.Method != "HEAD" && !q.Header.Has("range") && !q.OnlyIfCached()
 }
 
 // Conditional reports whether the caller has a copy of its own to validate.
@@ -202,6 +226,5 @@ func (q *Query) Conditional() bool {
 func (q *Query) Background() *Query {
 	b := *q
 	b.Request, b.control = q.Fetch.Request(), nil
-	b.Browser = q.Browser
 	return &b
 }

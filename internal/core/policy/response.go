@@ -14,7 +14,7 @@ const maxStoredHeader = 64 << 10
 
 // Describe returns the FMD of the response to q.Fetch, complete but for its body, and
 // any reason why the response cannot be shared. With a reason there is an FMD only if
-// a Go peer may keep the response for its own callers. The fetch was sent at asked, and
+// a peer may keep the response for its own callers. The fetch was sent at asked, and
 // its header arrived at now.
 func (q *Query) Describe(status int, h Header, asked, now time.Time) (*fmd.FMD, Reason) {
 	if reason := unstorable(status, h); reason != "" {
@@ -29,20 +29,22 @@ func (q *Query) Describe(status int, h Header, asked, now time.Time) (*fmd.FMD, 
 		lifetime = 0
 	}
 	f := &fmd.FMD{Status: status, Header: Travelling(h), Made: made(h, asked, now)}
-	q.File(f, q.Key)
-	if f.Expires = f.Made.Add(lifetime); lifetime == 0 {
+	q.SetKey(f, q.Key)
+	f.Expires = f.Made.Add(lifetime)
+	if lifetime == 0 {
 		f.Made = f.Made.Add(-time.Millisecond) // An FMD must have had a moment.
 	}
 	_, err := f.MarshalBinary()
 
-	keeps := q.Browser == nil && err == nil
+	keeps := err == nil
 	switch {
 	case !f.Fresh(now):
 		reason = NoLifetime
 		if status >= 500 {
 			reason = OriginError
 		}
-		worth := lifetime > 0 || len(q.Conditions(status, h)) > 0 || control.has("stale-while-revalidate") || control.has("stale-if-error")
+		servesStale := control.has("stale-while-revalidate") || control.has("stale-if-error")
+		worth := lifetime > 0 || servesStale || len(q.Conditions(status, h)) > 0
 		keeps = keeps && worth && !q.Reduced && status < 500
 	case err != nil:
 		reason = BadHeader
@@ -53,8 +55,9 @@ func (q *Query) Describe(status int, h Header, asked, now time.Time) (*fmd.FMD, 
 	default:
 		return f, ""
 	}
-	if !keeps || encoded(h) && slices.Contains(h.names("vary"), "accept-encoding") {
-		f = nil
+	negotiatedCoding := encoded(h) && slices.Contains(h.names("vary"), "accept-encoding")
+	if !keeps || negotiatedCoding {
+		return nil, reason
 	}
 	return f, reason
 }
@@ -92,8 +95,14 @@ func unstorable(status int, h Header) Reason {
 
 // understood reports whether RFC 9110 defines a status.
 func understood(status int) bool {
-	last := map[int]int{2: 205, 3: 308, 4: 417, 5: 505}[status/100]
-	return status <= last && status != 305 && status != 306 || status == 421 || status == 422 || status == 426
+	switch status {
+	case 305, 306:
+		return false
+	case 421, 422, 426:
+		return true
+	}
+	lastOfClass := map[int]int{2: 205, 3: 308, 4: 417, 5: 505}
+	return status <= lastOfClass[status/100]
 }
 
 func encoded(h Header) bool {

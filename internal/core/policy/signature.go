@@ -37,15 +37,15 @@ func FormatSignature(f *fmd.FMD) string {
 }
 
 // WithSignature returns a copy of f with the times and signature from a
-// response's [SignatureHeader], unverified, or nil if there is none.
-func WithSignature(f *fmd.FMD, response Header) *fmd.FMD {
+// response's [SignatureHeader], unverified, if it has one.
+func WithSignature(f *fmd.FMD, response Header) (*fmd.FMD, bool) {
 	b, err := base64.RawURLEncoding.DecodeString(response.Get(SignatureHeader))
 	if err != nil || len(b) != signatureSize || b[0] != signatureVersion {
-		return nil
+		return nil, false
 	}
 	signed := *f
 	signed.Made = time.UnixMilli(int64(binary.BigEndian.Uint64(b[1:])))
 	signed.Expires = time.UnixMilli(int64(binary.BigEndian.Uint64(b[9:])))
 	signed.Signer, signed.Signature = b[17:][:ed25519.PublicKeySize], b[17+ed25519.PublicKeySize:]
-	return &signed
+	return &signed, true
 }

@@ -14,7 +14,7 @@ const StrongLifetime = 10 * time.Minute
 
 // StrongRoute returns a URL's route if that is strong, or else nil.
 func StrongRoute(s *site.Site, url string) *site.Route {
-	if route, _ := routeOf(s, url); route != nil && route.Strong {
+	if route, _, ok := routeOf(s, url); ok && route.Strong {
 		return route
 	}
 	return nil
@@ -22,11 +22,11 @@ func StrongRoute(s *site.Site, url string) *site.Route {
 
 // MatchStrong is [Match] for the strong routes, which that refuses.
 func MatchStrong(s *site.Site, r *Request) (*Query, Reason) {
-	route, whole := routeOf(s, r.URL)
-	if route == nil || !route.Strong {
+	route, url, ok := routeOf(s, r.URL)
+	if !ok || !route.Strong {
 		return nil, NoRoute
 	}
-	return match(s, route, whole, r)
+	return match(s, route, url, r)
 }
 
 // KeepsStrong returns how long edges may keep the response to q.Fetch, or why they may not. It
@@ -37,7 +37,8 @@ func (q *Query) KeepsStrong(status int, h Header, now time.Time) (time.Duration,
 	}
 	unguessed := *q
 	unguessed.Route = &site.Route{MaxAge: q.Route.MaxAge}
-	switch lifetime, reason := unguessed.lifetime(status, h, now); {
+	lifetime, reason := unguessed.lifetime(status, h, now)
+	switch {
 	case reason != "":
 		return 0, reason
 	case status >= 500:

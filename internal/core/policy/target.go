@@ -25,7 +25,8 @@ func URLTarget(s *site.Site, url string) (digest.Key, error) {
 	}
 	route := s.Route(whole)
 	if route == nil {
-		return digest.Key{}, errors.New("no route of the site file matches it, so no peer has it; write the origin's URL, as the routes do")
+		return digest.Key{}, errors.New("no route of the site file matches it, so no peer has it; " +
+			"write the origin's URL, as the routes do")
 	}
 	url, _ = digest.CanonicalURL(whole, route.Ignores) // whole is valid
 	return urlTarget(s.Name, url), nil
@@ -63,8 +64,8 @@ func Targets(f *fmd.FMD) []digest.Key {
 // join two lines of the field with one.
 func separatesTags(r rune) bool { return r == ' ' || r == '\t' || r == ',' }
 
-// File gives a new FMD the key that it is kept under: the query's, or a variant's.
-func (q *Query) File(f *fmd.FMD, key digest.Key) {
+// SetKey gives a new FMD the key that it is kept under: the query's, or a variant's.
+func (q *Query) SetKey(f *fmd.FMD, key digest.Key) {
 	f.Key = key
 	if target := urlTarget(q.site, q.Fetch.URL); target != key {
 		Header(f.Header).Set(urlField, base64.RawURLEncoding.EncodeToString(target[:]))

@@ -12,11 +12,10 @@ import (
 )
 
 // Conditions returns the fields that ask the origin whether a copy is still good
-// (RFC 9111, section 4.3.1), or none if it cannot be asked. A browser's own cache
-// does that for it, and with these fields a request would need a preflight.
+// (RFC 9111, section 4.3.1), or none if it cannot be asked.
 func (q *Query) Conditions(status int, stored Header) Header {
 	h := Header{}
-	if status != 200 || q.Fetch.Method != "GET" || q.Browser != nil {
+	if status != 200 || q.Fetch.Method != "GET" {
 		return h
 	}
 	for validator, condition := range map[string]string{"etag": "if-none-match", "last-modified": "if-modified-since"} {
@@ -58,7 +57,8 @@ func Outdates(status int, response Header, stored *fmd.FMD) bool {
 	case 404, 410:
 		return stored.Status != status
 	case 200, 206:
-		resized := status == 200 && !encoded(response) && response.Length() >= 0 && response.Length() != stored.Body.Length
+		statesLength := status == 200 && !encoded(response) && response.Length() >= 0
+		resized := statesLength && response.Length() != stored.Body.Length
 		return resized || stored.Status != 200 || ofAnother(stored.Header, response) || !Alike(stored.Header, response)
 	}
 	return false
@@ -67,8 +67,9 @@ func Outdates(status int, response Header, stored *fmd.FMD) bool {
 // Alike reports whether two responses agree in how they may be used, and in the other
 // named fields.
 func Alike(a, b Header, others ...string) bool {
-	return !slices.ContainsFunc(append(others, "cache-control", "cdn-cache-control", "vary", "location", "set-cookie"),
-		func(name string) bool { return !slices.Equal(a[name], b[name]) })
+	differs := func(name string) bool { return !slices.Equal(a[name], b[name]) }
+	use := []string{"cache-control", "cdn-cache-control", "vary", "location", "set-cookie"}
+	return !slices.ContainsFunc(use, differs) && !slices.ContainsFunc(others, differs)
 }
 
 // Decoded corrects the header of a response whose content coding has been removed. A
@@ -93,8 +94,8 @@ func Changes(s *site.Site, r *Request) bool {
 	if !Unsafe(r.Method) {
 		return false
 	}
-	route, _ := routeOf(s, r.URL)
-	return route == nil || !slices.Contains(route.Methods, r.Method)
+	route, _, ok := routeOf(s, r.URL)
+	return !ok || !slices.Contains(route.Methods, r.Method)
 }
 
 // Resource returns a key that is the same for all the queries with this one's URL.
@@ -111,7 +112,8 @@ func equivalent(url string) string {
 	parts := strings.Split(url, "%")
 	for i, part := range parts[1:] {
 		code := part[:min(len(part), 2)]
-		if c, err := strconv.ParseUint(code, 16, 7); err == nil && strings.IndexByte(lower+upper+digits+"-._~", byte(c)) >= 0 {
+		c, err := strconv.ParseUint(code, 16, 7)
+		if err == nil && strings.IndexByte(lower+upper+digits+"-._~", byte(c)) >= 0 {
 			parts[i+1] = string(rune(c)) + part[len(code):]
 		} else {
 			parts[i+1] = "%" + strings.ToUpper(code) + part[len(code):]

@@ -14,7 +14,9 @@ import (
 
 // Varies returns the forwarded fields on which a response varies.
 func (q *Query) Varies(response Header) []string {
-	names := slices.DeleteFunc(response.names("vary"), func(name string) bool { return q.keyCovers(name) || !forwards(q.Route, name) })
+	names := slices.DeleteFunc(response.names("vary"), func(name string) bool {
+		return q.keyCovers(name) || !forwards(q.Route, name)
+	})
 	slices.SortStableFunc(names, strings.Compare)
 	return slices.Compact(names)
 }
@@ -24,33 +26,41 @@ func (q *Query) Varies(response Header) []string {
 func (q *Query) Variant(names []string) digest.Key {
 	selecting := Header{}
 	for _, name := range names {
-		var lines []string
-		for _, line := range q.Fetch.Header[name] {
-			lines = append(lines, trim(line))
-		}
-		if selecting[name] = nil; lines != nil {
-			selecting.Set(name, strings.Join(lines, ", "))
-		}
-		switch {
-		case lines == nil:
-		case name == "accept":
-			selecting.Set(name, strings.Join(q.Fetch.Header.list(name), ","))
-		case name == "accept-language", name == "accept-charset":
-			selecting.Set(name, strings.ReplaceAll(strings.Join(q.Fetch.Header.names(name), ","), " ", ""))
+		selecting[name] = nil // An absent field is in the key too.
+		if q.Fetch.Header.Has(name) {
+			selecting.Set(name, normalized(q.Fetch.Header, name))
 		}
 	}
 	return digest.Query{Method: "VARIANT", Header: selecting, Body: q.Key[:]}.Key("")
 }
 
+// normalized returns a field as one line, spelled alike where its meaning is the same.
+func normalized(h Header, name string) string {
+	switch name {
+	case "accept":
+		return strings.Join(h.list(name), ",")
+	case "accept-language", "accept-charset":
+		return strings.ReplaceAll(strings.Join(h.names(name), ","), " ", "")
+	}
+	var lines []string
+	for _, line := range h[name] {
+		lines = append(lines, trim(line))
+	}
+	return strings.Join(lines, ", ")
+}
+
 // Selects reports whether a response to q.Fetch suits this caller.
 func (q *Query) Selects(response Header) bool {
 	for _, name := range response.names("vary") {
-		if (q.Header.Has(name) || q.Browser.adds(name)) && !q.keyCovers(name) && !q.Fetch.Header.Has(name) {
+		if q.Header.Has(name) && !q.fetchCovers(name) {
 			return false
 		}
 	}
 	return true
 }
+
+// fetchCovers reports whether the response to q.Fetch takes account of a request field.
+func (q *Query) fetchCovers(name string) bool { return q.keyCovers(name) || q.Fetch.Header.Has(name) }
 
 func (q *Query) keyCovers(name string) bool {
 	switch {

@@ -43,13 +43,20 @@ type browser struct {
 type call struct {
 	caller   *memnet.Machine
 	answered chan struct{}
-	conn     link.Conn // the caller's end; set before the answer, unless the callee is unreachable
+	// These two are set before the answer, unless the callee is unreachable.
+	connects bool
+	conn     link.Conn // the caller's end
 }
 
 func (s *swarm) newBrowser(v visit) *browser {
 	b := &browser{
-		Origin: nethttp.Origin{RoundTripper: s.origin}, swarm: s, machine: s.net.NewMachine(browserUplink),
-		unreachable: v.unreachable, tasks: task.NewGroup(), started: make(chan struct{}), attached: make(chan struct{}),
+		Origin:      nethttp.Origin{RoundTripper: s.origin},
+		swarm:       s,
+		machine:     s.net.NewMachine(browserUplink),
+		unreachable: v.unreachable,
+		tasks:       task.NewGroup(),
+		started:     make(chan struct{}),
+		attached:    make(chan struct{}),
 	}
 	b.attach = sync.OnceFunc(func() { close(b.attached) })
 	copies, _ := store.Open(new(store.Memory), storeSize) // Memory does not fail.
@@ -79,7 +86,8 @@ func (b *browser) Dial(ctx context.Context, url string) (link.Conn, error) {
 
 func (b *browser) Connect(ctx context.Context, to wire.PeerID) (link.Conn, error) {
 	<-b.started
-	id, c := strconv.FormatInt(b.swarm.lastCall.Add(1), 10), &call{caller: b.machine, answered: make(chan struct{})}
+	id := strconv.FormatInt(b.swarm.lastCall.Add(1), 10)
+	c := &call{caller: b.machine, answered: make(chan struct{})}
 	b.swarm.calls.Store(id, c)
 	defer b.swarm.calls.Delete(id)
 	if err := b.visitor.Signal(to, "offer "+id); err != nil {
@@ -87,13 +95,17 @@ func (b *browser) Connect(ctx context.Context, to wire.PeerID) (link.Conn, error
 	}
 	select {
 	case <-c.answered:
-		if c.conn != nil && task.Sleep(ctx, channelTrips*b.swarm.cfg.RTT) {
-			return c.conn, nil
-		}
-		<-ctx.Done() // ICE goes on trying.
 	case <-ctx.Done():
+		return nil, ctx.Err()
 	}
-	return nil, ctx.Err()
+	if !c.connects {
+		<-ctx.Done() // ICE goes on trying.
+		return nil, ctx.Err()
+	}
+	if !task.Sleep(ctx, channelTrips*b.swarm.cfg.RTT) {
+		return nil, ctx.Err()
+	}
+	return c.conn, nil
 }
 
 func (b *browser) Signalled(from wire.PeerID, payload string) {
@@ -110,9 +122,11 @@ func (b *browser) Signalled(from wire.PeerID, payload string) {
 		if !b.unreachable {
 			var own link.Conn
 			c.conn, own = memnet.Pipe(c.caller, b.machine)
+			c.connects = true
 			b.visitor.Accept(from, own)
 		}
-		b.tasks.Go(func(context.Context) { _ = b.visitor.Signal(from, "answer "+id) }) // If it is lost, the caller gives up.
+		// If the answer is lost, the caller gives up.
+		b.tasks.Go(func(context.Context) { _ = b.visitor.Signal(from, "answer "+id) })
 	}
 }
 

@@ -12,14 +12,17 @@ import (
 )
 
 func compressibleTypes(r random) (vectors []vector) {
-	types := []string{"", "text", "json", "+json", "image/png; a=text/plain", "image/png; a=b+xml", "\u00a0text/plain", "font/ttf\xa0"}
+	types := []string{"", "text", "json", "+json", "image/png; a=text/plain", "image/png; a=b+xml",
+		"\u00a0text/plain", "font/ttf\xa0"}
 	for _, kind := range []string{"text", "application", "font", "image", "x-text"} {
 		for _, subtype := range []string{
-			"", "html", "json", "jsonp", "xml", "wasm", "javascript", "x-javascript", "ecmascript", "x-ecmascript", "x-json", "ttf", "otf",
+			"", "html", "json", "jsonp", "xml", "wasm", "javascript", "x-javascript", "ecmascript", "x-ecmascript",
+			"x-json", "ttf", "otf",
 			"woff2", "x-font-ttf", "x-font-otf", "x-font-woff", "svg+xml", "ld+json", "json+zip", "octet-stream",
 		} {
 			mediaType := kind + "/" + subtype
-			loud := pick(r, "", " ", "\t") + string(bytes.ToUpper([]byte(mediaType))) + pick(r, "", " ", "; charset=utf-8", "\t;")
+			loud := pick(r, "", " ", "\t") + string(bytes.ToUpper([]byte(mediaType))) + pick(r, "", " ",
+				"; charset=utf-8", "\t;")
 			types = append(types, mediaType, loud)
 		}
 	}

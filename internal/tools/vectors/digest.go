@@ -31,17 +31,20 @@ func canonicalURLs(r random) (vectors []vector) {
 }
 
 func (r random) path() string {
-	return "/" + r.join(3, "/", "a", "b", "ab", "A", "static", "app.js", "", ".", "%41", "%7e", "%2f", "%c3%A9", "%", "%4", "%zz")
+	return "/" + r.join(3, "/", "a", "b", "ab", "A", "static", "app.js", "", ".", "%41", "%7e", "%2f", "%c3%A9",
+		"%", "%4", "%zz")
 }
 
 func (r random) query() string {
-	return pick(r, "", "?"+r.join(3, "&", "utm", "utm=1", "utm_source=x", "UTM=1", "id=7", "v=2", "utm=x;id=7", "=", "", "q=a?b/%7E"))
+	return pick(r, "", "?"+r.join(3, "&", "utm", "utm=1", "utm_source=x", "UTM=1", "id=7", "v=2", "utm=x;id=7", "=",
+		"", "q=a?b/%7E"))
 }
 
 func keys(r random) (vectors []vector) {
 	// The lengths are those at which a varint grows.
 	for _, length := range append([]int{0, 127, 128, 16383, 16384}, r.Perm(200)...) {
-		q := digest.Query{Method: pick(r, "GET", "POST", ""), URL: "https://a.test" + r.path(), Header: map[string][]string{}, Body: r.bytes(length)}
+		q := digest.Query{Method: pick(r, "GET", "POST", ""), URL: "https://a.test" + r.path(),
+			Header: map[string][]string{}, Body: r.bytes(length)}
 		var headers [][2]string
 		names := []string{"accept", "accept-language", "cookie", "x-a", "x_a", "x1"}
 		for _, i := range r.Perm(len(names))[:r.IntN(len(names))] {

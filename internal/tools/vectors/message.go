@@ -26,7 +26,8 @@ func betweenNodes(m wire.Message) bool {
 // unread reports whether the reader skips a struct's i-th field.
 func unread(t reflect.Type, i int) bool {
 	name := t.Name() + "." + t.Field(i).Name
-	return slices.Contains([]string{"Contact.At", "Announce.At", "Refusal.Nearer", "Witnesses.Nearer", "Fetch.PublicOnly"}, name)
+	return slices.Contains([]string{"Contact.At", "Announce.At", "Refusal.Nearer", "Witnesses.Nearer",
+		"Fetch.PublicOnly"}, name)
 }
 
 // emptyMessages returns a new message of each type that the reader has.

@@ -29,11 +29,17 @@ type asked struct {
 	Opaque, Navigation, SendsCookies, CookiesKnown bool
 }
 
+func (a asked) browser() policy.Browser {
+	return policy.Browser{
+		PageOrigin:   a.CrossOriginFrom,
+		Opaque:       a.Opaque,
+		Credentials:  a.SendsCookies,
+		CookiesKnown: a.CookiesKnown,
+	}
+}
+
 func (a asked) match(s *site.Site) (*policy.Query, policy.Reason) {
-	request := &policy.Request{Method: a.Method, URL: a.URL, Header: policy.Header{}, Browser: &policy.Browser{
-		PageOrigin: a.CrossOriginFrom, Opaque: a.Opaque, Navigation: a.Navigation,
-		Credentials: a.SendsCookies, CookiesKnown: a.CookiesKnown,
-	}}
+	request := &policy.Request{Method: a.Method, URL: a.URL, Header: policy.Header{}}
 	for _, line := range a.Headers {
 		request.Header.Set(line[0], line[1])
 	}
@@ -43,7 +49,7 @@ func (a asked) match(s *site.Site) (*policy.Query, policy.Reason) {
 	if a.Integrity != "" {
 		request.Pin = must(policy.ParsePin(a.Integrity))
 	}
-	return policy.Match(s, request)
+	return a.browser().Match(s, request)
 }
 
 // header returns fields that are each there once in n times, with one of their values.
@@ -66,13 +72,14 @@ func (r random) asked() asked {
 		"accept":          {"text/html", "image/*"},
 		"accept-language": {"en", "fr, en;q=0.9"},
 		"content-type":    {"application/json"},
-		"cookie":          {r.join(5, pick(r, "; ", ";"), "lang=en", "lang=fr", "Lang=x", "a=1=2", "a", "id=7", "", "lang=voilà", "a-b=1") + pick(r, "z", "à")},
-		"origin":          {pageOrigin},
-		"pragma":          {"no-cache"},
-		"sec-gpc":         {"1"},
-		"user-agent":      {"Mozilla/5.0"},
-		"x-a":             {"", "1", "voilà"},
-		"x-api-key":       {"k"},
+		"cookie": {r.join(5, pick(r, "; ", ";"), "lang=en", "lang=fr", "Lang=x", "a=1=2", "a", "id=7", "",
+			"lang=voilà", "a-b=1") + pick(r, "z", "à")},
+		"origin":     {pageOrigin},
+		"pragma":     {"no-cache"},
+		"sec-gpc":    {"1"},
+		"user-agent": {"Mozilla/5.0"},
+		"x-a":        {"", "1", "voilà"},
+		"x-api-key":  {"k"},
 	}))
 	if r.oneIn(3) {
 		a.CrossOriginFrom, a.Opaque = pageOrigin, r.oneIn(3)
@@ -101,8 +108,9 @@ func queries(r random) (vectors []vector) {
 		if q != nil {
 			want = object{
 				"key": q.Key, "reduced": q.Reduced, "resource": q.Resource(), "target": must(policy.URLTarget(s, a.URL)),
-				"shared": object{"method": q.Fetch.Method, "url": q.Fetch.URL, "headers": pairs(q.Fetch.Header), "body": q.Fetch.Body},
-				"whole":  unless(a.Navigation || q.OnlyIfCached(), q.Whole()),
+				"shared": object{"method": q.Fetch.Method, "url": q.Fetch.URL, "headers": pairs(q.Fetch.Header),
+					"body": q.Fetch.Body},
+				"whole": unless(a.Navigation || q.OnlyIfCached(), q.Whole()),
 			}
 		}
 		vectors = append(vectors, vector{object{"site": text, "asked": a}, want})
@@ -130,8 +138,9 @@ func queries(r random) (vectors []vector) {
 			"if-modified-since": {httpDate(0)}, "if-unmodified-since": {httpDate(0)},
 		})
 		common := r.header(5, map[string][]string{
-			"cache-control": {"no-store", "No-Cache", "max-age=0", "max-age=5", "max-age=x", "only-if-cached", `a="b, no-store"`},
-			"range":         {"bytes=0-1"},
+			"cache-control": {"no-store", "No-Cache", "max-age=0", "max-age=5", "max-age=x", "only-if-cached",
+				`a="b, no-store"`},
+			"range": {"bytes=0-1"},
 		})
 		a.Headers = append(append(a.Headers, pairs(rare)...), pairs(common)...)
 		add(r.sharedRoute(), a)
@@ -149,7 +158,8 @@ func pins(r random) (vectors []vector) {
 			sums := map[string][]byte{"sha256": sum256[:], "sha384": sum384[:], "sha512": sum512[:], "md5": sum256[:16]}
 			name := pick(r, "sha256", "sha384", "sha512", "md5")
 			std, url := base64.StdEncoding.EncodeToString, base64.RawURLEncoding.EncodeToString
-			items = append(items, name+"-"+pick(r, std, std, url, url, hex.EncodeToString)(sums[name])+pick(r, "", "", "", "", "?a", "!"))
+			items = append(items, name+"-"+pick(r, std, std, url, url, hex.EncodeToString)(sums[name])+pick(r, "",
+				"", "", "", "?a", "!"))
 		}
 		integrity := strings.Join(items, pick(r, " ", " \t\n"))
 		var fits any
@@ -173,7 +183,8 @@ func tags(r random) (vectors []vector) {
 
 func cacheStatuses(random) (vectors []vector) {
 	add := func(o policy.Outcome) {
-		vectors = append(vectors, vector{object{"source": o.Source, "reason": o.Reason, "staleMs": o.Stale.Milliseconds()}, o.CacheStatus()})
+		vectors = append(vectors, vector{object{"source": o.Source, "reason": o.Reason,
+			"staleMs": o.Stale.Milliseconds()}, o.CacheStatus()})
 	}
 	for _, reason := range []policy.Reason{
 		policy.NoRoute, policy.Method, policy.Authorization, policy.RequestBody, policy.RequestHeader, policy.Redirect,

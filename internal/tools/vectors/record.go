@@ -43,7 +43,8 @@ func describeRecord(record store.Record) object {
 
 // record returns a record with the fields that the reader keeps.
 func (r random) record() store.Record {
-	return store.Record{FMD: r.fmd(), Serves: pick(r, 0, 1, 20, 1_000_000), Asked: pick(r, 0, 1000*now+r.Int64N(1000)), Note: r.oneIn(4)}
+	return store.Record{FMD: r.fmd(), Serves: pick(r, 0, 1, 20, 1_000_000),
+		Asked: pick(r, 0, 1000*now+r.Int64N(1000)), Note: r.oneIn(4)}
 }
 
 func recordsToEncode(r random) (vectors []vector) {

@@ -103,7 +103,11 @@ func responses(r random) (vectors []vector) {
 		_, reason := q.Describe(status, h, time.UnixMilli(now), time.UnixMilli(now))
 		compared, want := verdict(reason, isPlain)
 		given["status"], given["headers"], given["compared"] = status, pairs(h), compared
-		vectors = append(vectors, vector{given, object{"unshareable": want, "selects": q.Selects(h), "refusal": q.Browser.Objects(status, h)}})
+		vectors = append(vectors, vector{given, object{
+			"unshareable": want,
+			"selects":     a.browser().Selects(q, h),
+			"refusal":     a.browser().Refusal(status, h),
+		}})
 	}
 	add := func(a asked, status int, h policy.Header) { describe(a, status, h, false) }
 	for _, h := range plainHeaders() {
@@ -115,7 +119,8 @@ func responses(r random) (vectors []vector) {
 	for age := range 4 {
 		for late := range int64(7) {
 			for lifetime := range 7 {
-				h := policy.Header{"age": {strconv.Itoa(age)}, "date": {httpDate(-late)}, "cache-control": {"max-age=" + strconv.Itoa(lifetime)}}
+				h := policy.Header{"age": {strconv.Itoa(age)}, "date": {httpDate(-late)},
+					"cache-control": {"max-age=" + strconv.Itoa(lifetime)}}
 				add(r.asked(), 200, h)
 			}
 		}
@@ -124,7 +129,8 @@ func responses(r random) (vectors []vector) {
 		add(r.asked(), status, policy.Header{"cache-control": {"max-age=60, must-understand"}})
 	}
 	for _, directives := range []string{
-		`no-cache="x-a", no-cache="etag"`, `no-cache, no-cache="x-a"`, `no-cache="x-a", no-cache`, `no-cache="x-a", no-cache="x-b"`,
+		`no-cache="x-a", no-cache="etag"`, `no-cache, no-cache="x-a"`, `no-cache="x-a", no-cache`,
+		`no-cache="x-a", no-cache="x-b"`,
 		`a="\", no-store"`, "max-age=0",
 	} {
 		add(r.asked(), 302, policy.Header{"cache-control": {"max-age=60, " + directives}})
@@ -137,25 +143,29 @@ func responses(r random) (vectors []vector) {
 		}
 		h := r.cacheControl(pick(r, `no-cache="x-a"`, `no-cache="x-a, ETag"`), `no-cache="set-cookie"`)
 		maps.Copy(h, r.header(3, map[string][]string{
-			"age":            {"0", "8", "9", "10", "59", "60"},
-			"date":           {r.anyDate(pick[int64](r, 5, 0, -2, -3, -10, -11, -60))},
-			"expires":        {r.anyDate(pick[int64](r, -10, 0, 1, 10, 86_400)), httpDate(-now / 1000), "0", "-1", "2100"},
-			"last-modified":  {r.anyDate(pick[int64](r, 10, 0, -100, -600, -1e8))},
-			"vary":           {r.join(2, ", ", "Accept-Encoding", "Accept", "accept-language", "Cookie", "Origin", "X-A", "x-api-key", "Content-Type", "Referer", "Sec-Fetch-Dest", "Range", "Authorization", "Host", "*")},
-			"content-type":   {"text/html", "text/html", "text/plain", "text/event-streams", pick(r, "Text/Event-Stream; a=b", "multipart/x-mixed-replace")},
+			"age":           {"0", "8", "9", "10", "59", "60"},
+			"date":          {r.anyDate(pick[int64](r, 5, 0, -2, -3, -10, -11, -60))},
+			"expires":       {r.anyDate(pick[int64](r, -10, 0, 1, 10, 86_400)), httpDate(-now / 1000), "0", "-1", "2100"},
+			"last-modified": {r.anyDate(pick[int64](r, 10, 0, -100, -600, -1e8))},
+			"vary": {r.join(2, ", ", "Accept-Encoding", "Accept", "accept-language", "Cookie", "Origin",
+				"X-A", "x-api-key", "Content-Type", "Referer", "Sec-Fetch-Dest", "Range", "Authorization", "Host", "*")},
+			"content-type": {"text/html", "text/html", "text/plain", "text/event-streams",
+				pick(r, "Text/Event-Stream; a=b", "multipart/x-mixed-replace")},
 			"content-length": {"0", "5", "100", "1073741824", "1073741825"},
 
 			"access-control-allow-origin":      {"*", pageOrigin, "https://other.test"},
 			"access-control-allow-credentials": {"true", "true", "TRUE"},
 			"cross-origin-resource-policy":     {"cross-origin", "same-site"},
 		}))
-		if cdn := h.Get("cdn-cache-control"); cdn != "" && !regexp.MustCompile(`(^|, )(max-age|s-maxage)=\d+(,|$)`).MatchString(cdn) {
+		cdn := h.Get("cdn-cache-control")
+		if cdn != "" && !regexp.MustCompile(`(^|, )(max-age|s-maxage)=\d+(,|$)`).MatchString(cdn) {
 			// To Go this field replaces Expires. The reader takes it for Cache-Control, which does so only with a lifetime.
 			delete(h, "expires")
 		}
 		status := 200
 		if r.oneIn(3) {
-			status = pick(r, 201, 203, 204, 206, 299, 300, 301, 302, 304, 308, 401, 403, 404, 405, 407, 410, 414, 428, 429, 431, 451, 500, 501, 503, 511, 599)
+			status = pick(r, 201, 203, 204, 206, 299, 300, 301, 302, 304, 308, 401, 403, 404, 405, 407, 410, 414,
+				428, 429, 431, 451, 500, 501, 503, 511, 599)
 		}
 		add(a, status, h)
 	}
@@ -173,7 +183,8 @@ func uses(r random) (vectors []vector) {
 	for range 1500 {
 		a := r.asked()
 		if r.oneIn(2) {
-			control := r.join(2, ", ", "max-age=20", "max-age=100", "min-fresh=10", "max-stale", "max-stale=10", "stale-if-error=20")
+			control := r.join(2, ", ", "max-age=20", "max-age=100", "min-fresh=10", "max-stale", "max-stale=10",
+				"stale-if-error=20")
 			a.Headers = append(a.Headers, [2]string{"cache-control", control})
 		}
 		given, q := r.match(a)
@@ -185,7 +196,8 @@ func uses(r random) (vectors []vector) {
 		}
 		f := &fmd.FMD{Status: 200, Header: h, Made: time.UnixMilli(made), Expires: time.UnixMilli(expires)}
 		given["fmd"] = f
-		vectors = append(vectors, vector{given, object{"use": names[q.Use(f, time.UnixMilli(now))], "standsIn": q.StandsIn(f, time.UnixMilli(now))}})
+		vectors = append(vectors, vector{given,
+			object{"use": names[q.Use(f, time.UnixMilli(now))], "standsIn": q.StaleIfError(f, time.UnixMilli(now))}})
 	}
 	return vectors
 }
@@ -212,7 +224,8 @@ func views(r random) (vectors []vector) {
 		given, q := r.match(a)
 		given["fmd"], given["vouched"] = f, vouched
 		v := q.View(f, header, time.UnixMilli(now))
-		vectors = append(vectors, vector{given, object{"status": v.Status, "headers": pairs(v.Header), "from": v.From, "to": v.To}})
+		vectors = append(vectors, vector{given,
+			object{"status": v.Status, "headers": pairs(v.Header), "from": v.From, "to": v.To}})
 	}
 	for _, vouched := range []bool{true, false} {
 		f := r.fmd()
@@ -235,14 +248,17 @@ func views(r random) (vectors []vector) {
 			"if-range":          {pick(r, etags...), httpDate(-10), httpDate(-5)},
 		})
 		if !r.oneIn(3) {
-			conditions.Set("range", pick(r, "bytes=", "bytes=", "bytes=", "Bytes= ", "items=", "bytes=0-1,")+pick(r, positions...)+"-"+pick(r, positions...))
+			conditions.Set("range", pick(r, "bytes=", "bytes=", "bytes=", "Bytes= ", "items=", "bytes=0-1,")+pick(r,
+				positions...)+"-"+pick(r, positions...))
 		}
 		a.Headers = pairs(conditions)
 		made := time.UnixMilli(now - pick[int64](r, -5000, 0, 4999, 9500, 10_000))
 		add(a, &fmd.FMD{
-			Status: pick(r, 200, 200, 200, 200, 204, 404), Body: r.list(pick[int64](r, 0, 1, 10, 10, 10)), Made: made, Expires: made.Add(time.Hour),
+			Status: pick(r, 200, 200, 200, 200, 204, 404), Body: r.list(pick[int64](r, 0, 1, 10, 10, 10)),
+			Made: made, Expires: made.Add(time.Hour),
 			Header: r.header(2, map[string][]string{
-				"etag": etags, "last-modified": {httpDate(-10)}, "content-type": {"text/plain"}, "access-control-allow-origin": {"*"},
+				"etag": etags, "last-modified": {httpDate(-10)}, "content-type": {"text/plain"},
+				"access-control-allow-origin": {"*"},
 			}),
 		}, !r.oneIn(10))
 	}

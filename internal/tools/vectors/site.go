@@ -20,11 +20,12 @@ func (r random) siteObject() object {
 	first, _ := r.keyPair()
 	second, _ := r.keyPair()
 	return object{
-		"$schema":     pick[any](r, "./site.schema.json", 1, nil),
-		"site":        r.siteName(),
-		"keys":        []string{site.FormatKey(first), site.FormatKey(second)}[:r.IntN(3)],
-		"bootstrap":   []string{multiaddr},
-		"placement":   object{"landmarks": []string{multiaddr}, "replicas": false, "groupSize": 4, "beta": 2, "eviction": "lfu"},
+		"$schema":   pick[any](r, "./site.schema.json", 1, nil),
+		"site":      r.siteName(),
+		"keys":      []string{site.FormatKey(first), site.FormatKey(second)}[:r.IntN(3)],
+		"bootstrap": []string{multiaddr},
+		"placement": object{"landmarks": []string{multiaddr}, "replicas": false, "groupSize": 4, "beta": 2,
+			"eviction": "lfu"},
 		"strong":      object{"home": multiaddr, "thresholdMs": 40},
 		"nodes":       []string{"https://n1.test", "HTTP://N2.test:80/"}[:r.IntN(3)],
 		"consent":     pick(r, "page", "ask", "granted"),
@@ -75,7 +76,8 @@ func checkComplete(fields object, file string) {
 	_, known, _ := strings.Cut(err.Error(), "use one of: ")
 	known, _, _ = strings.Cut(known, "\n")
 	if have := strings.Join(slices.Sorted(maps.Keys(fields)), ", "); have != known {
-		log.Panicf("the parser knows the fields %q, and the vectors have %q; update internal/tools/vectors/site.go", known, have)
+		log.Panicf("the parser knows the fields %q, and the vectors have %q; update internal/tools/vectors/site.go",
+			known, have)
 	}
 }
 
@@ -128,8 +130,10 @@ func newSite(name string, routes ...object) ([]byte, *site.Site) {
 }
 
 func (r random) pattern() string {
-	return pick(r, "https://a.test", "https://a.test", "HTTPS://A.test:443", "https://*.a.test", "http://a.test", "https://*.a.test:8443") +
-		pick(r, "", "/", "/*", "/*", "/**", "/a*", "/a/*", "/*.js", "/*a*b", "/a*a", "/*/*", "/*?", "/*?*", "/*?v=*", "/*?*id=7*")
+	return pick(r, "https://a.test", "https://a.test", "HTTPS://A.test:443", "https://*.a.test", "http://a.test",
+		"https://*.a.test:8443") +
+		pick(r, "", "/", "/*", "/*", "/**", "/a*", "/a/*", "/*.js", "/*a*b", "/a*a", "/*/*", "/*?", "/*?*",
+			"/*?v=*", "/*?*id=7*")
 }
 
 func routes(r random) (vectors []vector) {
@@ -150,8 +154,10 @@ func routes(r random) (vectors []vector) {
 		}
 	}
 	for _, url := range []string{
-		"https://a.test/", "https://b.a.test/", "https://c.b.a.test/", "https://ba.test/", "https://.a.test/", "https://b.a.test./",
-		"https://b.a.test:8443/", "https://b.a.test.b.test/", "https://b.test/.a.test/", "https://b.test?.a.test/", "https://b.a.test@b.test/",
+		"https://a.test/", "https://b.a.test/", "https://c.b.a.test/", "https://ba.test/", "https://.a.test/",
+		"https://b.a.test./",
+		"https://b.a.test:8443/", "https://b.a.test.b.test/", "https://b.test/.a.test/", "https://b.test?.a.test/",
+		"https://b.a.test@b.test/",
 	} {
 		add(url, object{"match": "https://*.a.test/*"})
 	}

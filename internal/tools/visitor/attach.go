@@ -27,15 +27,16 @@ const (
 
 var errNoNode = errors.New("no node answers, so the origin serves")
 
+// stayAttached attaches to a node, and to another whenever that one is lost.
 func (v *Visitor) stayAttached(ctx context.Context, configured []string) {
 	tried := sync.OnceFunc(func() { close(v.tried) })
 	defer tried()
 	for backoff := minBackoff; ; backoff = min(2*backoff, maxBackoff) {
 		v.mu.Lock()
-		learned := slices.DeleteFunc(slices.Clone(v.learned), func(url string) bool { return slices.Contains(configured, url) })
+		learned := without(v.learned, configured)
 		v.mu.Unlock()
 
-		if url, conn := v.dialAny(ctx, slices.Concat(configured, learned)); conn != nil {
+		if url, conn, ok := v.dialAny(ctx, slices.Concat(configured, learned)); ok {
 			began := time.Now()
 			v.attach(ctx, url, conn, tried)
 			if time.Since(began) > minBackoff { // It worked, so try the next at once.
@@ -57,22 +58,25 @@ func (v *Visitor) stayAttached(ctx context.Context, configured []string) {
 // dialAny returns the first node to accept. It dials those of the site file together, so
 // that is the nearest of them, or a less busy one. It starts on each of the others as soon as
 // one fails or is slow, so that a dead node costs no visitor a timeout.
-func (v *Visitor) dialAny(ctx context.Context, urls []string) (string, link.Conn) {
+func (v *Visitor) dialAny(ctx context.Context, urls []string) (url string, conn link.Conn, ok bool) {
 	ctx, cancel := context.WithTimeout(ctx, nodeTimeout)
 	defer cancel()
 	type dialled struct {
 		url  string
 		conn link.Conn
+		err  error
 	}
 	results := make(chan dialled)
-	for pending, batch := 0, min(max(len(v.site.Nodes), 1), maxRacing); pending+len(urls) > 0; batch = 1 {
+	pending := 0
+	for batch := min(max(len(v.site.Nodes), 1), maxRacing); pending+len(urls) > 0; batch = 1 {
 		for ; batch > 0 && len(urls) > 0; batch-- {
 			url := urls[0]
-			urls, pending = urls[1:], pending+1
+			urls = urls[1:]
+			pending++
 			v.tasks.Go(func(context.Context) {
 				conn, err := v.platform.Dial(ctx, url)
 				select {
-				case results <- dialled{url, conn}:
+				case results <- dialled{url: url, conn: conn, err: err}:
 				case <-ctx.Done():
 					if err == nil {
 						conn.Close()
@@ -82,15 +86,16 @@ func (v *Visitor) dialAny(ctx context.Context, urls []string) (string, link.Conn
 		}
 		select {
 		case r := <-results:
-			if pending--; r.conn != nil {
-				return r.url, r.conn
+			pending--
+			if r.err == nil {
+				return r.url, r.conn, true
 			}
 		case <-time.After(min(v.site.Patience(), minBackoff)):
 		case <-ctx.Done():
-			return "", nil
+			return "", nil, false
 		}
 	}
-	return "", nil
+	return "", nil, false
 }
 
 // attach returns when the node is lost.
@@ -115,10 +120,10 @@ func (v *Visitor) attach(ctx context.Context, url string, conn link.Conn, attach
 	// A channel takes longer to open than a listing to come, and the neighbour has
 	// probably just loaded the same page.
 	if welcome.Neighbour != "" {
-		swarm{v}.Warm(wire.Contact{ID: welcome.Neighbour, Browser: true})
+		v.preconnect(wire.Contact{ID: welcome.Neighbour, Browser: true})
 	}
 	defer func() {
-		v.setNode(nil, 0)
+		v.clearNode()
 		v.platform.Attached("", 0)
 	}()
 
@@ -130,7 +135,7 @@ func (v *Visitor) attach(ctx context.Context, url string, conn link.Conn, attach
 		select {
 		case <-beat:
 			_, err = v.greet(ctx, node)
-		case <-v.doubt:
+		case <-v.checkNode:
 			_, err = v.greet(ctx, node)
 		case <-renewal:
 			v.catchUp(ctx, node)
@@ -144,7 +149,8 @@ func (v *Visitor) attach(ctx context.Context, url string, conn link.Conn, attach
 func (v *Visitor) greet(ctx context.Context, node *link.Link) (welcome *wire.Welcome, err error) {
 	ctx, cancel := context.WithTimeout(ctx, nodeTimeout)
 	defer cancel()
-	if err = node.Ask(ctx, &wire.Hello{}, wire.Into(&welcome)); err == nil {
+	err = node.Ask(ctx, &wire.Hello{}, wire.Into(&welcome))
+	if err == nil {
 		v.learn(welcome.Nodes)
 	}
 	return welcome, err
@@ -154,14 +160,32 @@ func (v *Visitor) greet(ctx context.Context, node *link.Link) (welcome *wire.Wel
 func (v *Visitor) learn(urls []string) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	v.learned = slices.Concat(urls, slices.DeleteFunc(v.learned, func(url string) bool { return slices.Contains(urls, url) }))
+	v.learned = slices.Concat(urls, without(v.learned, urls))
 	v.learned = v.learned[:min(len(v.learned), maxLearned)]
+}
+
+// without returns a copy of urls that has none of the others.
+func without(urls, others []string) []string {
+	return slices.DeleteFunc(slices.Clone(urls), func(url string) bool { return slices.Contains(others, url) })
 }
 
 func (v *Visitor) setNode(node *link.Link, version int) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	v.node, v.version = node, version
+	v.attached, v.node, v.version = true, node, version
+}
+
+func (v *Visitor) clearNode() {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.attached, v.node, v.version = false, nil, 0
+}
+
+// currentNode returns the link to the visitor's node, if it is attached to one.
+func (v *Visitor) currentNode() (*link.Link, bool) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.node, v.attached
 }
 
 // nodeInflates reports whether the node knows compressed chunks. One that does not would
@@ -178,7 +202,7 @@ func (v *Visitor) serveNode(_ context.Context, m wire.Message, reply func(wire.M
 		v.learn(m.Nodes)
 		return reply(&wire.Ack{})
 	case *wire.Purges:
-		if err := v.hear(m); err != nil {
+		if err := v.applyPurges(m); err != nil {
 			return err
 		}
 		return reply(&wire.Ack{})
@@ -201,16 +225,14 @@ func (v *Visitor) ask(ctx context.Context, m wire.Message, receive wire.Receiver
 	case <-v.tried:
 	case <-ctx.Done():
 	}
-	v.mu.Lock()
-	node := v.node
-	v.mu.Unlock()
-	if node == nil {
+	node, attached := v.currentNode()
+	if !attached {
 		return engine.ErrAlone
 	}
 	err := node.Ask(ctx, m, receive)
 	if errors.Is(err, context.DeadlineExceeded) {
 		select {
-		case v.doubt <- struct{}{}:
+		case v.checkNode <- struct{}{}:
 		default:
 		}
 	}

@@ -21,14 +21,18 @@ func (s swarm) Find(ctx context.Context, want *wire.Want, accept func(wire.Listi
 	if err := s.ask(ctx, m, wire.Into(&reply)); err != nil {
 		return nil, err
 	}
-	if l, news := want.Narrow(reply.Listing); news && accept(s.arrange(l)) {
-		return nil, nil
+	if l, news := want.Narrow(reply.Listing); news {
+		l = s.openFirst(l)
+		if accepted := accept(l); accepted {
+			s.preconnectRunnerUp(l)
+			return nil, nil
+		}
 	}
 	return reply.Nearer[:min(len(reply.Nearer), wire.MaxContacts)], nil
 }
 
-// arrange puts first the holders to which a channel is open.
-func (v *Visitor) arrange(l wire.Listing) wire.Listing {
+// openFirst puts first the holders to which a channel is open.
+func (v *Visitor) openFirst(l wire.Listing) wire.Listing {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	closed := func(c wire.Contact) bool { return v.channels[c.ID] == nil }
@@ -38,16 +42,21 @@ func (v *Visitor) arrange(l wire.Listing) wire.Listing {
 }
 
 // Lease implements [engine.Directory].
-func (s swarm) Lease(ctx context.Context, arbiter wire.Contact, m *wire.Lease) (reply *wire.ReplyLease, err error) {
-	if err = s.relay(ctx, arbiter, m, wire.Into(&reply)); err == nil {
-		reply.Listing = s.arrange(reply.Listing)
+func (s swarm) Lease(ctx context.Context, arbiter wire.Contact, m *wire.Lease) (*wire.ReplyLease, error) {
+	var reply *wire.ReplyLease
+	if err := s.relay(ctx, arbiter, m, wire.Into(&reply)); err != nil {
+		return nil, err
 	}
-	return reply, err
+	reply.Listing = s.openFirst(reply.Listing)
+	if reply.Ruling == wire.Listed {
+		s.preconnectRunnerUp(reply.Listing)
+	}
+	return reply, nil
 }
 
 // Publish implements [engine.Directory].
 func (s swarm) Publish(ctx context.Context, l wire.Listing) {
-	if !s.platform.Spend(len(l.Body)) {
+	if allowed := s.platform.Spend(len(l.Body)); !allowed {
 		l.Body = nil
 	}
 	s.tell(ctx, &wire.HandoverFMD{Listing: l})
@@ -75,7 +84,8 @@ func (s swarm) Witness(ctx context.Context, q *policy.Query) (f *fmd.FMD, err er
 	defer silence.Stop()
 
 	m := &wire.Witness{Fetch: q.Fetch}
-	if secret := q.Fetch.Header.Has("cookie") || len(q.Fetch.Body) > 0; secret || !q.Route.Members {
+	secret := q.Fetch.Header.Has("cookie") || len(q.Fetch.Body) > 0
+	if secret || !q.Route.Members {
 		boxes, err := s.seal(ctx, m)
 		switch {
 		case len(boxes) > 0:

@@ -3,6 +3,7 @@ package visitor
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/crowdcache/crowdcache/chunk"
@@ -26,7 +27,9 @@ var errShunned = errors.New("the holder has sent a corrupt chunk before")
 // A channel is a data channel to another browser, open or opening.
 type channel struct {
 	settled chan struct{}
-	link    *link.Link // set before settled is closed, unless it did not open
+	// These two are set before settled is closed, if it opens.
+	opened bool
+	link   *link.Link
 }
 
 // Prefers implements [engine.Holders]. Browsers come first, to spare the nodes.
@@ -36,7 +39,9 @@ func (s swarm) Prefers(holder wire.Contact) bool {
 
 // Chunks implements [engine.Holders]. Where no channel opens in time, the nodes
 // pass the chunks on.
-func (s swarm) Chunks(ctx context.Context, holder wire.Contact, m *wire.RequestChunk, deliver func(engine.Piece) error) (err error) {
+func (s swarm) Chunks(
+	ctx context.Context, holder wire.Contact, m *wire.RequestChunk, deliver func(engine.Piece) error,
+) (err error) {
 	if s.shunned.Has(holder.ID) {
 		return errShunned
 	}
@@ -49,16 +54,16 @@ func (s swarm) Chunks(ctx context.Context, holder wire.Contact, m *wire.RequestC
 			return deliver(engine.Piece{Data: data, Source: source})
 		})
 	}
-	direct := s.channelTo(ctx, holder)
-	if direct != nil {
-		err = direct.Ask(ctx, withDeflate(m), from(policy.FromPeer))
+	channel, direct := s.channelTo(ctx, holder)
+	if direct {
+		err = channel.Ask(ctx, withDeflate(m), from(policy.FromPeer))
 	} else {
 		err = s.relay(ctx, holder, withDeflate(m), from(policy.FromNode))
 	}
 	if errors.Is(err, chunk.ErrCorrupt) || errors.Is(err, wire.ErrUnexpected) {
 		s.shunned.Put(holder.ID, struct{}{}, shunLiar)
-		if direct != nil {
-			direct.Close()
+		if direct {
+			channel.Close()
 		}
 	}
 	return err
@@ -70,49 +75,60 @@ func withDeflate(m *wire.RequestChunk) *wire.RequestChunk {
 	return &request
 }
 
-// Warm implements [engine.Holders]. A browser that has channels already keeps to them.
-func (s swarm) Warm(holder wire.Contact) {
-	s.mu.Lock()
-	few := len(s.channels) < 2
-	s.mu.Unlock()
-	if few && !s.shunned.Has(holder.ID) {
-		s.open(holder)
+// preconnectRunnerUp starts on a channel to the holder that the engine will ask if the first
+// is silent, as that would take too long by then.
+func (s swarm) preconnectRunnerUp(l wire.Listing) {
+	preferred := slices.DeleteFunc(slices.Clone(l.Holders), func(c wire.Contact) bool { return !s.Prefers(c) })
+	if len(l.Body) == 0 && len(preferred) > 1 {
+		s.preconnect(preferred[1])
 	}
 }
 
-// channelTo returns a link to a holder, or nil if none opens while there is still
-// time for the nodes to pass the chunks on.
-func (v *Visitor) channelTo(ctx context.Context, holder wire.Contact) *link.Link {
-	c := v.open(holder)
-	if c == nil {
-		return nil
+// preconnect starts on a channel that may be needed. A browser that has channels already
+// keeps to them.
+func (v *Visitor) preconnect(holder wire.Contact) {
+	v.mu.Lock()
+	few := len(v.channels) < 2
+	v.mu.Unlock()
+	if few && !v.shunned.Has(holder.ID) {
+		v.open(holder)
+	}
+}
+
+// channelTo returns a link to a holder, if one opens while there is still time for the nodes
+// to pass the chunks on instead.
+func (v *Visitor) channelTo(ctx context.Context, holder wire.Contact) (*link.Link, bool) {
+	c, ok := v.open(holder)
+	if !ok {
+		return nil, false
 	}
 	select {
 	case <-c.settled:
-		return c.link
+		return c.link, c.opened
 	case <-time.After(v.site.Wait * 3 / 5):
 	case <-ctx.Done():
 	}
-	return nil
+	return nil, false
 }
 
-// open returns the channel to a holder, which it starts on if it may.
-func (v *Visitor) open(holder wire.Contact) *channel {
+// open returns the channel to a holder, which it starts on if it must. It reports false if
+// there can be none.
+func (v *Visitor) open(holder wire.Contact) (*channel, bool) {
 	if !holder.Browser || !v.platform.Direct() {
-		return nil
+		return nil, false
 	}
 	v.mu.Lock()
-	c := v.channels[holder.ID]
-	opens := c == nil && !v.unreachable.Has(holder.ID)
-	if opens {
+	c, exists := v.channels[holder.ID]
+	starts := !exists && !v.unreachable.Has(holder.ID)
+	if starts {
 		c = &channel{settled: make(chan struct{})}
 		v.channels[holder.ID] = c
 	}
 	v.mu.Unlock()
-	if opens {
+	if starts {
 		v.tasks.Go(func(ctx context.Context) { v.connect(ctx, holder.ID, c) })
 	}
-	return c
+	return c, exists || starts
 }
 
 func (v *Visitor) connect(ctx context.Context, id wire.PeerID, c *channel) {
@@ -143,7 +159,7 @@ func (v *Visitor) Accept(from wire.PeerID, conn link.Conn) {
 }
 
 func (v *Visitor) run(ctx context.Context, id wire.PeerID, c *channel, conn link.Conn) {
-	c.link = link.New(conn)
+	c.opened, c.link = true, link.New(conn)
 	close(c.settled)
 	// A browser that leaves is routine.
 	_ = c.link.Run(ctx, func(_ context.Context, m wire.Message, reply func(wire.Message) error) error {
@@ -182,7 +198,7 @@ func (s swarm) HandOver(ctx context.Context, m *wire.HandoverChunk, _ bool) {
 	if s.nodeInflates() {
 		m = s.deflated.Handover(m)
 	}
-	if s.platform.Spend(len(m.Data) + len(m.Deflated)) {
+	if allowed := s.platform.Spend(len(m.Data) + len(m.Deflated)); allowed {
 		s.tell(ctx, m)
 	}
 }

@@ -19,14 +19,18 @@ func (v *Visitor) catchUp(ctx context.Context, node *link.Link) {
 	defer cancel()
 	var reply *wire.Purges
 	asked := v.platform.Now()
-	if node.Ask(ctx, v.purges.Request(v.engine.Unswept().UnixMilli()), wire.Into(&reply)) == nil && v.hear(reply) == nil {
+	request := v.purges.Request(v.engine.Unswept().UnixMilli())
+	if err := node.Ask(ctx, request, wire.Into(&reply)); err != nil {
+		return
+	}
+	if err := v.applyPurges(reply); err == nil {
 		v.engine.Swept(asked)
 	}
 }
 
-// hear deletes what purges cover. A browser takes only one message's worth of those that it
-// has missed, as each takes a millisecond to check. If there are more, all older copies go.
-func (v *Visitor) hear(m *wire.Purges) error {
+// applyPurges deletes what purges cover. A browser takes only one message's worth of those that
+// it has missed, as each takes a millisecond to check. If there are more, all older copies go.
+func (v *Visitor) applyPurges(m *wire.Purges) error {
 	news, valid := v.purges.Add(v.site, v.platform.Now(), m.Purges)
 	if m.More && valid && len(m.Purges) > 0 {
 		v.engine.Sweep(time.UnixMilli(m.Purges[len(m.Purges)-1].At + 1))

@@ -63,13 +63,14 @@ type Visitor struct {
 
 	// tried is closed when the first attempt to attach has had a result.
 	tried chan struct{}
-	// doubt asks for the node's heartbeat to be checked now.
-	doubt chan struct{}
+	// checkNode asks for the node's heartbeat to be checked now.
+	checkNode chan struct{}
 	// shunned has the holders that lied; unreachable, those that no channel reaches.
 	shunned, unreachable *lru.Table[wire.PeerID, struct{}]
 
 	mu       sync.Mutex
-	node     *link.Link // nil while there is none
+	attached bool
+	node     *link.Link // while attached is set
 	version  int        // the node's
 	learned  []string
 	channels map[wire.PeerID]*channel
@@ -79,14 +80,32 @@ type Visitor struct {
 // to one that it learns of from them.
 func New(s *site.Site, copies *store.Store, nodes []string, platform Platform) *Visitor {
 	v := &Visitor{
-		site: s, platform: platform, tasks: task.NewGroup(),
-		tried: make(chan struct{}), doubt: make(chan struct{}, 1),
-		shunned: lru.New[wire.PeerID, struct{}](256), unreachable: lru.New[wire.PeerID, struct{}](256),
-		channels: map[wire.PeerID]*channel{},
+		site:        s,
+		platform:    platform,
+		tasks:       task.NewGroup(),
+		tried:       make(chan struct{}),
+		checkNode:   make(chan struct{}, 1),
+		shunned:     lru.New[wire.PeerID, struct{}](256),
+		unreachable: lru.New[wire.PeerID, struct{}](256),
+		channels:    map[wire.PeerID]*channel{},
 	}
 	v.engine = engine.New(engine.Config{
-		Site: s, Store: copies, Purges: &v.purges, Directory: swarm{v}, Holders: swarm{v}, Origin: platform,
-		Now: platform.Now, Warn: platform.Warn, Count: platform.Count, Uploads: platform.Uploads,
+		Site:      s,
+		Store:     copies,
+		Purges:    &v.purges,
+		Directory: swarm{v},
+		Holders:   swarm{v},
+		Origin:    origin{v},
+		Now:       platform.Now,
+		Warn:      platform.Warn,
+		Count:     platform.Count,
+		Uploads:   platform.Uploads,
+		Borrows:   func(*fmd.FMD) bool { return false },
+		// A page can neither hold its cookies back nor see Set-Cookie, so it cannot tell a
+		// personal response from a shared one.
+		Guest: true,
+		// A first data channel takes some six round trips to bring a byte, and may not open.
+		DialCost: engine.DialCost{Time: s.Patience() * 3 / 5, MinRun: 8},
 	})
 	v.tasks.Go(func(ctx context.Context) { v.stayAttached(ctx, nodes) })
 	return v
@@ -98,12 +117,6 @@ type swarm struct{ *Visitor }
 
 // Engine returns the engine that answers the page's requests.
 func (v *Visitor) Engine() *engine.Engine { return v.engine }
-
-// Do answers a page's request.
-func (v *Visitor) Do(ctx context.Context, req *policy.Request) (engine.Answer, error) {
-	req.Browser = new(policy.Browser)
-	return v.engine.Do(ctx, req)
-}
 
 // UploadsChanged lists the visitor as a holder of its copies, or unlists it, as
 // [Platform.Uploads] now says.
@@ -129,7 +142,7 @@ func (v *Visitor) serve(from wire.Contact, m wire.Message, reply func(wire.Messa
 	case *wire.RequestChunk:
 		return v.engine.Serve(from.ID, m, func(f *fmd.FMD, i int, data []byte) error {
 			c := v.deflated.Reply(m, f, i, data)
-			if !v.platform.Spend(c.Size()) {
+			if allowed := v.platform.Spend(c.Size()); !allowed {
 				return &wire.Refusal{Code: wire.Busy}
 			}
 			return reply(c)

@@ -3,6 +3,8 @@ package engine_test
 import (
 	"os"
 	"os/exec"
+	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -32,6 +34,24 @@ func TestImports(t *testing.T) {
 			if strings.HasPrefix(path, prefix) {
 				t.Errorf("the engine imports %s: %s", path, why)
 			}
+		}
+	}
+}
+
+// TestTrustIsDecidedInOneFile keeps the package comment's promise to whoever adds a trust mode.
+func TestTrustIsDecidedInOneFile(t *testing.T) {
+	decision := regexp.MustCompile(`\.(Members|TrustsMembers|HasKey|Guest)\b`)
+	files, _ := filepath.Glob("*.go")
+	for _, file := range files {
+		if strings.HasSuffix(file, "_test.go") {
+			continue
+		}
+		text, err := os.ReadFile(file)
+		if err != nil {
+			t.Fatal(err)
+		}
+		if found := decision.Match(text); found != (file == "trust.go") {
+			t.Errorf("%s reads a trust mode or a site key: %t", file, found)
 		}
 	}
 }

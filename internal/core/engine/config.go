@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto/ed25519"
 	"errors"
-	"io"
 	"time"
 
 	"github.com/crowdcache/crowdcache/fmd"
@@ -15,8 +14,8 @@ import (
 	"github.com/crowdcache/crowdcache/internal/core/wire"
 )
 
-// Config is what a platform gives its engine. The interfaces in it are called
-// concurrently, and must return soon after their context is done.
+// Config is what a platform gives its engine. Its interfaces and functions must all be
+// set. They are called concurrently, and must return soon after their context is done.
 type Config struct {
 	Site      *site.Site
 	Store     *store.Store
@@ -33,13 +32,27 @@ type Config struct {
 	Count func(policy.Source, int64)
 	// Uploads reports whether this peer may give anything to others just now.
 	Uploads func() bool
-	// Borrows, if not nil, reports whether a body from the swarm is to be read and not kept.
+	// Borrows reports whether a body from the swarm is to be read and not kept.
 	Borrows func(*fmd.FMD) bool
 
-	// Key, one of the site's, makes this peer a witness.
+	// Key is optional. It is one of the site's, and makes this peer a witness.
 	Key ed25519.PrivateKey
 	// SiteRun marks a node that the site runs, which serve counts do not bind.
 	SiteRun bool
+	// Guest marks a peer whose own fetches count for nothing, even among members. It keeps a
+	// response only if the origin's signature, a witness or a pin vouches for those very bytes.
+	Guest bool
+	// DialCost is zero where connecting to a holder is quick, as it is between nodes.
+	DialCost DialCost
+}
+
+// A DialCost is what a first connection to a holder costs.
+type DialCost struct {
+	// Time is how much longer than usual a holder may take over its first chunk. If it is not
+	// zero, a late start is routine and is not held against the holder.
+	Time time.Duration
+	// MinRun is the fewest chunks that are worth a connection.
+	MinRun int
 }
 
 // ErrAlone is how a [Directory] says that it knows no other node.
@@ -70,15 +83,13 @@ type Directory interface {
 type Holders interface {
 	// Prefers reports whether a holder is of the kind to ask first.
 	Prefers(holder wire.Contact) bool
-	// Warm says that a holder is next in line, in case connecting to it is slow.
-	Warm(holder wire.Contact)
 	// Chunks asks one holder for a run of chunks, and calls deliver with each in
 	// order. It stops at deliver's first error. The bytes are deliver's to keep or overwrite.
 	Chunks(ctx context.Context, holder wire.Contact, m *wire.RequestChunk, deliver func(Piece) error) error
 	// Locate gets one chunk from the nodes nearest its CID.
 	Locate(ctx context.Context, m *wire.RequestChunk) ([]byte, error)
-	// HandOver gives a chunk to its route's set, or the nodes nearest its CID. With again set, they may
-	// well have it from an earlier FMD.
+	// HandOver gives a chunk to its route's set, or the nodes nearest its CID. With again
+	// set, they may well have it from an earlier FMD.
 	HandOver(ctx context.Context, m *wire.HandoverChunk, again bool)
 }
 
@@ -87,66 +98,11 @@ type Piece struct {
 	Data   []byte
 	Source policy.Source
 
-	room []byte // to be recycled once Data has been read
+	buffer []byte // to be recycled once Data has been read
 }
 
 // The Origin sends a fetch as it is, follows no redirect, and decodes any content
-// coding that it asked for. The context covers the response's body too. A
-// response that a browser is not shown has the status 0.
+// coding that it asked for. The context covers the response's body too.
 type Origin interface {
 	Fetch(ctx context.Context, f policy.Fetch) (*Response, error)
 }
-
-// A Response is an HTTP response. Its receiver must close the body, and may do
-// so during a read.
-type Response struct {
-	Status int
-	Header policy.Header
-	Body   io.ReadCloser
-}
-
-// InHand is the body of a short hit, which is all in memory.
-type InHand struct {
-	Parts [][]byte // that are yet to be read; they must not be changed
-}
-
-func (b *InHand) Read(p []byte) (int, error) {
-	if len(b.Parts) == 0 {
-		return 0, io.EOF
-	}
-	n := copy(p, b.Parts[0])
-	if b.Parts[0] = b.Parts[0][n:]; len(b.Parts[0]) == 0 {
-		b.Parts = b.Parts[1:]
-	}
-	return n, nil
-}
-
-func (*InHand) Close() error { return nil }
-
-// An Answer is the engine's word on a request.
-type Answer struct {
-	policy.Outcome
-	// Response is nil if the platform is to send the caller's own request to
-	// the origin, untouched.
-	Response *Response
-}
-
-func pass(reason policy.Reason) Answer { return Answer{Outcome: policy.Forwarded(reason)} }
-
-func notCached() Answer {
-	return Answer{policy.Forwarded(policy.NotCached), &Response{504, policy.Header{"content-length": {"0"}}, noBody()}}
-}
-
-type readCloser struct {
-	io.Reader
-	io.Closer
-}
-
-type closer func()
-
-func (c closer) Close() error {
-	c()
-	return nil
-}
-
-func noBody() io.ReadCloser { return io.NopCloser(io.MultiReader()) }

@@ -1,0 +1,74 @@
+package engine
+
+import (
+	"io"
+
+	"github.com/crowdcache/crowdcache/internal/core/policy"
+)
+
+// An Answer is the engine's word on a request: a response, or that the request is passed.
+type Answer struct {
+	policy.Outcome
+	// Response is set unless [Answer.Passed] is true.
+	Response *Response
+}
+
+// Pass returns the answer that leaves a request to the origin.
+func Pass(reason policy.Reason) Answer { return Answer{Outcome: policy.Forwarded(reason)} }
+
+// Passed reports whether the platform is to send the caller's own request to the origin,
+// untouched.
+func (a Answer) Passed() bool { return a.Response == nil }
+
+// notCached is the answer to only-if-cached where there is no copy (RFC 9111, section 5.2.1.7).
+func notCached() Answer {
+	return Answer{
+		Outcome:  policy.Forwarded(policy.NotCached),
+		Response: &Response{Status: 504, Header: policy.Header{"content-length": {"0"}}, Body: noBody()},
+	}
+}
+
+// A Response is an HTTP response. Its receiver must close the body, and may do
+// so during a read.
+type Response struct {
+	Status int
+	Header policy.Header
+	Body   io.ReadCloser
+}
+
+func newResponse(view policy.View, body io.ReadCloser) *Response {
+	return &Response{Status: view.Status, Header: view.Header, Body: body}
+}
+
+// InHand is the body of a short hit, which is all in memory.
+type InHand struct {
+	Parts [][]byte // that are yet to be read; they must not be changed
+}
+
+func (b *InHand) Read(p []byte) (int, error) {
+	if len(b.Parts) == 0 {
+		return 0, io.EOF
+	}
+	n := copy(p, b.Parts[0])
+	b.Parts[0] = b.Parts[0][n:]
+	if len(b.Parts[0]) == 0 {
+		b.Parts = b.Parts[1:]
+	}
+	return n, nil
+}
+
+func (*InHand) Close() error { return nil }
+
+type readCloser struct {
+	io.Reader
+	io.Closer
+}
+
+type closerFunc func()
+
+func (f closerFunc) Close() error {
+	f()
+	return nil
+}
+
+func noBody() io.ReadCloser { return io.NopCloser(io.MultiReader()) }

@@ -1,0 +1,98 @@
+package engine
+
+import (
+	"context"
+
+	"github.com/crowdcache/crowdcache/internal/core/policy"
+)
+
+// Do answers one request. It fails only if the origin does, or ctx is done; ctx
+// covers the reading of the body too.
+func (e *Engine) Do(ctx context.Context, req *policy.Request) (Answer, error) {
+	// 1. Match a route. A request that cannot be shared goes to the origin untouched.
+	r, reason := e.match(req)
+	if reason != "" {
+		return unmatched(req, reason), nil
+	}
+
+	// 2. Look for a copy in this peer's store.
+	local := e.fromStore(ctx, r)
+	if local.answered {
+		return local.answer, nil
+	}
+
+	// 3. Of this peer's callers who miss one key, one leads a flight and goes on. The
+	// others follow it, and are answered with its response.
+	turn := e.collapse(ctx, r, local)
+	if turn.answered {
+		return turn.answer, nil
+	}
+	r.deadline = turn.deadline
+
+	// 4. Look for a listing in the swarm, and read the body from its holders.
+	swarm := e.fromSwarm(ctx, r, turn.localResult)
+	if swarm.answered {
+		turn.flight.finish()
+		return swarm.answer, nil
+	}
+
+	// 5. Of all the peers who find none, one gets the key's lease and goes on. The others
+	// wait for its listing, and are answered from that.
+	queue := e.acquireLease(ctx, r, swarm.search)
+	if queue.answered {
+		turn.flight.finish()
+		return queue.answer, nil
+	}
+	r.deadline = queue.deadline
+
+	// 6. Fetch from the origin. Storing and publishing go on behind the answer, and end
+	// the flight and the lease.
+	return e.fromOrigin(ctx, r, fetchJob{
+		reason:  missReason(turn.miss, swarm.miss, queue.miss),
+		local:   turn.localResult,
+		flight:  turn.flight,
+		lease:   queue.lease,
+		witness: queue.witness,
+	})
+}
+
+// Hit is the first two steps of Do, for a copy that needs nothing of the network. It
+// reports false if there is none.
+func (e *Engine) Hit(ctx context.Context, req *policy.Request) (Answer, bool) {
+	r, reason := e.match(req)
+	if reason != "" {
+		return Answer{}, false
+	}
+	found := e.copies.lookUp(r)
+	if found.use != policy.Serve {
+		return Answer{}, false
+	}
+	read := e.readCopy(ctx, r, found.record)
+	if !read.servesCopy() {
+		return Answer{}, false
+	}
+	return read.answer, true
+}
+
+// match finds a request's route and key, or the reason why the engine will not handle it.
+func (e *Engine) match(req *policy.Request) (request, policy.Reason) {
+	if e.tasks.Context().Err() != nil {
+		return request{}, policy.Closed
+	}
+	s := e.site()
+	q, reason := policy.Match(s, req)
+	if reason != "" {
+		return request{}, reason
+	}
+	return newRequest(s, q), ""
+}
+
+// unmatched answers a request that the engine will not handle. Only where this peer is the
+// cache for it does only-if-cached keep it from the origin.
+func unmatched(req *policy.Request, reason policy.Reason) Answer {
+	isCache := reason != policy.NoRoute && reason != policy.Closed
+	if isCache && !policy.Unsafe(req.Method) && req.OnlyIfCached() {
+		return notCached()
+	}
+	return Pass(reason)
+}
