@@ -94,7 +94,7 @@ func (m *mesh) readAs(v *visitor.Visitor, want policy.Source) {
 
 func (m *mesh) browsersListed() int {
 	key := m.query().Key
-	l, _ := m.nearest(key.Multihash())[0].table.Get("", &wire.Want{Key: key, Unsigned: true})
+	l, _ := m.nearest(key.Multihash())[0].listings.Get("", &wire.Want{Key: key, Unsigned: true})
 	return len(slices.DeleteFunc(l.Holders, func(c wire.Contact) bool { return !c.Browser }))
 }
 
@@ -131,7 +131,9 @@ func TestABrowserIsNoMember(t *testing.T) {
 	browser := link.New(attach(n))
 	go func() { _ = browser.Run(t.Context(), nil) }()
 	forged := wire.Listing{Body: body, FMD: &fmd.FMD{Key: key, Status: 200, Body: chunk.Describe(body), Made: time.Now(), Expires: time.Now().Add(time.Hour)}}
-	relayed := func(m wire.Message) wire.Message { return &wire.Relay{To: n.contact(), Message: wire.Append(nil, m)} }
+	relayed := func(m wire.Message) wire.Message {
+		return &wire.Relay{To: n.self.Contact(), Message: wire.Append(nil, m)}
+	}
 	for _, request := range []wire.Message{
 		&wire.HandoverFMD{Listing: forged},
 		&wire.HandoverChunk{FMD: forged.FMD, Data: body},
@@ -140,7 +142,7 @@ func TestABrowserIsNoMember(t *testing.T) {
 	} {
 		_ = browser.Ask(t.Context(), request, func(wire.Message) error { return wire.ErrDone })
 		_, stored := n.cfg.Store.Get(key)
-		if _, listed := n.table.Get("", &wire.Want{Key: key, Unsigned: true}); listed || stored {
+		if _, listed := n.listings.Get("", &wire.Want{Key: key, Unsigned: true}); listed || stored {
 			t.Fatalf("%T was taken", request)
 		}
 	}
@@ -150,7 +152,7 @@ func TestABrowserCannotChooseWhereItsNodeDials(t *testing.T) {
 	m, elsewhere := newMesh(t, 1, `"trust": "signed"`), newMesh(t, 1, `"trust": "signed"`).nodes[0]
 	browser := link.New(attach(m.nodes[0]))
 	go func() { _ = browser.Run(t.Context(), nil) }()
-	err := browser.Ask(t.Context(), &wire.Relay{To: elsewhere.contact(), Message: wire.Append(nil, &wire.Lease{})}, wire.Into(new(*wire.ReplyLease)))
+	err := browser.Ask(t.Context(), &wire.Relay{To: elsewhere.self.Contact(), Message: wire.Append(nil, &wire.Lease{})}, wire.Into(new(*wire.ReplyLease)))
 	if peers := elsewhere.cfg.Host.Network().Peers(); err == nil || !slices.Equal(peers, []peer.ID{}) {
 		t.Errorf("got %v, and %v connected", err, peers)
 	}
@@ -159,8 +161,8 @@ func TestABrowserCannotChooseWhereItsNodeDials(t *testing.T) {
 func TestANodeSpeaksOnlyForItsOwnBrowsers(t *testing.T) {
 	m := newMesh(t, 3, `"trust": "signed"`)
 	for i, want := range []string{"<nil>", "refused: invalid"} {
-		as := wire.Contact{ID: wire.PeerID(m.nodes[i].self) + wire.PeerID(make([]byte, wire.TokenSize)), Browser: true}
-		if _, err := (swarm{m.nodes[0], as}).Lease(t.Context(), m.nodes[2].contact(), &wire.Lease{}); fmt.Sprint(err) != want {
+		as := wire.Contact{ID: wire.PeerID(m.nodes[i].id()) + wire.PeerID(make([]byte, wire.TokenSize)), Browser: true}
+		if _, err := m.nodes[0].lookup.Lease(t.Context(), as, m.nodes[2].self.Contact(), &wire.Lease{}); fmt.Sprint(err) != want {
 			t.Errorf("for a browser of node %d: %v", i, err)
 		}
 	}

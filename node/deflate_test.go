@@ -115,7 +115,7 @@ func intercept(n *Node, instead func(wire.Message) wire.Message) {
 			_ = reply(answer)
 			return
 		}
-		if err := n.handle(n.tasks.Context(), wire.Contact{ID: wire.PeerID(s.Conn().RemotePeer())}, m, reply); err != nil {
+		if err := n.server.Dispatch(n.tasks.Context(), wire.Contact{ID: wire.PeerID(s.Conn().RemotePeer())}, m, reply); err != nil {
 			_ = reply(wire.RefusalFor(err))
 		}
 	})
@@ -147,7 +147,7 @@ func endless() []byte {
 func TestTextIsCompressedBetweenNodes(t *testing.T) {
 	m := newTextMesh(t, `"trust": "members"`)
 	publisher, taker := m.add(nil), m.add(nil)
-	swarmtest.Eventually(t, "they know each other", func() bool { return publisher.dht.RoutingTable().Find(taker.self) != "" })
+	swarmtest.Eventually(t, "they know each other", func() bool { return publisher.routing.Has(taker.id()) })
 	m.expectFraction("handed over", &m.moved, func() { m.read(publisher, policy.FromOrigin) })
 	if taker.engine.Offer(m.query().Key) == nil {
 		t.Error("the other node has not kept it")
@@ -194,8 +194,8 @@ func TestABrowserGetsTextCompressedOnlyIfItAsks(t *testing.T) {
 			t.Errorf("it sent %d bytes, and counts %d", sent, counted)
 		}
 
-		m.expectBody("from its node", near.chunks(relayTo(holder.contact(), run), len(run.IDs)), asks)
-		m.expectBody("from another node", far.chunks(relayTo(holder.contact(), run), len(run.IDs)), asks)
+		m.expectBody("from its node", near.chunks(relayTo(holder.self.Contact(), run), len(run.IDs)), asks)
+		m.expectBody("from another node", far.chunks(relayTo(holder.self.Contact(), run), len(run.IDs)), asks)
 		var located []*wire.ReplyChunk
 		m.expectFraction("located, between the nodes", &m.moved, func() {
 			for i := range run.IDs {
@@ -221,7 +221,7 @@ func TestABrowsersTextIsRelayedCompressed(t *testing.T) {
 func TestABrowserHandsTextOverCompressed(t *testing.T) {
 	m := newTextMesh(t, `"trust": "signed"`)
 	own, other := m.add(nil), m.add(nil)
-	swarmtest.Eventually(t, "they know each other", func() bool { return own.dht.RoutingTable().Find(other.self) != "" })
+	swarmtest.Eventually(t, "they know each other", func() bool { return own.routing.Has(other.id()) })
 	f := m.genuine(func(f *fmd.FMD) { f.Header = policy.Header{"content-type": {"text/css"}} }).FMD
 	browser := openTab(t, own)
 	if err := browser.tell(&wire.HandoverChunk{FMD: f, Deflated: endless()}); fmt.Sprint(err) != "refused: invalid" {
@@ -244,7 +244,7 @@ func TestANodeCompressesAChunkOnceForAllReaders(t *testing.T) {
 	m.read(n, policy.FromOrigin)
 	copies := map[*byte]bool{}
 	for _, reader := range []wire.PeerID{"a", "b", "c"} {
-		swarmtest.Must(t, n.serveChunks(t.Context(), wire.Contact{ID: reader}, m.wholeRun(true), func(reply wire.Message) error {
+		swarmtest.Must(t, n.transfer.Serve(t.Context(), wire.Contact{ID: reader}, m.wholeRun(true), func(reply wire.Message) error {
 			copies[&reply.(*wire.ReplyChunk).Deflated[0]] = true
 			return nil
 		}))
@@ -268,15 +268,15 @@ func TestAPeerWhoseChunkInflatesWithoutEndIsShunned(t *testing.T) {
 		})
 		reader := m.add(nil)
 		m.read(reader, policy.FromOrigin)
-		if role := reader.Role(holder.self); role != "shunned" {
+		if role := reader.Role(holder.id()); role != "shunned" {
 			t.Errorf("its role is %q", role)
 		}
 	})
 	t.Run("handed over", func(t *testing.T) {
 		m := newTextMesh(t, `"trust": "signed"`)
 		from, to := m.add(nil), m.add(nil)
-		err := from.own().tell(t.Context(), to.contact(), &wire.HandoverChunk{FMD: m.genuine(func(*fmd.FMD) {}).FMD, Deflated: bomb})
-		if role := to.Role(from.self); fmt.Sprint(err) != "refused: invalid" || role != "shunned" {
+		err := from.client.Tell(t.Context(), to.self.Contact(), &wire.HandoverChunk{FMD: m.genuine(func(*fmd.FMD) {}).FMD, Deflated: bomb})
+		if role := to.Role(from.id()); fmt.Sprint(err) != "refused: invalid" || role != "shunned" {
 			t.Errorf("got %v, and its role is %q", err, role)
 		}
 	})
@@ -285,7 +285,7 @@ func TestAPeerWhoseChunkInflatesWithoutEndIsShunned(t *testing.T) {
 func TestANodeThatKnowsNoCompressionIsHandedPlainChunks(t *testing.T) {
 	m := newTextMesh(t, `"trust": "signed"`)
 	publisher, taker := m.add(nil), m.add(nil)
-	swarmtest.Eventually(t, "they know each other", func() bool { return publisher.dht.RoutingTable().Find(taker.self) != "" })
+	swarmtest.Eventually(t, "they know each other", func() bool { return publisher.routing.Has(taker.id()) })
 	var wasted atomic.Int64
 	intercept(taker, func(request wire.Message) wire.Message {
 		if handover, ok := request.(*wire.HandoverChunk); ok && handover.Deflated != nil {
@@ -298,7 +298,7 @@ func TestANodeThatKnowsNoCompressionIsHandedPlainChunks(t *testing.T) {
 	for i := range f.Body.IDs {
 		publisher.own().HandOver(t.Context(), &wire.HandoverChunk{FMD: f, Index: i, Data: m.body[i*chunk.Size:][:f.Body.Len(i)]}, false)
 	}
-	if taker.engine.Offer(f.Key) == nil || wasted.Load() != 1 || taker.Role(publisher.self) == "shunned" {
+	if taker.engine.Offer(f.Key) == nil || wasted.Load() != 1 || taker.Role(publisher.id()) == "shunned" {
 		t.Errorf("after %d compressed chunks it lacks the body, or the publisher is shunned", wasted.Load())
 	}
 }

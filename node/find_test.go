@@ -83,13 +83,11 @@ func TestChunksThatFollowSpendServes(t *testing.T) {
 }
 
 func TestChunksThatFollowKeepToTheUploadLimit(t *testing.T) {
-	m := newMesh(t, 1, `"trust": "members"`)
-	n := m.nodes[0]
+	m := newMesh(t, 0, `"trust": "members"`)
+	n := m.add(nil, func(cfg *Config) { cfg.UploadLimit = 1 }) // a burst of one chunk, and no more in this test
 	m.read(n, policy.FromOrigin)
-	n.upload.SetLimit(1)
-	n.upload.SetBurst(2 * chunk.Size)
 	reader, request := openTab(t, n), wire.RequestFMD{Want: m.want(), Chunks: 8}
-	if _, chunks, err := reader.find(request); len(chunks) != 2 || fmt.Sprint(err) != "refused: busy" {
+	if _, chunks, err := reader.find(request); len(chunks) != 1 || fmt.Sprint(err) != "refused: busy" {
 		t.Errorf("got %d chunks, and then %v", len(chunks), err)
 	}
 	reader.expectFollowing("with the limit used up", request, 0)

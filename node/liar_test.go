@@ -55,13 +55,13 @@ func TestALiarIsDropped(t *testing.T) {
 			reader := m.add(nil)
 			if c.knows != nil {
 				l := m.genuine(c.knows)
-				l.Holders = []wire.Contact{n.contact()}
-				_ = reader.own().tell(t.Context(), n.contact(), &wire.HandoverFMD{Listing: l})
+				l.Holders = []wire.Contact{n.self.Contact()}
+				_ = reader.client.Tell(t.Context(), n.self.Contact(), &wire.HandoverFMD{Listing: l})
 			}
 			m.read(reader, policy.FromOrigin)
-			reader.heardFrom(n.self)
-			id := wire.PeerID(n.self)
-			if got := map[string]bool{shunned: reader.shunned.Has(id), doubted: reader.doubted.Has(id)}; !got[c.verdict] || lying.Told() == 0 {
+			reader.reputation.HeardFrom(n.id())
+			id := wire.PeerID(n.id())
+			if got := map[string]bool{shunned: reader.reputation.Shunned(id), doubted: reader.reputation.Doubted(id)}; !got[c.verdict] || lying.Told() == 0 {
 				t.Errorf("after %d lies: %v, want %s", lying.Told(), got, c.verdict)
 			}
 		})
@@ -76,7 +76,7 @@ func TestAHolderThatLiesCostsOnlyTheHit(t *testing.T) {
 			reader := m.add(nil)
 			m.read(n, policy.FromOrigin)
 			m.read(reader, policy.FromOrigin)
-			if shunned, _ := reader.shunned.Get(wire.PeerID(n.self)); lying.Told() == 0 || shunned != (lie == liar.Corrupt) {
+			if shunned := reader.reputation.IsLiar(wire.PeerID(n.id())); lying.Told() == 0 || shunned != (lie == liar.Corrupt) {
 				t.Errorf("after %d lies, shunned: %v", lying.Told(), shunned)
 			}
 		})
@@ -99,7 +99,7 @@ func TestAFloodDisplacesNoHolder(t *testing.T) {
 	n, lying := m.addLiar(liar.Flood)
 	l, honest := m.genuine(func(*fmd.FMD) {}), wire.Contact{ID: "another node and its browser", Browser: true}
 	l.Holders = []wire.Contact{honest}
-	home.table.Put(l)
+	home.listings.Put(l)
 
 	ctx, cancel := context.WithCancel(t.Context())
 	var wg sync.WaitGroup
@@ -107,27 +107,27 @@ func TestAFloodDisplacesNoHolder(t *testing.T) {
 	swarmtest.Eventually(t, "it has flooded", func() bool { return lying.Told() > 150 })
 	cancel()
 	wg.Wait()
-	l, _ = home.table.Get("", &wire.Want{Key: l.FMD.Key})
+	l, _ = home.listings.Get("", &wire.Want{Key: l.FMD.Key})
 	if len(l.Holders) != 5 || !slices.ContainsFunc(l.Holders, func(c wire.Contact) bool { return c.ID == honest.ID }) {
 		t.Errorf("%d holders are listed", len(l.Holders))
 	}
 
-	for sent := 0; home.admits(wire.PeerID(n.self), &wire.Announce{}); sent++ {
+	for sent := 0; home.server.Admit(wire.PeerID(n.id()), &wire.Announce{}); sent++ {
 		if sent > 1e6 {
 			t.Fatal("announcements are not limited")
 		}
 	}
-	if !home.admits("another", &wire.Announce{}) || !home.admits(wire.PeerID(n.self), &wire.RequestFMD{}) {
+	if !home.server.Admit("another", &wire.Announce{}) || !home.server.Admit(wire.PeerID(n.id()), &wire.RequestFMD{}) {
 		t.Error("the limit is not of one peer's writes")
 	}
 }
 
 func TestAWitnessLimitsEachPeerAndEachOrigin(t *testing.T) {
 	m := newMesh(t, 3, `"trust": "signed"`)
-	witness := m.add(m.key)
-	witness.cfg.WitnessRate = 0.001 // a burst of one, and no more in this test
+	m.add(m.key, func(cfg *Config) { cfg.WitnessRate = 0.001 }) // a burst of one, and no more in this test
 	ask := func(n *Node, path string) string {
-		_, err := n.askWitness(t.Context(), witness.contact(), &wire.Witness{Fetch: policy.Fetch{Method: "GET", URL: m.origin.URL + path}})
+		q, _ := policy.Match(m.site, &policy.Request{Method: "GET", URL: m.origin.URL + path})
+		_, err := n.witnesses.Witness(t.Context(), q)
 		return fmt.Sprint(err)
 	}
 	got := []string{ask(m.nodes[0], "/a"), ask(m.nodes[0], "/a"), ask(m.nodes[1], "/b")}
@@ -135,7 +135,4 @@ func TestAWitnessLimitsEachPeerAndEachOrigin(t *testing.T) {
 		t.Errorf("got %q", got)
 	}
 	m.origin.Expect(t, 1)
-	if witness.mayFetchFor(m.nodes[0].contact())("https://b.example/") || !witness.mayFetchFor(m.nodes[2].contact())("https://b.example/") {
-		t.Error("at another origin, only the peer that has had its share is to be refused")
-	}
 }

@@ -27,6 +27,7 @@ import (
 	"github.com/crowdcache/crowdcache/internal/core/wire"
 	"github.com/crowdcache/crowdcache/internal/gateway/nethttp"
 	"github.com/crowdcache/crowdcache/internal/swarm/p2p"
+	"github.com/crowdcache/crowdcache/internal/swarm/walk"
 	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
 )
 
@@ -62,13 +63,13 @@ func meshAround(t *testing.T, size int, route string, body []byte, origin http.H
 	// kad-dht checks a newcomer in the background before it routes to it.
 	swarmtest.Eventually(t, "every node is in another's table", func() bool {
 		return size < 2 || !slices.ContainsFunc(m.nodes, func(n *Node) bool {
-			return !slices.ContainsFunc(m.nodes, func(other *Node) bool { return other.dht.RoutingTable().Find(n.self) != "" })
+			return !slices.ContainsFunc(m.nodes, func(other *Node) bool { return other.routing.Has(n.id()) })
 		})
 	})
 	return m
 }
 
-func (m *mesh) add(key ed25519.PrivateKey) *Node {
+func (m *mesh) add(key ed25519.PrivateKey, options ...func(*Config)) *Node {
 	identity, _ := swarmtest.Key()
 	var h host.Host
 	h, err := p2p.NewHost(identity, []string{swarmtest.Loopback}, nil)
@@ -84,15 +85,26 @@ func (m *mesh) add(key ed25519.PrivateKey) *Node {
 	if len(m.nodes) > 0 {
 		cfg.Bootstrap = []peer.AddrInfo{*host.InfoFromHost(m.nodes[0].cfg.Host)}
 	}
+	for _, option := range options {
+		option(&cfg)
+	}
 	n, err := New(cfg)
 	swarmtest.Must(m.t, err)
 	n.Join()
 	m.t.Cleanup(func() { stop(n) })
-	if <-n.joined; len(m.nodes) > 0 {
-		swarmtest.Must(m.t, <-n.dht.ForceRefresh())
+	<-n.joiner.Tried()
+	if len(m.nodes) > 0 {
+		swarmtest.Must(m.t, n.routing.Refresh())
 	}
 	m.nodes = append(m.nodes, n)
 	return n
+}
+
+func (n *Node) id() peer.ID { return n.cfg.Host.ID() }
+
+// own returns the swarm as the node's engine uses it.
+func (n *Node) own() *swarm {
+	return &swarm{self: n.self, listings: n.listings, lookup: n.lookup, transfer: n.transfer, witnesses: n.witnesses}
 }
 
 func stop(n *Node) {
@@ -104,7 +116,7 @@ func stop(n *Node) {
 // nearest orders the nodes by their distance from a target.
 func (m *mesh) nearest(target []byte) []*Node {
 	return slices.SortedFunc(slices.Values(m.nodes), func(a, b *Node) int {
-		return map[bool]int{true: -1, false: 1}[kbucket.Closer(a.self, b.self, string(target))]
+		return map[bool]int{true: -1, false: 1}[kbucket.Closer(a.id(), b.id(), string(target))]
 	})
 }
 
@@ -136,13 +148,13 @@ func TestHandoverGoesToTheThreeNearestAndIsFoundByCID(t *testing.T) {
 	m.read(publisher, policy.FromOrigin)
 
 	for rank, n := range m.nearest(key.Multihash()) {
-		if _, listed := n.table.Get("", &wire.Want{Key: key, Unsigned: true}); listed != (rank < replicas) {
+		if _, listed := n.listings.Get("", &wire.Want{Key: key, Unsigned: true}); listed != (rank < walk.Replication) {
 			t.Errorf("node %d from the key lists it: %v", rank, listed)
 		}
 	}
 	for i, id := range chunk.Describe(m.body).IDs {
 		for rank, n := range m.nearest(id.CID()) {
-			if has := n.cfg.Store.Has(id); n != publisher && has != (rank < replicas) {
+			if has := n.cfg.Store.Has(id); n != publisher && has != (rank < walk.Replication) {
 				t.Errorf("node %d from chunk %d has it: %v", rank, i, has)
 			}
 		}
@@ -163,24 +175,25 @@ func TestEveryReaderBecomesAHolder(t *testing.T) {
 	}
 	var holders []wire.Contact
 	for _, n := range nodes { // A reader lists itself where it found the listing, which may have spilt outward.
-		l, _ := n.table.Get("", &wire.Want{Key: m.query().Key, Unsigned: true})
+		l, _ := n.listings.Get("", &wire.Want{Key: m.query().Key, Unsigned: true})
 		holders = append(holders, l.Holders...)
 	}
 	for _, n := range nodes[3:] {
-		if !slices.ContainsFunc(holders, wire.Is(wire.PeerID(n.self))) {
-			t.Errorf("%s is not among the %d holders", n.self, len(holders))
+		if !slices.ContainsFunc(holders, wire.Is(wire.PeerID(n.id()))) {
+			t.Errorf("%s is not among the %d holders", n.id(), len(holders))
 		}
 	}
 }
 
 func TestANodeChecksAnFMDBeforeListingIt(t *testing.T) {
-	m := newMesh(t, 2, `"trust": "signed"`)
-	from, to := m.nodes[0], m.nodes[1]
+	m := newMesh(t, 1, `"trust": "signed"`)
+	var from *Node
+	to := m.nodes[0]
 	foreign, _ := swarmtest.Key()
 	good := func() wire.Listing {
 		f := &fmd.FMD{Status: 200, Body: chunk.Describe([]byte("body")), Made: time.Now().Add(-time.Minute), Expires: time.Now().Add(time.Hour)}
 		swarmtest.Must(t, f.Sign(m.key))
-		return wire.Listing{FMD: f, Body: []byte("body"), Holders: []wire.Contact{{ID: "somebody else"}, from.contact()}}
+		return wire.Listing{FMD: f, Body: []byte("body"), Holders: []wire.Contact{{ID: "somebody else"}, from.self.Contact()}}
 	}
 	for name, spoil := range map[string]func(*wire.Listing){
 		"no FMD":         func(l *wire.Listing) { l.FMD = nil },
@@ -190,27 +203,28 @@ func TestANodeChecksAnFMDBeforeListingIt(t *testing.T) {
 		"post-dated":     func(l *wire.Listing) { l.FMD.Made = time.Now().Add(30 * time.Minute); _ = l.FMD.Sign(m.key) },
 		"another body":   func(l *wire.Listing) { l.Body = []byte("ydob") },
 	} {
+		from = m.add(nil) // The last may be shunned.
 		l := good()
 		spoil(&l)
-		err := from.own().tell(t.Context(), to.contact(), &wire.HandoverFMD{Listing: l})
-		if _, listed := to.table.Get("", &wire.Want{Unsigned: true}); listed || fmt.Sprint(err) != "refused: invalid" {
+		err := from.client.Tell(t.Context(), to.self.Contact(), &wire.HandoverFMD{Listing: l})
+		if _, listed := to.listings.Get("", &wire.Want{Unsigned: true}); listed || fmt.Sprint(err) != "refused: invalid" {
 			t.Errorf("%s: listed %v, %v", name, listed, err)
 		}
 		// Only these two cannot be put down to a wrong clock or site file.
-		if lie := name == "changed" || name == "another body"; to.admits(wire.PeerID(from.self), &wire.RequestFMD{}) == lie {
+		if lie := name == "changed" || name == "another body"; to.server.Admit(wire.PeerID(from.id()), &wire.RequestFMD{}) == lie {
 			t.Errorf("%s: shunned %v", name, !lie)
 		}
-		to.shunned.Delete(wire.PeerID(from.self))
 	}
-	swarmtest.Must(t, from.own().tell(t.Context(), to.contact(), &wire.HandoverFMD{Listing: good()}))
-	if l, _ := to.table.Get("", &wire.Want{}); len(l.Holders) != 1 || l.Holders[0].ID != wire.PeerID(from.self) {
+	from = m.add(nil)
+	swarmtest.Must(t, from.client.Tell(t.Context(), to.self.Contact(), &wire.HandoverFMD{Listing: good()}))
+	if l, _ := to.listings.Get("", &wire.Want{}); len(l.Holders) != 1 || l.Holders[0].ID != wire.PeerID(from.id()) {
 		t.Errorf("the holders are %v, want the sender alone", l.Holders)
 	}
 }
 
 func TestAMessageFromALaterReleaseIsRefusedPolitely(t *testing.T) {
 	m := newMesh(t, 2, `"trust": "signed"`)
-	s, err := m.nodes[1].cfg.Host.NewStream(t.Context(), m.nodes[0].self, wire.Protocol)
+	s, err := m.nodes[1].cfg.Host.NewStream(t.Context(), m.nodes[0].id(), wire.Protocol)
 	swarmtest.Must(t, err)
 	defer s.Close()
 	_, err = s.Write([]byte{0, 0, 0, 1, 200})
@@ -237,20 +251,22 @@ func TestOnlyAProvenWitnessSeesTheQuery(t *testing.T) {
 	var mu sync.Mutex
 	heard := map[*Node][]byte{}
 	foreign, _ := swarmtest.Key()
-	impostor, witness := m.add(foreign), m.add(m.key)
-	impostor.witnesses.mu.Lock()
-	impostor.witnesses.proofs = []wire.Proof{wire.NewProof(m.site, foreign, impostor.contact(), nil, time.Now().Add(time.Hour))}
-	impostor.witnesses.mu.Unlock()
+	m.add(foreign, func(cfg *Config) { // an impostor, by whose own site file its proof holds
+		own := *cfg.Site
+		own.Keys = append(slices.Clone(own.Keys), foreign.Public().(ed25519.PublicKey))
+		cfg.Site = &own
+	})
+	witness := m.add(m.key)
 	for _, n := range m.nodes {
 		n.cfg.Host.SetStreamHandler(wire.Protocol, func(s network.Stream) {
-			n.serveStream(tapped{s, func(p []byte) {
+			n.server.ServeStream(tapped{s, func(p []byte) {
 				mu.Lock()
 				defer mu.Unlock()
 				heard[n] = append(heard[n], p...)
 			}})
 		})
 	}
-	m.nodes[1].own().findWitnesses(t.Context(), func() bool { return false }) // This meets the impostor.
+	m.nodes[1].witnesses.Advertise(t.Context()) // This meets the impostor.
 	m.read(m.nodes[1], policy.FromOrigin)
 	m.read(m.nodes[2], policy.FromNode)
 
@@ -275,7 +291,7 @@ func TestAWalkGoesRoundASilentNode(t *testing.T) {
 	arbiters, err := nodes[5].own().Find(t.Context(), &wire.Want{Key: m.query().Key}, nil)
 	swarmtest.Must(t, err)
 	for i, want := range nodes[1:4] {
-		if arbiters[i].ID != wire.PeerID(want.self) {
+		if arbiters[i].ID != wire.PeerID(want.id()) {
 			t.Errorf("arbiter %d is not the next nearest node", i)
 		}
 	}

@@ -3,6 +3,8 @@ package node
 import (
 	"testing"
 	"time"
+
+	"github.com/crowdcache/crowdcache/internal/swarm/routing"
 )
 
 func TestAPartitionHeals(t *testing.T) {
@@ -27,7 +29,7 @@ func TestAPartitionHeals(t *testing.T) {
 		for _, h := range w.hosts {
 			h.Partition(0)
 		}
-		time.Sleep(2 * rejoinEvery)
+		time.Sleep(2 * routing.RejoinEvery)
 		if n := fetchesFor("together"); n != 1 {
 			w.Errorf("the healed swarm made %d fetches", n)
 		}

@@ -13,6 +13,7 @@ import (
 	"github.com/crowdcache/crowdcache/internal/core/store"
 	"github.com/crowdcache/crowdcache/internal/core/task"
 	"github.com/crowdcache/crowdcache/internal/core/wire"
+	"github.com/crowdcache/crowdcache/internal/placement"
 	"github.com/crowdcache/crowdcache/internal/placement/coord"
 	"github.com/crowdcache/crowdcache/internal/placement/demand"
 	"github.com/crowdcache/crowdcache/internal/placement/group"
@@ -30,7 +31,7 @@ func (w *world) expectPredictions(nodes ...int) {
 	w.Helper()
 	for _, i := range nodes {
 		for _, j := range nodes {
-			if off := w.nodes[i].at().To(w.nodes[j].at()) - w.hosts[i].RTT(w.hosts[j].Machine); off.Abs() > coord.Near {
+			if off := w.nodes[i].self.At().To(w.nodes[j].self.At()) - w.hosts[i].RTT(w.hosts[j].Machine); off.Abs() > coord.Near {
 				w.Errorf("from %d to %d the coordinates are %v off", i, j, off)
 			}
 		}
@@ -41,7 +42,7 @@ func TestCoordinatesAndZonesOutliveALandmark(t *testing.T) {
 	inWorld(t, "", continents(), func(w *world) {
 		w.expectPredictions(0, 1, 2, 3, 4, 5, 6, 7)
 		w.hosts[2].Vanish()
-		time.Sleep(2 * remeasure)
+		time.Sleep(2 * placement.Remeasure)
 		w.start(w.host(-40 + 30i))
 		time.Sleep(time.Minute)
 		w.expectPredictions(0, 1, 3, 4, 5, 6, 7)
@@ -61,7 +62,7 @@ func TestAReloadTurnsZonesOffAndOn(t *testing.T) {
 		for _, s.Placement.Replicas = range []bool{false, true} {
 			n.SetSite(new(s), nil)
 			time.Sleep(30 * time.Second)
-			if known := slices.ContainsFunc(w.nodes[3].Stats().Zones.Neighbours, wire.Is(wire.PeerID(n.self))); known != s.Placement.Replicas || n.Stats().Zones.Owns != known {
+			if known := slices.ContainsFunc(w.nodes[3].Stats().Zones.Neighbours, wire.Is(wire.PeerID(n.id()))); known != s.Placement.Replicas || n.Stats().Zones.Owns != known {
 				w.Errorf("with replicas %t its zone is %+v", s.Placement.Replicas, n.Stats().Zones)
 			}
 		}
@@ -147,7 +148,8 @@ func TestACrowdDrawsAReplicaWhichGoesWithIt(t *testing.T) {
 			w.Errorf("a node beside the crowd took %v", d)
 		}
 
-		if time.Sleep(2 * demand.Window); w.replicas() != nil || w.fetches.Load() != 1 {
+		time.Sleep(2 * demand.Window)
+		if w.replicas() != nil || w.fetches.Load() != 1 {
 			w.Errorf("afterwards the replicas are at %v, and the origin has had %d requests", w.replicas(), w.fetches.Load())
 		}
 	})
@@ -156,8 +158,12 @@ func TestACrowdDrawsAReplicaWhichGoesWithIt(t *testing.T) {
 func TestAHolderAtItsUploadLimitStillFeedsAReplica(t *testing.T) {
 	inWorld(t, "", continents()[:1], func(w *world) {
 		n := w.start(w.host(0), func(cfg *Config) { cfg.UploadLimit = chunk.Size })
+		w.read(n.engine, "a")
+		time.Sleep(time.Minute) // It has handed its chunks over.
+		f := n.engine.Offer(w.key("a"))
 		send := func(replica bool) error {
-			return n.pass(w.Context(), &wire.ReplyChunk{Data: make([]byte, chunk.Size)}, replica, func(wire.Message) error { return nil })
+			m := &wire.RequestChunk{Key: f.Key, IDs: f.Body.IDs[:1], Replica: replica}
+			return n.transfer.Serve(w.Context(), wire.Contact{ID: "reader"}, m, func(wire.Message) error { return nil })
 		}
 		var wg sync.WaitGroup
 		defer wg.Wait()
@@ -175,7 +181,7 @@ func TestAHolderAtItsUploadLimitStillFeedsAReplica(t *testing.T) {
 func grouped(t *testing.T, test func(w *world, a, b *Node)) {
 	inWorld(t, `, "upper": 0`, []complex128{0, 200i, -200i, 300, 320, 300 + 30i}, func(w *world) {
 		for i := 3; i < 6; i++ {
-			for j := range groupAfter {
+			for j := range placement.GroupAfter {
 				w.read(w.nodes[i].engine, fmt.Sprint(i, "-", j))
 			}
 		}
@@ -186,7 +192,7 @@ func grouped(t *testing.T, test func(w *world, a, b *Node)) {
 
 func TestAHitInTheGroupTakesOneRoundTrip(t *testing.T) {
 	grouped(t, func(w *world, a, b *Node) {
-		if members := a.Stats().Group; len(members) != 2 || members[0].ID != wire.PeerID(b.self) {
+		if members := a.Stats().Group; len(members) != 2 || members[0].ID != wire.PeerID(b.id()) {
 			w.Fatalf("the group is %v", members)
 		}
 		w.read(b.engine, "later")
@@ -214,10 +220,11 @@ func TestAGroupGetsOverALostUpdateAndALostMember(t *testing.T) {
 		if took := w.read(a.engine, "4-1"); took > w.site.Wait+100*time.Millisecond {
 			w.Errorf("with its holder gone it took %v", took)
 		}
-		if took := w.read(a.engine, "5-1"); took > 50*time.Millisecond || len(a.own().atHand(&wire.Want{Key: w.key("4-2"), Unsigned: true})) > 0 {
+		if took := w.read(a.engine, "5-1"); took > 50*time.Millisecond || a.reputation.Good(b.self.ID()) {
 			w.Errorf("the lost member is still asked, or holds another up by %v", took)
 		}
-		if time.Sleep(2 * group.Renewal); len(a.Stats().Group) != 1 {
+		time.Sleep(2 * group.Renewal)
+		if len(a.Stats().Group) != 1 {
 			w.Errorf("the group is %v", a.Stats().Group)
 		}
 	})

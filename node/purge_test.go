@@ -11,6 +11,7 @@ import (
 	"github.com/crowdcache/crowdcache/internal/core/policy"
 	"github.com/crowdcache/crowdcache/internal/core/store"
 	"github.com/crowdcache/crowdcache/internal/core/wire"
+	"github.com/crowdcache/crowdcache/internal/swarm/purges"
 	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
 	"github.com/crowdcache/crowdcache/internal/tools/memnet"
 	"github.com/crowdcache/crowdcache/internal/tools/visitor"
@@ -44,7 +45,7 @@ func (w *world) purge() {
 // purgeAt has some nodes hear of a purge, and tell nobody.
 func (w *world) purgeAt(at time.Time, nodes ...*Node) {
 	for _, n := range nodes {
-		n.purging.Add(w.site, time.Now(), []wire.Purge{wire.NewPurge(w.site, w.nodes[0].cfg.Key, w.key("a"), at)})
+		n.book.Add(w.site, time.Now(), []wire.Purge{wire.NewPurge(w.site, w.nodes[0].cfg.Key, w.key("a"), at)})
 	}
 }
 
@@ -74,8 +75,8 @@ func TestAPurgeSpreadsAndThoseWhoWereAwayCatchUp(t *testing.T) {
 		w.expectServing(30, "at first")
 		w.hosts[7].Partition(1)
 		w.purge()
-		time.Sleep(echoAfter - time.Second/2)
-		w.expectServing(1, "before any echo")
+		time.Sleep(purges.GossipAfter - time.Second/2)
+		w.expectServing(1, "before any gossip")
 
 		time.Sleep(time.Minute)
 		w.hosts[7].Partition(0)
@@ -95,7 +96,8 @@ func TestNodesThatMissedAPurgeAreCorrected(t *testing.T) {
 		"by a reader": func(w *world) {
 			w.purgeAt(time.Now(), w.nodes[1])
 			time.Sleep(time.Millisecond)
-			if w.read(w.nodes[1].engine, "a"); w.fetches.Load() != 1 {
+			w.read(w.nodes[1].engine, "a")
+			if w.fetches.Load() != 1 {
 				w.Error("the reader took the old copy")
 			}
 		},
@@ -109,7 +111,7 @@ func TestNodesThatMissedAPurgeAreCorrected(t *testing.T) {
 				old := w.nodes[3].engine.Offer(w.key("a"))
 				meet(w)
 				time.Sleep(time.Second)
-				if !w.nodes[3].purging.Covers(old) {
+				if !w.nodes[3].purges.Covers(old) {
 					w.Error("it has not been told")
 				}
 			})
@@ -134,7 +136,7 @@ func TestAPurgeReachesANodeThatIsInNoTable(t *testing.T) {
 		hidden := w.start(h, func(c *Config) { c.BehindNAT = func() bool { return true } })
 		w.read(hidden.engine, "a")
 		for _, n := range w.nodes {
-			n.dht.RoutingTable().RemovePeer(h.ID())
+			n.routing.Remove(h.ID())
 		}
 		w.purge()
 		time.Sleep(time.Second)
@@ -165,11 +167,13 @@ func TestAPurgeReachesBrowsers(t *testing.T) {
 
 		w.purgeAt(time.Now(), w.nodes[2])
 		missed.UploadsChanged()
-		if time.Sleep(time.Second); w.serves(missed.Engine()) {
+		time.Sleep(time.Second)
+		if w.serves(missed.Engine()) {
 			w.Error("a browser that offered the old copy was not corrected")
 		}
 		w.purge()
-		if time.Sleep(time.Second); w.serves(stays.Engine()) {
+		time.Sleep(time.Second)
+		if w.serves(stays.Engine()) {
 			w.Error("an attached browser was not told")
 		}
 		if w.serves(open(disk).Engine()) {

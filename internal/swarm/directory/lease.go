@@ -67,17 +67,23 @@ func (t *Table) rule(from wire.PeerID, want *wire.Want, first bool) (*wire.Reply
 	reply := &wire.ReplyLease{TermMs: t.term.Milliseconds()}
 	l, held := t.leases.Get(want.Key)
 	held = held && time.Now().Before(l.until)
-	listing, listed := t.get(from, want)
-	switch {
-	case held && l.holder == from:
+	if held && l.holder == from { // a renewal
 		reply.Ruling, reply.Waiting = wire.Granted, l.waiting
 		t.extend(want.Key, l)
-	case listed && t.send(listing, want):
+		return reply, lease{}
+	}
+	listing, listed := t.get(from, want)
+	if listed {
+		listed = t.admitWaiter(listing, want)
+	}
+	switch {
+	case listed:
 		reply.Ruling, reply.Listing = wire.Listed, listing
 	case held && l.holder == "":
 		reply.Ruling = wire.Passed
 	case held:
-		if reply.Ruling = wire.Taken; first {
+		reply.Ruling = wire.Taken
+		if first {
 			l.waiting++
 		}
 		return reply, *l
@@ -90,9 +96,9 @@ func (t *Table) rule(from wire.PeerID, want *wire.Want, first bool) (*wire.Reply
 	return reply, lease{}
 }
 
-// send counts a waiter against a listing, and reports whether it still stands a chance.
+// admitWaiter counts a waiter against a listing, and reports whether it still stands a chance.
 // The rest would only be refused, and walk and queue again.
-func (t *Table) send(l wire.Listing, want *wire.Want) bool {
+func (t *Table) admitWaiter(l wire.Listing, want *wire.Want) bool {
 	e := t.shelf(l.FMD.Signed()).get(want.Key)
 	if want.Serves == 0 || e == nil {
 		return true
@@ -125,7 +131,8 @@ func (t *Table) Release(from wire.PeerID, key digest.Key, pass bool) {
 		return
 	}
 	t.wake(key)
-	if l.holder = ""; pass {
+	l.holder = ""
+	if pass {
 		t.extend(key, l)
 	} else {
 		t.leases.Delete(key)
@@ -136,8 +143,12 @@ func (t *Table) Release(from wire.PeerID, key digest.Key, pass bool) {
 // the key. Its holder's origin may only have hung, so it just gets no lease for a while.
 func (t *Table) overtake(listed wire.Listing) {
 	l, held := t.leases.Get(listed.FMD.Key)
-	if held && l.holder != "" && (listed.FMD.Signed() || l.unsigned) && time.Since(l.since) > 3*t.term &&
-		!slices.ContainsFunc(listed.Holders, wire.Is(l.holder)) {
+	if !held || l.holder == "" {
+		return
+	}
+	wouldDo := listed.FMD.Signed() || l.unsigned
+	byAnother := !slices.ContainsFunc(listed.Holders, wire.Is(l.holder))
+	if wouldDo && byAnother && time.Since(l.since) > 3*t.term {
 		t.barred.Put(l.holder, struct{}{}, barTime)
 		t.leases.Delete(listed.FMD.Key)
 	}

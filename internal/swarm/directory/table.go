@@ -85,7 +85,8 @@ func (t *Table) Announce(holder wire.Contact, a *wire.Announce) bool {
 	if e == nil || e.FMD.Body.Digest != a.Digest || e.FMD.Made.UnixMilli() < a.Made {
 		return false
 	}
-	if e.remove(holder.ID); !a.Gone && len(holder.Addrs) > 0 {
+	e.remove(holder.ID)
+	if !a.Gone && len(holder.Addrs) > 0 {
 		e.add(holder, t.self)
 		t.wake(a.Key)
 	}

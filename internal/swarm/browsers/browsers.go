@@ -1,0 +1,178 @@
+// Package browsers acts in the swarm for the browsers that are attached to a node.
+//
+// A browser keeps one connection to one node. The node gives it an ID, walks the DHT for it,
+// lists it as a holder, introduces it to other browsers, and relays its requests to other peers.
+// Anybody can attach, so nothing that a browser says is passed on unchecked.
+package browsers
+
+import (
+	"context"
+	"crypto/rand"
+	"log/slog"
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/crowdcache/crowdcache/digest"
+	"github.com/crowdcache/crowdcache/fmd"
+	"github.com/crowdcache/crowdcache/internal/core/site"
+	"github.com/crowdcache/crowdcache/internal/core/store"
+	"github.com/crowdcache/crowdcache/internal/core/task"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
+	"github.com/crowdcache/crowdcache/internal/swarm/contact"
+	"github.com/crowdcache/crowdcache/internal/swarm/link"
+	"github.com/crowdcache/crowdcache/internal/swarm/routing"
+	"github.com/crowdcache/crowdcache/internal/swarm/rpc"
+	"github.com/crowdcache/crowdcache/internal/swarm/transfer"
+	"github.com/crowdcache/crowdcache/internal/swarm/upload"
+	"github.com/crowdcache/crowdcache/internal/swarm/walk"
+)
+
+// A Lookup uses the swarm's directory in a browser's name.
+type Lookup interface {
+	Find(ctx context.Context, reader wire.Contact, want *wire.Want, accept func(wire.Listing) bool) ([]wire.Contact, error)
+	Lease(ctx context.Context, sender, arbiter wire.Contact, m *wire.Lease) (*wire.ReplyLease, error)
+	Announce(ctx context.Context, holder wire.Contact, l wire.Listing)
+	AnnounceIfListed(ctx context.Context, holder wire.Contact, f *fmd.FMD)
+	Withdraw(ctx context.Context, holder wire.Contact, m *wire.Announce)
+}
+
+// A Transfer moves chunks for a browser.
+type Transfer interface {
+	Serve(ctx context.Context, reader wire.Contact, m *wire.RequestChunk, reply rpc.Reply) error
+	Locate(ctx context.Context, reader wire.Contact, m *wire.RequestChunk) (transfer.Chunk, error)
+	HandleOwnBrowser(ctx context.Context, browser wire.Contact, m *wire.HandoverChunk, reply rpc.Reply) error
+}
+
+// Witnesses fetch what a browser has missed.
+type Witnesses interface {
+	Known(context.Context) []wire.Proof
+	HandleOwnBrowser(ctx context.Context, browser wire.Contact, m *wire.Witness, reply rpc.Reply) error
+}
+
+// Purges knows which FMDs the site has withdrawn.
+type Purges interface {
+	Covering(*fmd.FMD) (wire.Purge, bool)
+	HandleRequest(ctx context.Context, from wire.Contact, m *wire.RequestPurges, reply rpc.Reply) error
+}
+
+// An Engine is the node's cache, as browsers need it.
+type Engine interface {
+	Site() *site.Site
+	// Sound reports whether an FMD's signature and times hold.
+	Sound(*fmd.FMD) bool
+}
+
+// Config is what a [Hub] needs.
+type Config struct {
+	// URL is where browsers reach this node, if that is known.
+	URL      string
+	STUNPort int
+	// Looked is told of each lookup for a browser, and of the FMD if one was found.
+	Looked func(*wire.Want, *fmd.FMD)
+
+	Self      *contact.Self
+	Routing   *routing.Table
+	Client    rpc.Client
+	Walker    *walk.Walker
+	Upload    *upload.Limiter
+	Store     *store.Store
+	Tasks     *task.Group
+	Log       *slog.Logger
+	Engine    Engine
+	Lookup    Lookup
+	Transfer  Transfer
+	Witnesses Witnesses
+	Purges    Purges
+}
+
+// A Hub has a node's attached browsers. It is safe for concurrent use.
+type Hub struct {
+	cfg           Config
+	server        *rpc.Server
+	introductions *introductions
+	endpoints     *endpoints
+
+	mu       sync.RWMutex
+	sessions map[wire.PeerID]*session
+}
+
+// New returns a hub, and registers its handlers.
+func New(cfg Config, server *rpc.Server) *Hub {
+	h := &Hub{
+		cfg:           cfg,
+		server:        server,
+		introductions: newIntroductions(),
+		endpoints:     newEndpoints(),
+		sessions:      map[wire.PeerID]*session{},
+	}
+	rpc.Handle(server, h.handleRelay)
+	rpc.Handle(server, h.handleWebNodes)
+	return h
+}
+
+// Attach serves a browser until its connection ends, or the node is closed.
+func (h *Hub) Attach(conn link.Conn) {
+	if !h.cfg.Tasks.Enter() {
+		conn.Close()
+		return
+	}
+	defer h.cfg.Tasks.Leave()
+	ctx := h.cfg.Tasks.Context()
+
+	s := newSession(h, h.newID(), conn)
+	h.add(s)
+	err := s.link.Run(ctx, s.handle)
+	h.remove(s)
+	h.cfg.Log.Debug("a browser left", "error", err)
+	s.withdraw(ctx, digest.Key{})
+}
+
+// newID returns the node's ID and a random token, so that any peer can tell where a browser is.
+func (h *Hub) newID() wire.PeerID {
+	token := make([]byte, wire.TokenSize)
+	rand.Read(token)
+	return h.cfg.Self.ID() + wire.PeerID(token)
+}
+
+// Count returns how many browsers are attached.
+func (h *Hub) Count() int {
+	h.mu.RLock()
+	defer h.mu.RUnlock()
+	return len(h.sessions)
+}
+
+// Broadcast sends every browser a message, in the background.
+func (h *Hub) Broadcast(m wire.Message) {
+	h.pushAll(func(*session) wire.Message { return m })
+}
+
+// pushAll sends each browser its news, in the background. One that misses it asks again before long.
+func (h *Hub) pushAll(news func(*session) wire.Message) {
+	h.mu.RLock()
+	sessions := slices.Collect(maps.Values(h.sessions))
+	h.mu.RUnlock()
+	for _, s := range sessions {
+		h.cfg.Tasks.Go(func(ctx context.Context) { s.push(ctx, news(s)) })
+	}
+}
+
+func (h *Hub) add(s *session) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.sessions[s.browser.ID] = s
+}
+
+func (h *Hub) remove(s *session) {
+	h.introductions.left(s.browser.ID)
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	delete(h.sessions, s.browser.ID)
+}
+
+func (h *Hub) session(id wire.PeerID) (*session, bool) {
+	h.mu.RLock()
+	defer h.mu.RUnlock()
+	s, attached := h.sessions[id]
+	return s, attached
+}
