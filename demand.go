@@ -6,10 +6,10 @@ import (
 
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/fmd"
+	"github.com/crowdcache/crowdcache/internal/admin/demandcsv"
 	"github.com/crowdcache/crowdcache/internal/core/policy"
 	"github.com/crowdcache/crowdcache/internal/core/site"
 	"github.com/crowdcache/crowdcache/internal/core/wire"
-	"github.com/crowdcache/crowdcache/internal/tools/plan"
 )
 
 // demand counts the requests for each route, by its match, for "crowdcache plan".
@@ -49,15 +49,15 @@ func (p *Peer) serveDemand(w http.ResponseWriter, _ *http.Request) {
 		http.Error(w, "crowdcache: this peer has no region; start it with --region", http.StatusNotFound)
 		return
 	}
-	var counts []plan.Count
+	var counts []demandcsv.Count
 	p.demand.mu.Lock()
 	s := p.site()
 	for _, r := range s.Routes {
 		if r == s.RouteByID(r.ID) {
-			counts = append(counts, plan.Count{Content: r.Match, Region: p.cfg.Region, Requests: p.demand.counts[r.Match]})
+			counts = append(counts, demandcsv.Count{Content: r.Match, Region: p.cfg.Region, Requests: p.demand.counts[r.Match]})
 		}
 	}
 	p.demand.mu.Unlock()
 	w.Header().Set("Content-Type", "text/csv; charset=utf-8")
-	_ = plan.WriteDemand(w, counts) // It fails only if the client has gone.
+	_ = demandcsv.Write(w, counts) // It fails only if the client has gone.
 }

@@ -13,6 +13,8 @@ import (
 
 	xunicode "golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/unicode/norm"
+
+	"github.com/crowdcache/crowdcache/internal/admin/demandcsv"
 )
 
 // A File is a CSV file, as a spreadsheet or an analytics export writes it.
@@ -151,42 +153,13 @@ func trimEmpty(cells []string) []string {
 	return cells
 }
 
-// clean undoes what [WriteDemand] and others do to keep a cell from being run as a formula.
+// clean trims a cell, and removes any mark that keeps it from being run as a formula.
 func clean(cell string) string {
 	cell = norm.NFC.String(strings.TrimFunc(cell, func(r rune) bool { return unicode.IsSpace(r) || r == '\u200b' }))
-	if rest, marked := strings.CutPrefix(cell, "'"); marked && isFormula(rest) {
-		return rest
-	}
-	return cell
-}
-
-func isFormula(cell string) bool {
-	cell = strings.TrimLeft(cell, "'")
-	return cell != "" && strings.ContainsRune("=+-@\t\r", rune(cell[0]))
+	return demandcsv.Unescape(cell)
 }
 
 // fold returns the same for names that differ only in case, width and spacing.
 func fold(name string) string {
 	return strings.ToLower(strings.Join(strings.Fields(norm.NFKC.String(name)), " "))
-}
-
-// A Count is how often a content was asked for in a region.
-type Count struct {
-	Content, Region string
-	Requests        int64
-}
-
-// WriteDemand writes a demand file.
-func WriteDemand(w io.Writer, counts []Count) error {
-	text := func(name string) string {
-		if isFormula(name) {
-			return "'" + name
-		}
-		return name
-	}
-	rows := [][]string{{"content", "region", "share"}}
-	for _, c := range counts {
-		rows = append(rows, []string{text(c.Content), text(c.Region), fmt.Sprint(c.Requests)})
-	}
-	return csv.NewWriter(w).WriteAll(rows)
 }

@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/text/encoding/unicode"
 
+	"github.com/crowdcache/crowdcache/internal/admin/demandcsv"
 	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
 )
 
@@ -90,7 +91,7 @@ func TestWhatIsAmbiguousGetsItsLineAndCause(t *testing.T) {
 func TestAnExportedNameIsNoFormulaAndReadsBack(t *testing.T) {
 	for _, name := range []string{`=HYPERLINK("x","y")`, "+1", "-1", "@a", "'=a", "'plain", "a,b"} {
 		var file bytes.Buffer
-		swarmtest.Must(t, WriteDemand(&file, []Count{{name, name, 3}}))
+		swarmtest.Must(t, demandcsv.Write(&file, []demandcsv.Count{{Content: name, Region: name, Requests: 3}}))
 		in, err := read(file.String(), cleanServers)
 		if err != nil || in.demand[name][fold(name)] == nil || regexp.MustCompile(`[\n,]"?[-=+@]`).Match(file.Bytes()) {
 			t.Errorf("%s is written as %s, %v", name, &file, err)
