@@ -14,7 +14,6 @@ import (
 
 	"github.com/crowdcache/crowdcache/internal/core/site"
 	"github.com/crowdcache/crowdcache/internal/disk/keyfile"
-	"github.com/crowdcache/crowdcache/internal/strong/coherent"
 	"github.com/crowdcache/crowdcache/internal/swarm/p2p"
 )
 
@@ -75,12 +74,9 @@ type Config struct {
 	Origin http.RoundTripper
 	// Log receives warnings. The default is [slog.Default].
 	Log *slog.Logger
-
-	tuneStrong func(*coherent.Config) // for tests
 }
 
-// complete checks the configuration, and fills in its defaults.
-func (c *Config) complete() error {
+func (c *Config) check() error {
 	if err := c.Site.check(c.Key); err != nil {
 		return err
 	}
@@ -103,6 +99,10 @@ func (c *Config) complete() error {
 	case c.ClientOnly && len(c.Listen) > 0:
 		return errors.New("a ClientOnly peer listens nowhere; unset ClientOnly or Listen")
 	}
+	return nil
+}
+
+func (c *Config) setDefaults() {
 	if len(c.Listen) == 0 && !c.ClientOnly {
 		c.Listen = p2p.DefaultListen(c.SwarmKey != nil)
 	}
@@ -113,7 +113,6 @@ func (c *Config) complete() error {
 	c.Region = strings.TrimSpace(c.Region)
 	c.UploadLimit = cmp.Or(c.UploadLimit, defaultUploadLimit)
 	c.Log = cmp.Or(c.Log, slog.Default())
-	return nil
 }
 
 func (c *Config) bootstrap() (nodes []peer.AddrInfo, err error) {
@@ -137,14 +136,4 @@ func (c *Config) warn() {
 	if len(s.Keys) == 0 && slices.ContainsFunc(s.Routes, func(r *site.Route) bool { return !r.Members }) {
 		c.Log.Warn(`the site file has no "keys", so its signed routes share only what a request pins; make one with "crowdcache keygen"`)
 	}
-}
-
-// newOriginTransport is [http.DefaultTransport] with a pool that suits a proxy.
-func newOriginTransport() *http.Transport {
-	t := &http.Transport{Proxy: http.ProxyFromEnvironment}
-	if standard, ok := http.DefaultTransport.(*http.Transport); ok {
-		t = standard.Clone()
-	}
-	t.MaxIdleConnsPerHost = 64
-	return t
 }

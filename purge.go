@@ -25,15 +25,17 @@ func (p *Peer) PurgeTags(ctx context.Context, tags ...string) error {
 	return p.purge(ctx, tags, policy.TagTarget)
 }
 
-func (p *Peer) purge(ctx context.Context, names []string, target func(string) (digest.Key, error)) (err error) {
+func (p *Peer) purge(ctx context.Context, names []string, target func(string) (digest.Key, error)) error {
 	if p.cfg.Key == nil {
 		return errors.New("a purge must be signed; give the peer one of the site's keys")
 	}
 	targets := make([]digest.Key, len(names))
 	for i, name := range names {
-		if targets[i], err = target(name); err != nil {
+		key, err := target(name)
+		if err != nil {
 			return fmt.Errorf("cannot purge %q: %w", name, err)
 		}
+		targets[i] = key
 	}
 	if err := p.node.Purge(ctx, targets); err != nil {
 		return fmt.Errorf("the purge has not reached the swarm: %w", err)

@@ -1,20 +1,12 @@
 package crowdcache
 
 import (
-	"cmp"
-	"context"
-	"errors"
 	"fmt"
 	"net"
 	"net/http"
 	"strings"
 
-	"github.com/libp2p/go-libp2p/core/host"
-	"github.com/libp2p/go-libp2p/core/peer"
-
 	"github.com/crowdcache/crowdcache/digest"
-	"github.com/crowdcache/crowdcache/internal/core/site"
-	"github.com/crowdcache/crowdcache/internal/swarm/p2p"
 	"github.com/crowdcache/crowdcache/internal/swarm/web"
 	"github.com/crowdcache/crowdcache/node"
 )
@@ -55,23 +47,5 @@ func (w *Web) describe() node.Web {
 // peer acts for them in the swarm. Set [Config.Web] too, and serve it over HTTPS,
 // as a secure page can reach nothing else.
 func (p *Peer) WebHandler() http.Handler {
-	return web.Handler(p.node.Attach, func() []string { return p2p.Addrs(*host.InfoFromHost(p.host)) })
-}
-
-// resolve returns who one of a route's nodes is. For a URL it takes that server's own word.
-func resolve(ctx context.Context, node string) (peer.AddrInfo, error) {
-	if !site.IsURL(node) {
-		return p2p.ParsePeer(node)
-	}
-	addrs, err := web.Addrs(ctx, node)
-	var infos []peer.AddrInfo
-	for _, addr := range addrs {
-		if info, err := p2p.ParsePeer(addr); err == nil {
-			infos = append(infos, info)
-		}
-	}
-	if len(infos) == 0 {
-		return peer.AddrInfo{}, cmp.Or(err, errors.New("it gives no address that can be dialled"))
-	}
-	return p2p.Merge(infos)[0], nil
+	return web.Handler(p.node.Attach, p.addrs)
 }

@@ -25,15 +25,15 @@ type conn struct {
 }
 
 func (c *conn) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
-	r, err := c.run(ctx, toQuery, query, args)
+	r, err := c.run(ctx, verbQuery, query, args)
 	if err != nil {
 		return nil, err
 	}
-	return &rows{r.Columns, r.Rows}, nil
+	return &rows{columns: r.Columns, rest: r.Rows}, nil
 }
 
 func (c *conn) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
-	r, err := c.run(ctx, toExec, query, args)
+	r, err := c.run(ctx, verbExec, query, args)
 	if err != nil {
 		return nil, err
 	}
@@ -41,7 +41,7 @@ func (c *conn) ExecContext(ctx context.Context, query string, args []driver.Name
 }
 
 func (c *conn) Ping(ctx context.Context) error {
-	_, err := c.run(ctx, toPing, "", nil)
+	_, err := c.run(ctx, verbPing, "", nil)
 	return err
 }
 
@@ -50,12 +50,13 @@ func (c *conn) run(ctx context.Context, v verb, query string, args []driver.Name
 	switch {
 	case len(cmd.Tables) > codec.MaxItems:
 		return nil, errTables
-	case c.tx == nil && v == toQuery && len(cmd.Tables) > 0 && onlyReads(query):
+	case c.tx == nil && v == verbQuery && len(cmd.Tables) > 0 && onlyReads(query):
 		return c.read(ctx, cmd)
 	}
 	if err := check(query, c.tx != nil); err != nil {
 		return nil, err
-	} else if c.tx != nil {
+	}
+	if c.tx != nil {
 		return ask(ctx, c.tx, cmd)
 	}
 	link, err := c.cluster.Call(ctx, faceName)
@@ -71,7 +72,10 @@ var errTables = errors.New("sqlcache: over 1,024 tables are named; name none, wh
 func (c *conn) read(ctx context.Context, cmd *command) (*reply, error) {
 	request := codec.Append(nil, cmd)
 	result, err := c.cluster.Read(ctx, coherent.Query{
-		Face: faceName, Key: digest.Query{Method: strings.ToUpper(faceName), Body: request}.Key(""), Tables: cmd.Tables, Request: request,
+		Face:    faceName,
+		Key:     digest.Query{Method: strings.ToUpper(faceName), Body: request}.Key(""),
+		Tables:  cmd.Tables,
+		Request: request,
 	})
 	r := new(reply)
 	if err == nil {
@@ -82,7 +86,8 @@ func (c *conn) read(ctx context.Context, cmd *command) (*reply, error) {
 
 // ask ends the link if ctx ends first, and with it any transaction.
 func ask(ctx context.Context, link *coherent.Link, cmd *command) (*reply, error) {
-	defer context.AfterFunc(ctx, func() { link.Fail(ctx.Err()) })()
+	stop := context.AfterFunc(ctx, func() { link.Fail(ctx.Err()) })
+	defer stop()
 	r := new(reply)
 	return r, r.err(link.Ask(cmd, r))
 }
@@ -97,7 +102,8 @@ func (c *conn) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, e
 	if err != nil {
 		return nil, failure(err)
 	}
-	if _, err := ask(ctx, link, &command{Verb: toBegin, Tables: tablesOf(ctx), Isolation: int(opts.Isolation), ReadOnly: opts.ReadOnly}); err != nil {
+	begin := &command{Verb: verbBegin, Tables: tablesOf(ctx), Isolation: int(opts.Isolation), ReadOnly: opts.ReadOnly}
+	if _, err := ask(ctx, link, begin); err != nil {
 		link.Close()
 		return nil, err
 	}
@@ -107,14 +113,14 @@ func (c *conn) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, e
 
 func (c *conn) Commit() error {
 	defer c.Close()
-	_, err := ask(context.Background(), c.tx, &command{Verb: toCommit})
+	_, err := ask(context.Background(), c.tx, &command{Verb: verbCommit})
 	return err
 }
 
 // Rollback waits for the home, so that the locks are free for the caller's next statement. If
 // that fails the link has ended, which rolls back too.
 func (c *conn) Rollback() error {
-	_, _ = ask(context.Background(), c.tx, &command{Verb: toRollBack})
+	_, _ = ask(context.Background(), c.tx, &command{Verb: verbRollback})
 	return c.Close()
 }
 
@@ -129,7 +135,7 @@ func (c *conn) Close() error {
 func (c *conn) Begin() (driver.Tx, error) { return c.BeginTx(context.Background(), driver.TxOptions{}) }
 
 // Prepare only keeps the text.
-func (c *conn) Prepare(query string) (driver.Stmt, error) { return stmt{c, query}, nil }
+func (c *conn) Prepare(query string) (driver.Stmt, error) { return stmt{conn: c, query: query}, nil }
 
 type stmt struct {
 	conn  *conn

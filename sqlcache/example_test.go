@@ -27,7 +27,8 @@ func Example() {
 
 	db, ctx := sqlcache.Open(peer), sqlcache.Tables(context.Background(), "shows")
 	var seats int
-	if _, err = db.ExecContext(ctx, "UPDATE shows SET seats = seats - 1 WHERE id = $1", 1); err == nil {
+	_, err = db.ExecContext(ctx, "UPDATE shows SET seats = seats - 1 WHERE id = $1", 1)
+	if err == nil {
 		err = db.QueryRowContext(ctx, "SELECT seats FROM shows WHERE id = $1", 1).Scan(&seats)
 	}
 	fmt.Println(seats, err)

@@ -14,12 +14,12 @@ const maxRows = coherent.MaxValue - 128<<10
 type verb int
 
 const (
-	toQuery verb = iota + 1
-	toExec
-	toPing
-	toBegin
-	toCommit
-	toRollBack
+	verbQuery verb = iota + 1
+	verbExec
+	verbPing
+	verbBegin
+	verbCommit
+	verbRollback
 )
 
 type command struct {
@@ -48,7 +48,7 @@ type reply struct {
 	Failure            databaseError
 	Columns            []string
 	Rows               []byte // their values, row by row
-	InsertID, Affected figure
+	InsertID, Affected intOrError
 }
 
 func (r *reply) Fields() []codec.Field {
@@ -75,7 +75,8 @@ func replyOf(r *reply, err error) *reply {
 func (r *reply) err(getting error) error {
 	if getting != nil {
 		return failure(getting)
-	} else if r.Failure.Failed {
+	}
+	if r.Failure.Failed {
 		return &r.Failure
 	}
 	return nil
@@ -108,24 +109,24 @@ func stateOf(err error) string {
 	return ""
 }
 
-// A figure is one value: a number, or the text of the driver's error.
-type figure struct{ value []byte }
+// An intOrError is one value: a number, or the text of the driver's error.
+type intOrError struct{ value []byte }
 
-func (f *figure) Fields() []codec.Field {
+func (f *intOrError) Fields() []codec.Field {
 	return []codec.Field{
 		1: codec.Bytes(&f.value),
 	}
 }
 
-func figureOf(n int64, err error) figure {
+func newIntOrError(n int64, err error) intOrError {
 	var v driver.Value = n
 	if err != nil {
 		v = err.Error()
 	}
-	return figure{appendValue(nil, v)}
+	return intOrError{appendValue(nil, v)}
 }
 
-func (f *figure) get() (int64, error) {
+func (f *intOrError) get() (int64, error) {
 	v, _, err := readValue(f.value)
 	if text, failed := v.(string); failed {
 		err = errors.New(text)

@@ -38,9 +38,9 @@ func (s *server) Serve(link *coherent.Link) error {
 		return err
 	}
 	switch {
-	case cmd.Verb == toBegin:
+	case cmd.Verb == verbBegin:
 		return s.transact(link, &cmd)
-	case cmd.Verb == toPing:
+	case cmd.Verb == verbPing:
 		return link.Send(replyOf(nil, s.db.PingContext(link.Context())))
 	case !cmd.writes():
 		return link.Send(replyOf(execute(link.Context(), s.db, &cmd)))
@@ -57,7 +57,7 @@ func (s *server) Serve(link *coherent.Link) error {
 }
 
 // writes goes by the call as well as the text: nobody runs a SELECT with Exec but for its effect.
-func (c *command) writes() bool { return c.Verb == toExec || !onlyReads(c.Query) }
+func (c *command) writes() bool { return c.Verb == verbExec || !onlyReads(c.Query) }
 
 // transact runs a transaction, which is rolled back if the link ends before its commit.
 func (s *server) transact(link *coherent.Link, begin *command) error {
@@ -80,15 +80,16 @@ func (s *server) transact(link *coherent.Link, begin *command) error {
 			return err
 		}
 		switch {
-		case cmd.Verb == toRollBack:
+		case cmd.Verb == verbRollback:
 			return link.Send(replyOf(nil, tx.Rollback()))
-		case cmd.Verb == toCommit:
+		case cmd.Verb == verbCommit:
 			unlink()
 			return link.Send(replyOf(nil, s.commit(link.Context(), tx, written, all)))
 		case cmd.writes():
 			written = slices.Concat(written, begin.Tables, cmd.Tables)
 			slices.Sort(written)
-			written, all = slices.Compact(written), all || len(begin.Tables)+len(cmd.Tables) == 0
+			written = slices.Compact(written)
+			all = all || len(begin.Tables)+len(cmd.Tables) == 0
 		}
 		if err := link.Send(replyOf(execute(ctx, tx, &cmd))); err != nil {
 			return err
@@ -138,12 +139,12 @@ func execute(ctx context.Context, on runner, cmd *command) (*reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	if cmd.Verb == toExec {
+	if cmd.Verb == verbExec {
 		result, err := on.ExecContext(ctx, cmd.Query, args...)
 		if err != nil {
 			return nil, err
 		}
-		return &reply{InsertID: figureOf(result.LastInsertId()), Affected: figureOf(result.RowsAffected())}, nil
+		return &reply{InsertID: newIntOrError(result.LastInsertId()), Affected: newIntOrError(result.RowsAffected())}, nil
 	}
 	found, err := on.QueryContext(ctx, cmd.Query, args...)
 	if err != nil {
@@ -157,7 +158,8 @@ var errTooLarge = errors.New("sqlcache: the result is over 8 MiB or 1,024 column
 
 func collect(found *sql.Rows) (r *reply, err error) {
 	r = new(reply)
-	if r.Columns, err = found.Columns(); err != nil {
+	r.Columns, err = found.Columns()
+	if err != nil {
 		return nil, err
 	}
 	row, targets := make([]any, len(r.Columns)), make([]any, len(r.Columns))
@@ -169,7 +171,8 @@ func collect(found *sql.Rows) (r *reply, err error) {
 			return nil, err
 		}
 		for _, v := range row {
-			if v, err = driver.DefaultParameterConverter.ConvertValue(v); err != nil {
+			v, err = driver.DefaultParameterConverter.ConvertValue(v)
+			if err != nil {
 				return nil, err
 			}
 			r.Rows = appendValue(r.Rows, v)

@@ -14,6 +14,7 @@ import (
 	"slices"
 
 	"github.com/crowdcache/crowdcache"
+	"github.com/crowdcache/crowdcache/internal/strong"
 	"github.com/crowdcache/crowdcache/internal/strong/coherent"
 )
 
@@ -23,7 +24,7 @@ const faceName = "database"
 // A peer serves one database, which its caller closes after the peer.
 func Serve(peer *crowdcache.Peer, db *sql.DB) error {
 	cluster := clusterOf(peer)
-	if !cluster.Handle(faceName, &server{cluster, db}) {
+	if !cluster.Handle(faceName, &server{cluster: cluster, db: db}) {
 		return errors.New("sqlcache: this peer serves a database already")
 	}
 	return nil
@@ -53,5 +54,5 @@ func tablesOf(ctx context.Context) []string {
 }
 
 func clusterOf(peer *crowdcache.Peer) *coherent.Cluster {
-	return peer.Transport().(interface{ Cluster() *coherent.Cluster }).Cluster()
+	return strong.ClusterOf(peer.Transport())
 }

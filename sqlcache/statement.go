@@ -31,11 +31,14 @@ func wordsOf(query string) []string {
 // on any of the home's connections. Inside, a commit must not get past the edges.
 func check(query string, inTransaction bool) error {
 	words := wordsOf(query)
-	if len(words) == 0 || !inTransaction && !single(query) { // A script has one connection to itself.
+	script := !inTransaction && !single(query) // It has one connection to itself.
+	if len(words) == 0 || script {
 		return nil
 	}
-	switch first := words[0]; {
-	case slices.Contains([]string{"BEGIN", "START", "COMMIT", "END", "ABORT"}, first), first == "ROLLBACK" && !slices.Contains(words, "TO"):
+	first := words[0]
+	rollsBackAll := first == "ROLLBACK" && !slices.Contains(words, "TO")
+	switch {
+	case slices.Contains([]string{"BEGIN", "START", "COMMIT", "END", "ABORT"}, first), rollsBackAll:
 		return fmt.Errorf("sqlcache: %s cannot be a statement; use BeginTx, Commit and Rollback", first)
 	case !inTransaction && slices.Contains([]string{"SET", "USE", "SAVEPOINT", "RELEASE", "ROLLBACK", "LOCK"}, first):
 		return fmt.Errorf("sqlcache: %s would last for one statement only; put it in a transaction", first)

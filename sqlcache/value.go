@@ -30,7 +30,8 @@ func appendValue(b []byte, v driver.Value) []byte {
 	var content []byte
 	switch v := v.(type) {
 	case bool:
-		if kind = typeFalse; v {
+		kind = typeFalse
+		if v {
 			kind = typeTrue
 		}
 	case int64:
@@ -52,7 +53,9 @@ func appendValue(b []byte, v driver.Value) []byte {
 		zone, _ := v.Zone()
 		kind, content = typeTime, append([]byte(zone+"\x00"), instant...)
 	}
-	return append(binary.AppendUvarint(append(b, kind), uint64(len(content))), content...)
+	b = append(b, kind)
+	b = binary.AppendUvarint(b, uint64(len(content)))
+	return append(b, content...)
 }
 
 func readValue(b []byte) (v driver.Value, rest []byte, err error) {
@@ -101,10 +104,12 @@ func appendArgs(b []byte, args []driver.NamedValue) []byte {
 func readArgs(b []byte) (args []any, err error) {
 	for len(b) > 0 {
 		var name, v driver.Value
-		if name, b, err = readValue(b); err != nil {
+		name, b, err = readValue(b)
+		if err != nil {
 			return nil, err
 		}
-		if v, b, err = readValue(b); err != nil {
+		v, b, err = readValue(b)
+		if err != nil {
 			return nil, err
 		}
 		if name, _ := name.(string); name != "" {

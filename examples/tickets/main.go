@@ -29,7 +29,8 @@ import (
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	err := run(ctx, os.Stdout)
-	if stop(); err != nil {
+	stop()
+	if err != nil {
 		log.Fatal(err)
 	}
 }
@@ -93,13 +94,16 @@ func openSQLite(dir string) (*sql.DB, error) {
 func startHome(key ed25519.PrivateKey, db *sql.DB, cfg crowdcache.Config) (home *crowdcache.Peer, site *crowdcache.Site, err error) {
 	const before = `{"site": "tickets", "keys": [%q], "routes": [{"match": "https://tickets.example/*"}]}`
 	const siteFile = `{"site": "tickets", "keys": [%q], "strong": {"home": %q}, "routes": []}`
-	if cfg.Site, err = crowdcache.ParseSite(fmt.Appendf(nil, before, crowdcache.PublicKey(key))); err != nil {
+	cfg.Site, err = crowdcache.ParseSite(fmt.Appendf(nil, before, crowdcache.PublicKey(key)))
+	if err != nil {
 		return nil, nil, err
 	}
-	if home, err = crowdcache.Join(cfg); err != nil {
+	home, err = crowdcache.Join(cfg)
+	if err != nil {
 		return nil, nil, err
 	}
-	if site, err = crowdcache.ParseSite(fmt.Appendf(nil, siteFile, crowdcache.PublicKey(key), home.Status().Addrs[0])); err == nil {
+	site, err = crowdcache.ParseSite(fmt.Appendf(nil, siteFile, crowdcache.PublicKey(key), home.Status().Addrs[0]))
+	if err == nil {
 		err = errors.Join(sqlcache.Serve(home, db), home.SetSite(site))
 	}
 	if err != nil {

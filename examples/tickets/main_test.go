@@ -36,7 +36,8 @@ func TestThreeEdgesSellEachSeatOnce(t *testing.T) {
 			resp, err := http.Get(url)
 			swarmtest.Must(t, err)
 			page, _ := io.ReadAll(resp.Body)
-			if resp.Body.Close(); !strings.Contains(string(page), ">"+seats+" left") {
+			resp.Body.Close()
+			if !strings.Contains(string(page), ">"+seats+" left") {
 				t.Errorf("%s has %s", url, page)
 			}
 		}
@@ -48,13 +49,15 @@ func TestThreeEdgesSellEachSeatOnce(t *testing.T) {
 	for i := range 9 {
 		buyers.Go(func() {
 			if resp, err := http.Post(urls[i%3]+"buy/1", "", nil); err == nil {
-				if resp.Body.Close(); resp.StatusCode == http.StatusOK {
+				resp.Body.Close()
+				if resp.StatusCode == http.StatusOK {
 					sold.Add(1)
 				}
 			}
 		})
 	}
-	if buyers.Wait(); sold.Load() != 3 {
+	buyers.Wait()
+	if sold.Load() != 3 {
 		t.Errorf("%d were sold", sold.Load())
 	}
 	expect("0")

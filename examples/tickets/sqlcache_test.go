@@ -76,7 +76,8 @@ func TestSQLCache(t *testing.T) {
 
 func (c *cluster) start(i int, cfg crowdcache.Config) {
 	n, err := new(node), error(nil)
-	if cfg.Log = slog.New(slog.DiscardHandler); i == 0 {
+	cfg.Log = slog.New(slog.DiscardHandler)
+	if i == 0 {
 		n.peer, c.site, err = startHome(c.key, c.db, cfg)
 	} else {
 		n.peer, err = crowdcache.Join(cfg)
@@ -283,7 +284,8 @@ func (c *cluster) storm() {
 	}
 	progress()
 	stop()
-	if clients.Wait(); !h.Linearizable() {
+	clients.Wait()
+	if !h.Linearizable() {
 		c.Error("the history is not linearizable")
 	}
 }

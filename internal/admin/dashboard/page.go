@@ -21,7 +21,7 @@ var pageTemplate string
 // rows bounds each table.
 const rows = 15
 
-// State is what the page shows besides the tally.
+// State is what the page shows besides the history.
 type State struct {
 	Site, ID  string
 	BehindNAT bool
@@ -41,24 +41,27 @@ type share struct {
 	Percent      float64
 }
 
-func (o *object) heatAt(now time.Time) float64 { return o.heat * math.Exp2(-now.Sub(o.last).Minutes()) }
+func (o *object) popularityAt(now time.Time) float64 {
+	return o.popularity * math.Exp2(-now.Sub(o.last).Minutes())
+}
 
 // Write writes the page, which reloads itself.
-func (t *Tally) Write(w io.Writer, state State) error {
+func (h *History) Write(w io.Writer, state State) error {
 	page, err := chart.Page(pageTemplate)
 	if err != nil {
 		return err
 	}
-	history, total, objects := t.snapshot()
+	history, total, objects := h.snapshot()
 	now := time.Now()
-	slices.SortStableFunc(objects, func(a, b object) int { return cmp.Compare(b.heatAt(now), a.heatAt(now)) })
+	slices.SortStableFunc(objects, func(a, b object) int { return cmp.Compare(b.popularityAt(now), a.popularityAt(now)) })
 	offload := "none yet"
 	if asked := total.requests + total.lookups; asked > 0 {
 		offload = fmt.Sprintf("%.1f%%", 100*(total.hits+total.found)/asked)
 	}
+	facts := [][2]string{{"offload", offload}, {"requests", humanize.Commaf(total.requests + total.lookups)}}
 	return page.Execute(w, map[string]any{
 		"State":   state,
-		"Facts":   slices.Concat([][2]string{{"offload", offload}, {"requests", humanize.Commaf(total.requests + total.lookups)}}, state.Facts),
+		"Facts":   slices.Concat(facts, state.Facts),
 		"Charts":  charts(history),
 		"Bytes":   shares(total.bytes, func(n float64) string { return humanize.Bytes(uint64(n)) }),
 		"Misses":  shares(total.misses, humanize.Commaf),
@@ -100,7 +103,7 @@ func shares[Name ~string](amounts map[Name]float64, format func(float64) string)
 		total += n
 	}
 	for name, n := range amounts {
-		list = append(list, share{string(name), format(n), math.Round(1000*n/max(total, 1)) / 10})
+		list = append(list, share{Name: string(name), Amount: format(n), Percent: math.Round(1000*n/max(total, 1)) / 10})
 	}
 	slices.SortFunc(list, func(a, b share) int { return cmp.Or(cmp.Compare(b.Percent, a.Percent), cmp.Compare(a.Name, b.Name)) })
 	return list

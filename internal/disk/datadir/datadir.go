@@ -62,9 +62,11 @@ func (d *Dir) open() error {
 	if err := os.MkdirAll(d.path, 0o700); err != nil {
 		return fmt.Errorf("%w; name a folder that this user can write", err)
 	}
-	if locked, err := d.lock.TryLock(); err != nil {
+	locked, err := d.lock.TryLock()
+	if err != nil {
 		return fmt.Errorf("%w; name a folder that this user can write", err)
-	} else if !locked {
+	}
+	if !locked {
 		return errors.New("another peer is using it; stop that peer, or give each its own folder")
 	}
 	if fresh {

@@ -44,7 +44,8 @@ func write(path string) error {
 		splitter := chunk.NewSplitter(hold.Add)
 		_, _ = splitter.Write(swarmtest.Random(100 << 10)) // Finish would fail too.
 		f := &fmd.FMD{Key: digest.Key{byte(i % 30)}, Status: 200, Made: time.Now(), Expires: time.Now().Add(time.Hour)}
-		if f.Body, err = splitter.Finish(); err == nil {
+		f.Body, err = splitter.Finish()
+		if err == nil {
 			err = s.Update(f.Key, func(r *store.Record) bool { r.FMD = f; return true })
 		}
 		hold.Release()

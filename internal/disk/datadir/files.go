@@ -40,7 +40,8 @@ func (f files) Put(name string, data []byte) error {
 		return f.replace(name, data)
 	}
 	_, err = file.Write(data)
-	if err = errors.Join(err, file.Close()); err != nil {
+	err = errors.Join(err, file.Close())
+	if err != nil {
 		return errors.Join(err, os.Remove(file.Name()))
 	}
 	return nil
@@ -52,7 +53,8 @@ func (f files) replace(name string, data []byte) error {
 		return err
 	}
 	_, err = tmp.Write(data)
-	if err = errors.Join(err, tmp.Close()); err == nil {
+	err = errors.Join(err, tmp.Close())
+	if err == nil {
 		err = f.move(tmp.Name(), f.path(name))
 	}
 	if err != nil {

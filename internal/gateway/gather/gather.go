@@ -13,7 +13,9 @@ import (
 
 // Serve is server.Serve, on connections that [Write] can use.
 func Serve(server *http.Server, l net.Listener) error {
-	server.ConnContext = func(ctx context.Context, c net.Conn) context.Context { return context.WithValue(ctx, connKey{}, c) }
+	server.ConnContext = func(ctx context.Context, c net.Conn) context.Context {
+		return context.WithValue(ctx, connKey{}, c)
+	}
 	return server.Serve(listener{l})
 }
 
@@ -60,8 +62,9 @@ func Write(w http.ResponseWriter, r *http.Request, parts [][]byte) bool {
 		return false
 	}
 	c.gathering = true
-	for _, c.lent = range parts {
-		_, _ = w.Write(c.lent) // Nothing is sent yet, so nothing can fail.
+	for _, part := range parts {
+		c.lent = part
+		_, _ = w.Write(part) // Nothing is sent yet, so nothing can fail.
 	}
 	_ = http.NewResponseController(w).Flush()
 
@@ -71,6 +74,9 @@ func Write(w http.ResponseWriter, r *http.Request, parts [][]byte) bool {
 		}
 	}
 	clear(c.gathered)
-	c.gathering, c.lent, c.gathered, c.copied = false, nil, c.gathered[:0], c.copied[:0]
+	c.gathering = false
+	c.lent = nil
+	c.gathered = c.gathered[:0]
+	c.copied = c.copied[:0]
 	return true
 }

@@ -20,7 +20,8 @@ import (
 func Lower(h http.Header) policy.Header {
 	out := make(policy.Header, len(h))
 	for name, values := range h {
-		if name = strings.ToLower(name); len(values) > 0 {
+		name = strings.ToLower(name)
+		if len(values) > 0 {
 			out[name] = append(out[name], values...)
 		}
 	}
@@ -52,7 +53,8 @@ func Request(r *http.Request, url string) *policy.Request {
 	}
 	// To a client a length of zero means "unknown". An HTTP/2 server means it, but
 	// sets Body all the same.
-	if received := r.RequestURI != ""; r.Body == nil || r.Body == http.NoBody || received && r.ContentLength == 0 {
+	receivedEmpty := r.RequestURI != "" && r.ContentLength == 0
+	if r.Body == nil || r.Body == http.NoBody || receivedEmpty {
 		return req
 	}
 	req.Body = func(limit int) ([]byte, bool) {
@@ -63,17 +65,17 @@ func Request(r *http.Request, url string) *policy.Request {
 		body, err := io.ReadAll(io.LimitReader(original, int64(limit)+1))
 		var rest io.Reader = original
 		if err != nil {
-			rest = failing{err}
+			rest = errorReader{err}
 		}
-		r.Body = Body{io.MultiReader(bytes.NewReader(body), rest), original}
+		r.Body = Body{Reader: io.MultiReader(bytes.NewReader(body), rest), Closer: original}
 		return body, err == nil && len(body) <= limit
 	}
 	return req
 }
 
-type failing struct{ err error }
+type errorReader struct{ err error }
 
-func (f failing) Read([]byte) (int, error) { return 0, f.err }
+func (r errorReader) Read([]byte) (int, error) { return 0, r.err }
 
 // A Body is read through one thing and closed through another.
 type Body struct {
@@ -104,7 +106,8 @@ func Target(u *url.URL) string {
 // Verbatim makes net/http send the [Target] of u.
 func Verbatim(u *url.URL) {
 	if target := Target(u); target != u.RequestURI() {
-		if u.Opaque, _, _ = strings.Cut(target, "?"); strings.HasPrefix(u.Opaque, "//") {
+		u.Opaque, _, _ = strings.Cut(target, "?")
+		if strings.HasPrefix(u.Opaque, "//") {
 			u.Opaque = "//" + u.Host + u.Opaque
 		}
 	}
@@ -133,9 +136,10 @@ func (o Origin) Fetch(ctx context.Context, f policy.Fetch) (*engine.Response, er
 	}
 	transport := o.RoundTripper
 	if f.PublicOnly {
-		if transport = o.Public; o.Public == nil {
+		if o.Public == nil {
 			return nil, ErrPrivate
 		}
+		transport = o.Public
 	}
 	resp, err := transport.RoundTrip(req) //nolint:bodyclose // The engine closes it.
 	if err != nil {
@@ -151,9 +155,15 @@ func (o Origin) Fetch(ctx context.Context, f policy.Fetch) (*engine.Response, er
 // Response returns the engine's response to req in net/http's form.
 func Response(req *http.Request, r *engine.Response) *http.Response {
 	resp := &http.Response{
-		Status: strconv.Itoa(r.Status) + " " + http.StatusText(r.Status), StatusCode: r.Status,
-		Proto: "HTTP/1.1", ProtoMajor: 1, ProtoMinor: 1,
-		Header: Canonical(r.Header), Body: r.Body, ContentLength: r.Header.Length(), Request: req,
+		Status:        strconv.Itoa(r.Status) + " " + http.StatusText(r.Status),
+		StatusCode:    r.Status,
+		Proto:         "HTTP/1.1",
+		ProtoMajor:    1,
+		ProtoMinor:    1,
+		Header:        Canonical(r.Header),
+		Body:          r.Body,
+		ContentLength: r.Header.Length(),
+		Request:       req,
 	}
 	if r.Status == http.StatusNoContent || r.Status == http.StatusNotModified {
 		resp.ContentLength = 0

@@ -34,7 +34,12 @@ type Public struct {
 
 // NewPublic returns a round tripper that is otherwise like base.
 func NewPublic(base http.RoundTripper, resolver Resolver) *Public {
-	p := &Public{base: base, resolver: resolver, proxied: func(*http.Request) bool { return true }, direct: new(http.Transport)}
+	p := &Public{
+		base:     base,
+		resolver: resolver,
+		proxied:  func(*http.Request) bool { return true },
+		direct:   new(http.Transport),
+	}
 	t, ok := base.(*http.Transport)
 	if !ok || t.DialTLSContext != nil || t.DialTLS != nil { //nolint:staticcheck // If it is set, it dials.
 		return p
@@ -56,7 +61,8 @@ func NewPublic(base http.RoundTripper, resolver Resolver) *Public {
 		host, port, _ := net.SplitHostPort(address) // net/http has joined it.
 		addrs, err := p.resolve(ctx, host)
 		for _, addr := range addrs {
-			if conn, err = dial(ctx, network, net.JoinHostPort(addr.String(), port)); err == nil {
+			conn, err = dial(ctx, network, net.JoinHostPort(addr.String(), port))
+			if err == nil {
 				break
 			}
 		}

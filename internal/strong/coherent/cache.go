@@ -23,13 +23,13 @@ type entry struct {
 	until time.Time
 }
 
-// A cache is a node's entries, with the ledger and the lease that say which may be used.
+// A cache is a node's entries, with the versions and the lease that say which may be used.
 type cache struct {
-	mu      sync.Mutex
-	ledger  ledger
-	lease   time.Time
-	entries *simplelru.LRU[digest.Key, entry]
-	size    int
+	mu       sync.Mutex
+	versions versionTable
+	lease    time.Time
+	entries  *simplelru.LRU[digest.Key, entry]
+	size     int
 }
 
 func newCache() *cache {
@@ -48,60 +48,64 @@ func (c *cache) leased() bool {
 	return now.Before(c.lease) && now.Round(0).Before(c.lease)
 }
 
-// A sighting is what a cache has for a query.
-type sighting struct {
+// A lookupResult is what a cache has for a query.
+type lookupResult struct {
 	entry
 	// current is set if no write is known against the entry, and leased if none can be unknown.
 	current, leased bool
 }
 
-func (c *cache) look(key digest.Key, slots []int) sighting {
+func (c *cache) lookup(key digest.Key, slots []int) lookupResult {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	e, ok := c.entries.Get(key)
 	if !ok || !time.Now().Before(e.until) {
 		e = entry{}
 	}
-	return sighting{e, c.ledger.vouches(e.since, slots), c.leased()}
+	return lookupResult{entry: e, current: c.versions.unchangedSince(e.since, slots), leased: c.leased()}
 }
 
-// vouches reports whether this node can tell that nothing has changed since a stamp.
-func (c *cache) vouches(since stamp, slots []int) bool {
+// unchangedSince reports whether this node can tell that nothing has changed since a stamp.
+func (c *cache) unchangedSince(since stamp, slots []int) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.leased() && c.ledger.vouches(since, slots)
+	return c.leased() && c.versions.unchangedSince(since, slots)
 }
 
 func (c *cache) state() (now stamp, leased bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.ledger.stamp, c.leased()
+	return c.versions.stamp, c.leased()
 }
 
 func (c *cache) put(key digest.Key, e entry) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if old, _ := c.entries.Peek(key); e.since.Epoch != c.ledger.Epoch || e.since.Seq < old.since.Seq || !time.Now().Before(e.until) {
+	old, _ := c.entries.Peek(key)
+	outdated := e.since.Epoch != c.versions.Epoch || e.since.Seq < old.since.Seq
+	if outdated || !time.Now().Before(e.until) {
 		return
 	}
 	c.entries.Remove(key)
 	c.entries.Add(key, e)
-	for c.size += len(e.value) + entryCost; c.size > cacheSize; {
+	c.size += len(e.value) + entryCost
+	for c.size > cacheSize {
 		c.entries.RemoveOldest()
 	}
 }
 
-// change runs f with the ledger and the lease to itself.
-func (c *cache) change(f func(l *ledger, lease *time.Time)) {
+// change runs f with the versions and the lease to itself.
+func (c *cache) change(f func(v *versionTable, lease *time.Time)) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	f(&c.ledger, &c.lease)
+	f(&c.versions, &c.lease)
 }
 
 // drop forgets everything, and gives up the lease.
 func (c *cache) drop() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.ledger, c.lease = ledger{}, time.Time{}
+	c.versions = versionTable{}
+	c.lease = time.Time{}
 	c.entries.Purge()
 }

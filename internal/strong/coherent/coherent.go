@@ -70,7 +70,7 @@ type Cluster struct {
 	cfg   Config
 	faces sync.Map // of Face, by name
 
-	arranging sync.Mutex
+	arrangeMu sync.Mutex
 	role      atomic.Pointer[role]
 }
 
@@ -99,8 +99,8 @@ func (c *Cluster) Handle(name string, f Face) bool {
 
 // Arrange makes the node the home, an edge or neither.
 func (c *Cluster) Arrange(l Layout) {
-	c.arranging.Lock()
-	defer c.arranging.Unlock()
+	c.arrangeMu.Lock()
+	defer c.arrangeMu.Unlock()
 	r := c.role.Load()
 	if r != nil && r.homeID != l.Home.ID {
 		c.role.Store(nil)
@@ -126,6 +126,16 @@ func (c *Cluster) Arrange(l Layout) {
 	}
 }
 
+// Tune, for tests, changes the configuration of a node that has not yet been the home or an edge.
+func (c *Cluster) Tune(change func(*Config)) {
+	c.arrangeMu.Lock()
+	defer c.arrangeMu.Unlock()
+	if c.role.Load() != nil {
+		panic("coherent: Tune after Arrange")
+	}
+	change(&c.cfg)
+}
+
 // Close leaves the cluster. A home first gives the writes under way a moment to end.
 func (c *Cluster) Close() { c.Arrange(Layout{}) }
 
@@ -136,21 +146,21 @@ func (r *role) close() {
 	r.tasks.Close()
 }
 
-// A Standing is what a node is to the cluster.
-type Standing string
+// A State is what a node is to the cluster.
+type State string
 
-// The standings.
+// The states.
 const (
-	Outside      Standing = ""
-	Home         Standing = "home"
-	Synchronous  Standing = "synchronous"
-	Asynchronous Standing = "asynchronous"
-	Excluded     Standing = "excluded"
+	Outside      State = ""
+	Home         State = "home"
+	Synchronous  State = "synchronous"
+	Asynchronous State = "asynchronous"
+	Excluded     State = "excluded"
 )
 
 // Status is a node's state at one moment.
 type Status struct {
-	Standing Standing
+	State State
 	// Edges counts those that the home has, and Synchronous those in the set.
 	Edges, Synchronous int
 }
@@ -167,8 +177,8 @@ func (c *Cluster) Status() Status {
 	return r.edge.status()
 }
 
-func count(standing Standing, roster []listing) Status {
-	s := Status{Standing: standing, Edges: len(roster)}
+func statusOf(state State, roster []rosterEntry) Status {
+	s := Status{State: state, Edges: len(roster)}
 	for _, l := range roster {
 		if l.Synchronous {
 			s.Synchronous++

@@ -26,7 +26,7 @@ const (
 func TestAWriteWaitsForTheSynchronousEdgesAlone(t *testing.T) {
 	inWorld(t, 50*ms, []complex128{10, 40, 100, -30i}, func(w *world) {
 		home, near, middle, far := w.nodes[0], w.nodes[1], w.nodes[2], w.nodes[3]
-		if got, want := home.status(), (Status{Home, 4, 3}); got != want || far.status().Standing != Asynchronous || near.status().Standing != Synchronous {
+		if got, want := home.status(), (Status{Home, 4, 3}); got != want || far.status().State != Asynchronous || near.status().State != Synchronous {
 			t.Fatalf("got %v, %v and %v", got, near.status(), far.status())
 		}
 		near.expect(1, 0, origin, 10*ms)
@@ -91,7 +91,7 @@ func TestACutOffEdgeStopsAnsweringBeforeAWriteGoesOnWithoutIt(t *testing.T) {
 		if value, _, err := edge.tryRead(w.Context(), 1); !errors.Is(err, ErrUnreachable) {
 			t.Errorf("read %d, %v", value, err)
 		}
-		if took := home.write(1, 8); took != 20*ms || home.status().Edges != 1 || edge.status().Standing != Excluded {
+		if took := home.write(1, 8); took != 20*ms || home.status().Edges != 1 || edge.status().State != Excluded {
 			t.Errorf("the next took %v, with %v and %v", took, home.status(), edge.status())
 		}
 
@@ -231,7 +231,7 @@ func TestAStrangerIsRefused(t *testing.T) {
 		time.Sleep(time.Second)
 		_, _, read := n.tryRead(w.Context(), 1)
 		for _, err := range []error{read, n.try(change{1, 7, Committed, 0})} {
-			if err == nil || !strings.Contains(err.Error(), errStranger.Error()) {
+			if err == nil || !strings.Contains(err.Error(), errUnknownKey.Error()) {
 				t.Error(err)
 			}
 		}
@@ -246,10 +246,10 @@ func TestWhichWritesVoidWhichReads(t *testing.T) {
 		written, read string
 		voids         bool
 	}{{"a", "a", true}, {"a", "b", false}, {"a b", "B c", true}, {"", "a", true}, {"a", "", true}, {"", "", true}} {
-		l := ledger{stamp: stamp{1, 1}}
+		l := versionTable{stamp: stamp{1, 1}}
 		l.open(slotsWritten(strings.Fields(c.written)))
 		l.close(slotsWritten(strings.Fields(c.written)), 2, true)
-		if l.vouches(stamp{1, 1}, slotsRead(strings.Fields(c.read))) == c.voids || l.vouches(stamp{2, 9}, nil) {
+		if l.unchangedSince(stamp{1, 1}, slotsRead(strings.Fields(c.read))) == c.voids || l.unchangedSince(stamp{2, 9}, nil) {
 			t.Errorf("%+v", c)
 		}
 	}
@@ -360,7 +360,8 @@ func TestStormsAreLinearizableWithLeasesAndNotWithout(t *testing.T) {
 				}
 			}, func(w *world) { w.leaseless = leaseless })
 		}
-		if t.Logf("leaseless %v: %d of 6 histories are not linearizable", leaseless, failures); (failures > 0) != leaseless {
+		t.Logf("leaseless %v: %d of 6 histories are not linearizable", leaseless, failures)
+		if (failures > 0) != leaseless {
 			t.Fail()
 		}
 	}

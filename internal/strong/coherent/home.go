@@ -21,19 +21,20 @@ const maxEdges = 128
 // A home has the edges' sessions, and what they are to be told.
 type home struct {
 	*role
-	// inherited is when the last lease that an earlier run can have granted is over.
-	inherited    time.Time
+	// oldLeasesEnd is when the last lease that an earlier run can have granted is over.
+	oldLeasesEnd time.Time
 	writes       *task.Group
 	invalidating *task.Chore
 
-	mu   sync.Mutex
-	told ledger
-	// touched has, for each slot, the Seq of its last news.
+	mu sync.Mutex
+	// announced is what the edges are told. The home's own cache hears of a write last.
+	announced versionTable
+	// touched has, for each slot, the Seq of its last change.
 	touched [slotCount]int64
 	// members has the sessions, and those that have ended while their lease runs on.
-	members map[*member]struct{}
-	roster  []listing
-	edition int // of the roster
+	members       map[*member]struct{}
+	roster        []rosterEntry
+	rosterVersion int
 	tuning
 }
 
@@ -50,42 +51,47 @@ type member struct {
 	// beat is the heartbeat to answer, and granted whether with a lease.
 	beat    int
 	granted bool
-	// seen is the last Seq that it has confirmed. news is closed when that moves.
-	seen int64
-	news chan struct{}
+	// seen is the last Seq that it has confirmed. seenChanged is closed when that moves.
+	seen        int64
+	seenChanged chan struct{}
 	usage
 }
 
 func startHome(r *role, l Layout) *home {
 	h := &home{role: r, writes: task.NewGroup(), members: map[*member]struct{}{}}
-	h.inherited, h.invalidating = time.Now().Add(h.hold()), r.tasks.Chore(h.invalidate)
+	h.oldLeasesEnd = time.Now().Add(h.grantTerm())
+	h.invalidating = r.tasks.Chore(h.invalidate)
 	h.threshold = math.MaxInt64
 	h.arrange(l)
 
 	// An earlier run may have died with a commit on its way, so the home starts with a write in doubt.
-	h.told.stamp = stamp{Epoch: 1 + rand.Int64N(math.MaxInt64), Seq: 1}
+	h.announced.stamp = stamp{Epoch: 1 + rand.Int64N(math.MaxInt64), Seq: 1}
 	all := slotsWritten(nil)
-	h.told.open(all)
+	h.announced.open(all)
 	h.touch(all)
-	r.cache.change(func(own *ledger, lease *time.Time) { *own, *lease = h.told, forever() })
+	r.cache.change(func(own *versionTable, lease *time.Time) {
+		*own = h.announced
+		*lease = forever()
+	})
 	h.endInDoubt(all)
-	r.tasks.Go(h.tend)
+	r.tasks.Go(h.maintain)
 	return h
 }
 
-// hold is how long the home honours a lease. An edge's clock may be 5% slower than its own.
-func (h *home) hold() time.Duration { return h.cfg.Term + h.cfg.Term/16 }
+// grantTerm is how long the home honours a lease. An edge's clock may be 5% slower than its own.
+func (h *home) grantTerm() time.Duration { return h.cfg.Term + h.cfg.Term/16 }
 
 func (h *home) arrange(l Layout) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if h.fixed = l.Fixed; l.Fixed && l.Threshold != h.threshold {
+	h.fixed = l.Fixed
+	if l.Fixed && l.Threshold != h.threshold {
 		h.setThreshold(l.Threshold)
 	}
 }
 
-// tend forgets the sessions that no longer matter, and adapts the threshold.
-func (h *home) tend(ctx context.Context) {
+// maintain forgets the sessions that no longer matter, and adapts the threshold.
+func (h *home) maintain(ctx context.Context) {
 	for task.Sleep(ctx, h.cfg.Term/2) {
 		h.mu.Lock()
 		for m := range h.members {
@@ -100,7 +106,7 @@ func (h *home) tend(ctx context.Context) {
 
 // serveSession keeps an edge told of the writes for as long as it keeps up.
 func (h *home) serveSession(id peer.ID, greeting hello, link *Link) error {
-	m := &member{id: id, addrs: greeting.Addrs, link: link, wake: make(chan struct{}, 1), news: make(chan struct{})}
+	m := &member{id: id, addrs: greeting.Addrs, link: link, wake: make(chan struct{}, 1), seenChanged: make(chan struct{})}
 	if err := h.admit(m); err != nil {
 		return err
 	}
@@ -108,29 +114,42 @@ func (h *home) serveSession(id peer.ID, greeting hello, link *Link) error {
 	var sending sync.WaitGroup
 	sending.Go(func() { link.cancel(h.notify(m)) })
 
-	var err error
-	for err == nil {
-		var r report
-		switch err = link.Receive(&r); {
-		case err != nil:
-		case r.Beat != 0 && !h.cfg.Admits(id, greeting.Credential):
-			err = errStranger
-		default:
-			err = h.hear(m, &r)
-		}
-	}
+	err := h.receiveReports(m, greeting.Credential)
 	link.cancel(err)
 	sending.Wait()
 	if h.tasks.Context().Err() == nil && !errors.Is(err, errLeft) {
 		h.cfg.Log.Warn("an edge is excluded until it rejoins", "edge", id, "error", err)
 	}
+	h.endSession(m)
+	return nil
+}
+
+// receiveReports returns only on an error. It checks the credential again at each heartbeat, as
+// its key may have been retired.
+func (h *home) receiveReports(m *member, credential []byte) error {
+	for {
+		var r report
+		if err := m.link.Receive(&r); err != nil {
+			return err
+		}
+		if r.Beat != 0 && !h.cfg.Admits(m.id, credential) {
+			return errUnknownKey
+		}
+		if err := h.handleReport(m, &r); err != nil {
+			return err
+		}
+	}
+}
+
+func (h *home) endSession(m *member) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	m.ended = true
-	if h.list(); !slices.ContainsFunc(h.roster, func(l listing) bool { return l.ID == id }) {
-		h.cfg.Host.ConnManager().Unprotect(id, Protocol)
+	h.updateRoster()
+	rejoined := slices.ContainsFunc(h.roster, func(l rosterEntry) bool { return l.ID == m.id })
+	if !rejoined {
+		h.cfg.Host.ConnManager().Unprotect(m.id, Protocol)
 	}
-	return nil
 }
 
 // admit ends any other session of the same edge. Its lease runs on all the same: the two may
@@ -148,21 +167,23 @@ func (h *home) admit(m *member) error {
 		return errors.New("the home has as many edges as it takes")
 	}
 	h.members[m] = struct{}{}
-	h.list()
+	h.updateRoster()
 	return nil
 }
 
 var errLeft = errors.New("the edge has left")
 
-func (h *home) hear(m *member, r *report) error {
+func (h *home) handleReport(m *member, r *report) error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if r.Leaving {
-		r.Seen, m.lease = math.MaxInt64, time.Time{}
+		r.Seen = math.MaxInt64
+		m.lease = time.Time{}
 	}
 	if r.Seen > m.seen {
-		close(m.news)
-		m.seen, m.news = r.Seen, make(chan struct{})
+		close(m.seenChanged)
+		m.seen = r.Seen
+		m.seenChanged = make(chan struct{})
 	}
 	switch {
 	case r.Leaving:
@@ -170,13 +191,16 @@ func (h *home) hear(m *member, r *report) error {
 	case r.Beat == 0 || m.ended:
 		return nil
 	}
-	if h.note(m, r); r.Void {
+	h.recordHeartbeat(m, r)
+	if r.Void {
 		h.invalidating.Wake()
 	}
-	if m.beat, m.granted = r.Beat, m.synchronous; m.granted {
-		m.lease = time.Now().Add(h.hold())
+	m.beat = r.Beat
+	m.granted = m.synchronous
+	if m.granted {
+		m.lease = time.Now().Add(h.grantTerm())
 	}
-	m.nudge()
+	m.wakeSender()
 	return nil
 }
 
@@ -184,7 +208,7 @@ func (h *home) hear(m *member, r *report) error {
 // notices, and no queue grows.
 func (h *home) notify(m *member) error {
 	var sent int64
-	var edition int
+	var rosterVersion int
 	for {
 		select {
 		case <-m.wake:
@@ -192,16 +216,19 @@ func (h *home) notify(m *member) error {
 			return nil
 		}
 		h.mu.Lock()
-		n := notice{After: sent, Now: h.told.stamp, Beat: m.beat, Lease: m.granted}
+		n := notice{After: sent, Now: h.announced.stamp, Beat: m.beat, Lease: m.granted}
 		for i, touched := range &h.touched {
 			if touched > sent {
-				n.Slots = append(n.Slots, slotNews{i, h.told.slots[i]})
+				n.Slots = append(n.Slots, slotUpdate{Index: i, slot: h.announced.slots[i]})
 			}
 		}
-		if edition != h.edition {
+		if rosterVersion != h.rosterVersion {
 			n.Roster = h.roster
 		}
-		sent, edition, m.beat, m.granted = h.told.Seq, h.edition, 0, false
+		sent = h.announced.Seq
+		rosterVersion = h.rosterVersion
+		m.beat = 0
+		m.granted = false
 		h.mu.Unlock()
 		if err := m.link.Send(&n); err != nil {
 			return err
@@ -209,7 +236,7 @@ func (h *home) notify(m *member) error {
 	}
 }
 
-func (m *member) nudge() {
+func (m *member) wakeSender() {
 	select {
 	case m.wake <- struct{}{}:
 	default:
@@ -220,7 +247,7 @@ func (m *member) nudge() {
 
 func (h *home) wakeAll() {
 	for m := range h.members {
-		m.nudge()
+		m.wakeSender()
 	}
 }
 
@@ -235,18 +262,18 @@ func (h *home) live() (live []*member) {
 	return live
 }
 
-// list makes a new edition of the roster.
-func (h *home) list() {
+// updateRoster makes a new version of the roster.
+func (h *home) updateRoster() {
 	h.roster = nil
 	for _, m := range h.live() {
-		h.roster = append(h.roster, listing{m.id, m.addrs, m.synchronous})
+		h.roster = append(h.roster, rosterEntry{ID: m.id, Addrs: m.addrs, Synchronous: m.synchronous})
 	}
-	h.edition++
+	h.rosterVersion++
 	h.wakeAll()
 }
 
 func (h *home) status() Status {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return count(Home, h.roster)
+	return statusOf(Home, h.roster)
 }

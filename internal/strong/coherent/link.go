@@ -15,7 +15,7 @@ import (
 
 // A frame is a varint and its content. The varint is four times the length, plus the kind.
 const (
-	pulseFrame = iota // says only that the sender is there
+	keepaliveFrame = iota // says only that the sender is there
 	dataFrame
 	errorFrame // text, and the last
 
@@ -41,36 +41,36 @@ type stream interface {
 }
 
 // A Link is a stream between two nodes, of messages or of bytes. It fails if the other side is cut
-// off, and not if that is only slow: each side sends a pulse when it has nothing to say.
+// off, and not if that is only slow: each side sends a keepalive when it has nothing to say.
 //
 // Any number of goroutines may send, and one receive.
 type Link struct {
-	stream  stream
-	silence time.Duration
-	ctx     context.Context
-	cancel  context.CancelCauseFunc
-	frames  chan []byte
-	rest    []byte // of the frame being read as bytes
-	running sync.WaitGroup
-	sending sync.Mutex
-	closing sync.Once
+	stream      stream
+	idleTimeout time.Duration
+	ctx         context.Context
+	cancel      context.CancelCauseFunc
+	frames      chan []byte
+	rest        []byte // of the frame being read as bytes
+	running     sync.WaitGroup
+	sending     sync.Mutex
+	closing     sync.Once
 }
 
 // newLink returns a link that fails when ctx ends, or after a time of silence.
-func (c *Cluster) newLink(ctx context.Context, s stream, silence time.Duration) *Link {
-	l := &Link{stream: s, silence: silence, frames: make(chan []byte)}
+func (c *Cluster) newLink(ctx context.Context, s stream, idleTimeout time.Duration) *Link {
+	l := &Link{stream: s, idleTimeout: idleTimeout, frames: make(chan []byte)}
 	l.ctx, l.cancel = context.WithCancelCause(ctx)
 	context.AfterFunc(l.ctx, func() { _ = s.SetWriteDeadline(time.Now()) }) // A sender may be stuck.
-	l.running.Go(func() { l.cancel(l.pump()) })
-	l.running.Go(func() { l.pulse(c.cfg.Term / beatsPerTerm) })
+	l.running.Go(func() { l.cancel(l.readLoop()) })
+	l.running.Go(func() { l.sendKeepalives(c.cfg.Term / beatsPerTerm) })
 	return l
 }
 
 // Context is done when the link has failed, or either side has closed it.
 func (l *Link) Context() context.Context { return l.ctx }
 
-func (l *Link) pump() error {
-	r := bufio.NewReader(patient{l.stream, l.silence})
+func (l *Link) readLoop() error {
+	r := bufio.NewReader(idleReader{stream: l.stream, idleTimeout: l.idleTimeout})
 	for {
 		kind, content, err := readFrame(r, maxFrame)
 		switch {
@@ -88,44 +88,46 @@ func (l *Link) pump() error {
 	}
 }
 
-func (l *Link) pulse(every time.Duration) {
+func (l *Link) sendKeepalives(every time.Duration) {
 	tick := time.NewTicker(every)
 	defer tick.Stop()
 	for {
 		select {
 		case <-tick.C:
-			_ = l.send(pulseFrame, nil) // The pump finds out why.
+			_ = l.send(keepaliveFrame, nil) // The read loop finds out why.
 		case <-l.ctx.Done():
 			return
 		}
 	}
 }
 
-// patient bounds the wait for each read, however long the frame.
-type patient struct {
+// An idleReader bounds the wait for each read, however long the frame.
+type idleReader struct {
 	stream
-	silence time.Duration
+	idleTimeout time.Duration
 }
 
-func (p patient) Read(b []byte) (int, error) {
-	_ = p.SetReadDeadline(time.Now().Add(p.silence)) // It fails only where the read will.
-	n, err := p.stream.Read(b)
+func (r idleReader) Read(b []byte) (int, error) {
+	_ = r.SetReadDeadline(time.Now().Add(r.idleTimeout)) // It fails only where the read will.
+	n, err := r.stream.Read(b)
 	if late, ok := errors.AsType[net.Error](err); ok && late.Timeout() {
 		err = errSilent
 	}
 	return n, err
 }
 
-func (p patient) ReadByte() (byte, error) {
+func (r idleReader) ReadByte() (byte, error) {
 	var b [1]byte
-	_, err := io.ReadFull(p, b[:])
+	_, err := io.ReadFull(r, b[:])
 	return b[0], err
 }
 
-func readFrame(r interface {
+type byteReader interface {
 	io.Reader
 	io.ByteReader
-}, limit uint64) (kind uint64, content []byte, err error) {
+}
+
+func readFrame(r byteReader, limit uint64) (kind uint64, content []byte, err error) {
 	head, err := binary.ReadUvarint(r)
 	if err != nil {
 		return 0, nil, err
@@ -139,7 +141,9 @@ func readFrame(r interface {
 }
 
 func frameOf(kind uint64, content []byte) []byte {
-	return append(binary.AppendUvarint(make([]byte, 0, len(content)+4), uint64(len(content))<<2|kind), content...)
+	frame := make([]byte, 0, len(content)+4)
+	frame = binary.AppendUvarint(frame, uint64(len(content))<<2|kind)
+	return append(frame, content...)
 }
 
 func (l *Link) send(kind uint64, content []byte) error {
@@ -161,7 +165,7 @@ func (l *Link) Send(m codec.Struct) error { return l.send(dataFrame, codec.Appen
 
 // sendLast sends a message that is not worth much waiting.
 func (l *Link) sendLast(m codec.Struct) {
-	_ = l.stream.SetWriteDeadline(time.Now().Add(l.silence / 8))
+	_ = l.stream.SetWriteDeadline(time.Now().Add(l.idleTimeout / 8))
 	_ = l.Send(m)
 }
 
@@ -207,7 +211,8 @@ func (l *Link) Read(p []byte) (n int, err error) {
 func (l *Link) Write(p []byte) (n int, err error) {
 	for n < len(p) && err == nil {
 		piece := p[n:min(len(p), n+maxPiece)]
-		if err = l.send(dataFrame, piece); err == nil {
+		err = l.send(dataFrame, piece)
+		if err == nil {
 			n += len(piece)
 		}
 	}

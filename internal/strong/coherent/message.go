@@ -15,17 +15,17 @@ const Protocol = "/crowdcache/strong/1.0.0"
 type hello struct {
 	Credential []byte
 	Purpose    purpose
-	Face       string   // toCall
-	Addrs      []string // toJoin
+	Face       string   // for purposeCall
+	Addrs      []string // for purposeJoin
 }
 
 type purpose int
 
 const (
-	toJoin purpose = iota + 1 // reports one way, and notices the other
-	toRead                    // a question and its answer
-	toCall                    // the face's own messages
-	toPing                    // stamps, each sent back
+	purposeJoin purpose = iota + 1 // reports one way, and notices the other
+	purposeRead                    // a question and its answer
+	purposeCall                    // the face's own messages
+	purposePing                    // stamps, each sent back
 )
 
 func (m *hello) Fields() []codec.Field {
@@ -37,16 +37,16 @@ func (m *hello) Fields() []codec.Field {
 	}
 }
 
-// A notice brings an edge's ledger from one Seq to the present.
+// A notice brings an edge's version table from one Seq to the present.
 type notice struct {
 	After int64
 	Now   stamp
-	Slots []slotNews
+	Slots []slotUpdate
 	// Beat is the heartbeat that it answers, if any, and Lease whether that is granted a term.
 	Beat  int
 	Lease bool
 	// Roster is empty unless it has changed.
-	Roster []listing
+	Roster []rosterEntry
 }
 
 func (m *notice) Fields() []codec.Field {
@@ -60,12 +60,12 @@ func (m *notice) Fields() []codec.Field {
 	}
 }
 
-type slotNews struct {
+type slotUpdate struct {
 	Index int
 	slot
 }
 
-func (m *slotNews) Fields() []codec.Field {
+func (m *slotUpdate) Fields() []codec.Field {
 	return []codec.Field{
 		1: codec.Int(&m.Index),
 		2: codec.Int(&m.Changed),
@@ -73,14 +73,14 @@ func (m *slotNews) Fields() []codec.Field {
 	}
 }
 
-// A listing is one edge in the roster.
-type listing struct {
+// A rosterEntry is one edge in the roster.
+type rosterEntry struct {
 	ID          peer.ID
 	Addrs       []string
 	Synchronous bool
 }
 
-func (m *listing) Fields() []codec.Field {
+func (m *rosterEntry) Fields() []codec.Field {
 	return []codec.Field{
 		1: codec.Bytes(&m.ID),
 		2: codec.Strings(&m.Addrs),

@@ -38,28 +38,30 @@ func (c *Cluster) Read(ctx context.Context, q Query) (Result, error) {
 		return Result{}, ErrOutside
 	}
 	slots := slotsRead(q.Tables)
-	seen := r.cache.look(q.Key, slots)
+	seen := r.cache.lookup(q.Key, slots)
 	var via peer.ID
 	if r.edge != nil {
-		if r.edge.count(seen.current); !seen.leased {
+		r.edge.count(seen.current)
+		if !seen.leased {
 			via = r.edge.via()
 		}
 	}
 	found, err := r.read(ctx, q, slots, seen, via)
-	return Result{found.value, found.source}, err
+	return Result{Value: found.value, Source: found.source}, err
 }
 
-type finding struct {
+// A sourcedEntry is an entry, and where it was found.
+type sourcedEntry struct {
 	entry
 	source policy.Source
 }
 
 // read goes by way of another edge, unless via is empty.
-func (r *role) read(ctx context.Context, q Query, slots []int, seen sighting, via peer.ID) (finding, error) {
+func (r *role) read(ctx context.Context, q Query, slots []int, seen lookupResult, via peer.ID) (sourcedEntry, error) {
 	if seen.current && seen.leased {
-		return finding{seen.entry, policy.FromLocal}, nil
+		return sourcedEntry{entry: seen.entry, source: policy.FromLocal}, nil
 	}
-	return r.share(ctx, course{q.Key, via}, slots, func(ctx context.Context, since stamp) (found finding, err error) {
+	fetch := func(ctx context.Context, since stamp) (found sourcedEntry, err error) {
 		if r.home != nil {
 			found, err = r.readSource(ctx, q, since)
 		} else {
@@ -69,58 +71,68 @@ func (r *role) read(ctx context.Context, q Query, slots []int, seen sighting, vi
 			r.cache.put(q.Key, found.entry)
 		}
 		return found, err
-	})
+	}
+	return r.share(ctx, flightKey{key: q.Key, via: via}, slots, fetch)
 }
 
-func (r *role) readSource(ctx context.Context, q Query, since stamp) (finding, error) {
+func (r *role) readSource(ctx context.Context, q Query, since stamp) (sourcedEntry, error) {
 	face, err := r.face(q.Face)
 	if err != nil {
-		return finding{}, err
+		return sourcedEntry{}, err
 	}
 	asked := time.Now()
 	value, lifetime, err := face.Read(ctx, q)
 	if len(value) > MaxValue {
-		return finding{}, errTooLong
+		return sourcedEntry{}, errTooLong
 	}
-	return finding{entry{value, since, asked.Add(lifetime)}, policy.FromOrigin}, err
+	e := entry{value: value, since: since, until: asked.Add(lifetime)}
+	return sourcedEntry{entry: e, source: policy.FromOrigin}, err
 }
 
 // forward reads through a synchronous edge, or else the home.
-func (e *edge) forward(ctx context.Context, via peer.ID, q Query, have entry) (finding, error) {
+func (e *edge) forward(ctx context.Context, via peer.ID, q Query, have entry) (sourcedEntry, error) {
 	if via != "" {
 		found, err := e.ask(ctx, via, q, have)
 		if err == nil || ctx.Err() != nil {
 			return found, err
 		}
-		e.failed(via, err)
+		e.recordFailure(via, err)
 	}
 	found, err := e.ask(ctx, e.homeID, q, have)
-	if err != nil && ctx.Err() == nil && e.failed(e.homeID, err) {
+	if err == nil || ctx.Err() != nil {
+		return found, err
+	}
+	unreachable := e.recordFailure(e.homeID, err)
+	if unreachable {
 		err = fmt.Errorf("%w: %w", ErrUnreachable, err)
 	}
 	return found, err
 }
 
-func (e *edge) ask(ctx context.Context, id peer.ID, q Query, have entry) (finding, error) {
-	leave, err := e.reading.enter(ctx)
+func (e *edge) ask(ctx context.Context, id peer.ID, q Query, have entry) (sourcedEntry, error) {
+	release, err := e.reading.acquire(ctx)
 	if err != nil {
-		return finding{}, err
+		return sourcedEntry{}, err
 	}
-	defer leave()
-	if e.silent.Has(id) && (id != e.homeID || !e.inTouch()) {
-		return finding{}, errShunned
+	defer release()
+	homeInTouch := id == e.homeID && e.inTouch()
+	if e.silent.Has(id) && !homeInTouch {
+		return sourcedEntry{}, errBackingOff
 	}
-	link, err := e.open(ctx, id, hello{Purpose: toRead}, e.cfg.Term)
+	link, err := e.open(ctx, id, hello{Purpose: purposeRead}, e.cfg.Term)
 	if err != nil {
-		return finding{}, err
+		return sourcedEntry{}, err
 	}
 	defer link.Close()
 	var a answer
 	asked := time.Now()
-	if err := link.Ask(&question{q, have.since}, &a); err != nil {
-		return finding{}, err
+	if err := link.Ask(&question{Query: q, Have: have.since}, &a); err != nil {
+		return sourcedEntry{}, err
 	}
-	found := finding{entry{a.Value, a.Since, asked.Add(a.Lifetime)}, policy.FromNode}
+	found := sourcedEntry{
+		entry:  entry{value: a.Value, since: a.Since, until: asked.Add(a.Lifetime)},
+		source: policy.FromNode,
+	}
 	if a.Same {
 		found.entry = have
 	} else if a.Fetched {
@@ -136,10 +148,10 @@ func (r *role) answerRead(link *Link) error {
 		return err
 	}
 	slots := slotsRead(q.Tables)
-	if r.cache.vouches(q.Have, slots) {
+	if r.cache.unchangedSince(q.Have, slots) {
 		return link.Send(&answer{Same: true})
 	}
-	seen := r.cache.look(q.Key, slots)
+	seen := r.cache.lookup(q.Key, slots)
 	if !seen.leased {
 		return errors.New("this edge has no lease")
 	}
@@ -147,5 +159,10 @@ func (r *role) answerRead(link *Link) error {
 	if err != nil {
 		return err
 	}
-	return link.Send(&answer{Value: found.value, Since: found.since, Lifetime: time.Until(found.until), Fetched: found.source == policy.FromOrigin})
+	return link.Send(&answer{
+		Value:    found.value,
+		Since:    found.since,
+		Lifetime: time.Until(found.until),
+		Fetched:  found.source == policy.FromOrigin,
+	})
 }

@@ -25,11 +25,13 @@ func addrsOf(addrs []ma.Multiaddr) (raw []string) {
 	return raw
 }
 
-func (e *edge) setRoster(roster []listing) {
+func (e *edge) setRoster(roster []rosterEntry) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	e.roster, e.measured = roster, true // A new session has not been told.
-	if slices.ContainsFunc(roster, func(l listing) bool { return l.ID != e.cfg.Host.ID() && e.distances[l.ID] == 0 }) {
+	e.roster = roster
+	e.measured = true // A new session has not been told.
+	unmeasured := func(l rosterEntry) bool { return l.ID != e.cfg.Host.ID() && e.distances[l.ID] == 0 }
+	if slices.ContainsFunc(roster, unmeasured) {
 		e.measuring.Wake()
 	}
 }
@@ -55,18 +57,19 @@ func (e *edge) measure(ctx context.Context) time.Duration {
 	}
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	e.distances, e.measured = distances, true
+	e.distances = distances
+	e.measured = true
 	return measureTerms * e.cfg.Term
 }
 
 // ping returns the least of a few round trips to an edge, or 0 if it does not answer.
-func (e *edge) ping(ctx context.Context, l listing) time.Duration {
+func (e *edge) ping(ctx context.Context, l rosterEntry) time.Duration {
 	for _, raw := range l.Addrs {
 		if addr, err := ma.NewMultiaddrBytes([]byte(raw)); err == nil {
 			e.cfg.Host.Peerstore().AddAddrs(l.ID, []ma.Multiaddr{addr}, peerstore.AddressTTL)
 		}
 	}
-	link, err := e.open(ctx, l.ID, hello{Purpose: toPing}, e.cfg.Term)
+	link, err := e.open(ctx, l.ID, hello{Purpose: purposePing}, e.cfg.Term)
 	if err != nil {
 		return 0
 	}
@@ -74,7 +77,7 @@ func (e *edge) ping(ctx context.Context, l listing) time.Duration {
 	var trips [3]time.Duration
 	for i := range trips {
 		start := time.Now()
-		if link.Ask(new(stamp), new(stamp)) != nil {
+		if err := link.Ask(new(stamp), new(stamp)); err != nil {
 			return 0
 		}
 		trips[i] = max(time.Since(start), 1)
@@ -82,11 +85,15 @@ func (e *edge) ping(ctx context.Context, l listing) time.Duration {
 	return slices.Min(trips[:])
 }
 
-func answerPings(link *Link) error {
+// answerPings sends each back, until the other side ends the link.
+func answerPings(link *Link) {
 	for {
 		var ping stamp
-		if link.Receive(&ping) != nil || link.Send(&ping) != nil {
-			return nil
+		if err := link.Receive(&ping); err != nil {
+			return
+		}
+		if err := link.Send(&ping); err != nil {
+			return
 		}
 	}
 }
@@ -97,7 +104,9 @@ func (e *edge) via() (nearest peer.ID) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	for _, l := range e.roster {
-		if d := e.distances[l.ID]; l.Synchronous && d > 0 && (nearest == "" || d < e.distances[nearest]) && !e.silent.Has(l.ID) {
+		d := e.distances[l.ID]
+		nearer := d > 0 && (nearest == "" || d < e.distances[nearest])
+		if l.Synchronous && nearer && !e.silent.Has(l.ID) {
 			nearest = l.ID
 		}
 	}
@@ -107,14 +116,14 @@ func (e *edge) via() (nearest peer.ID) {
 	return nearest
 }
 
-var errShunned = errors.New("it has lately not answered")
+var errBackingOff = errors.New("it has lately not answered")
 
-// failed notes an error from a node, and reports whether it was a failure to answer at all.
-func (e *edge) failed(id peer.ID, err error) bool {
+// recordFailure notes an error from a node, and reports whether it was a failure to answer at all.
+func (e *edge) recordFailure(id peer.ID, err error) bool {
 	if _, answered := errors.AsType[remoteError](err); answered || errors.Is(err, errTooLong) {
 		return false
 	}
-	if !errors.Is(err, errShunned) {
+	if !errors.Is(err, errBackingOff) {
 		e.silent.Put(id, struct{}{}, 2*e.cfg.Term)
 	}
 	return true

@@ -20,8 +20,8 @@ var (
 	// ErrUnreachable reports that the home did not answer.
 	ErrUnreachable = errors.New("the home node cannot be reached")
 
-	errStranger = errors.New("this edge's key is not in the other node's site file")
-	errNotHome  = errors.New("that node is not the home by its own site file")
+	errUnknownKey = errors.New("this edge's key is not in the other node's site file")
+	errNotHome    = errors.New("that node is not the home by its own site file")
 )
 
 // Call returns a link to a face at the home, which lasts no longer than ctx. The caller must close it.
@@ -33,21 +33,22 @@ func (c *Cluster) Call(ctx context.Context, face string) (*Link, error) {
 	if r.home != nil {
 		near, far := net.Pipe()
 		link := c.newLink(ctx, near, 2*c.cfg.Term)
-		r.tasks.Go(func(ctx context.Context) { r.serve(ctx, far, r.homeID, hello{Purpose: toCall, Face: face}) })
+		r.tasks.Go(func(ctx context.Context) { r.serve(ctx, far, r.homeID, hello{Purpose: purposeCall, Face: face}) })
 		return link, nil
 	}
-	leave, err := r.edge.calling.enter(ctx)
+	release, err := r.edge.calling.acquire(ctx)
 	if err != nil {
 		return nil, err
 	}
-	link, err := c.open(ctx, r.homeID, hello{Purpose: toCall, Face: face}, 2*c.cfg.Term)
+	link, err := c.open(ctx, r.homeID, hello{Purpose: purposeCall, Face: face}, 2*c.cfg.Term)
 	if err != nil {
-		if leave(); ctx.Err() == nil {
+		release()
+		if ctx.Err() == nil {
 			err = fmt.Errorf("%w: %w", ErrUnreachable, err)
 		}
 		return nil, err
 	}
-	context.AfterFunc(link.ctx, leave)
+	context.AfterFunc(link.ctx, release)
 	return link, nil
 }
 
@@ -55,13 +56,13 @@ func (c *Cluster) Call(ctx context.Context, face string) (*Link, error) {
 // has 256 streams, and the session and the swarm need some.
 const maxStreams = 112
 
-// A gate lets so many in at a time, and has the others wait.
-type gate chan struct{}
+// A semaphore lets so many in at a time, and has the others wait.
+type semaphore chan struct{}
 
-func (g gate) enter(ctx context.Context) (leave func(), err error) {
+func (s semaphore) acquire(ctx context.Context) (release func(), err error) {
 	select {
-	case g <- struct{}{}:
-		return func() { <-g }, nil
+	case s <- struct{}{}:
+		return func() { <-s }, nil
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
@@ -73,18 +74,18 @@ func (c *Cluster) dial(ctx context.Context, id peer.ID, limit time.Duration) (ne
 	return c.cfg.Host.NewStream(ctx, id, Protocol)
 }
 
-func (c *Cluster) sign(greeting hello) *hello {
+func (c *Cluster) withCredential(greeting hello) *hello {
 	greeting.Credential = c.cfg.Credential
 	return &greeting
 }
 
-func (c *Cluster) open(ctx context.Context, id peer.ID, greeting hello, silence time.Duration) (*Link, error) {
-	s, err := c.dial(ctx, id, silence)
+func (c *Cluster) open(ctx context.Context, id peer.ID, greeting hello, idleTimeout time.Duration) (*Link, error) {
+	s, err := c.dial(ctx, id, idleTimeout)
 	if err != nil {
 		return nil, err
 	}
-	link := c.newLink(ctx, s, silence)
-	if err := link.Send(c.sign(greeting)); err != nil {
+	link := c.newLink(ctx, s, idleTimeout)
+	if err := link.Send(c.withCredential(greeting)); err != nil {
 		link.Close()
 		return nil, err
 	}
@@ -99,14 +100,18 @@ func (r *role) serveStream(s network.Stream) {
 	defer r.tasks.Leave()
 	var greeting hello
 	late := time.AfterFunc(r.cfg.Term, func() { _ = s.Reset() })
-	_, frame, err := readFrame(patient{s, r.cfg.Term}, maxHello)
-	if !late.Stop() || err != nil || codec.Decode(frame, &greeting) != nil {
+	_, frame, err := readFrame(idleReader{stream: s, idleTimeout: r.cfg.Term}, maxHello)
+	inTime := late.Stop()
+	if err == nil {
+		err = codec.Decode(frame, &greeting)
+	}
+	if !inTime || err != nil {
 		_ = s.Reset()
 		return
 	}
 	id := s.Conn().RemotePeer()
 	if !r.cfg.Admits(id, greeting.Credential) {
-		_, _ = s.Write(frameOf(errorFrame, []byte(errStranger.Error())))
+		_, _ = s.Write(frameOf(errorFrame, []byte(errUnknownKey.Error())))
 		_ = s.Close()
 		return
 	}
@@ -123,15 +128,16 @@ func (r *role) serve(ctx context.Context, s stream, id peer.ID, greeting hello) 
 
 func (r *role) answer(link *Link, id peer.ID, greeting hello) error {
 	switch {
-	case greeting.Purpose == toRead:
+	case greeting.Purpose == purposeRead:
 		return r.answerRead(link)
-	case greeting.Purpose == toPing:
-		return answerPings(link)
+	case greeting.Purpose == purposePing:
+		answerPings(link)
+		return nil
 	case r.home == nil:
 		return errNotHome
-	case greeting.Purpose == toJoin:
+	case greeting.Purpose == purposeJoin:
 		return r.home.serveSession(id, greeting, link)
-	case greeting.Purpose != toCall:
+	case greeting.Purpose != purposeCall:
 		return errors.New("the home does not know this request; upgrade it")
 	}
 	face, err := r.face(greeting.Face)

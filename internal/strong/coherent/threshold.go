@@ -23,8 +23,8 @@ const (
 type tuning struct {
 	fixed     bool
 	threshold time.Duration
-	// writeCount fades as the edges' counts do. fresh counts all requests since the last tick.
-	writeCount, fresh float64
+	// writeCount fades as the edges' counts do. sinceTick counts all requests since the last tick.
+	writeCount, sinceTick float64
 }
 
 // usage is what an edge has reported.
@@ -35,10 +35,12 @@ type usage struct {
 	reads, misses float64
 }
 
-// note takes in a heartbeat.
-func (h *home) note(m *member, r *report) {
-	m.rtt, m.reads, m.misses = r.RTT, m.reads+float64(r.Reads), m.misses+float64(r.Misses)
-	h.fresh += float64(r.Reads)
+// recordHeartbeat takes in what an edge reports, and moves it into or out of the set.
+func (h *home) recordHeartbeat(m *member, r *report) {
+	m.rtt = r.RTT
+	m.reads += float64(r.Reads)
+	m.misses += float64(r.Misses)
+	h.sinceTick += float64(r.Reads)
 	if len(r.Distances) > 0 {
 		m.distances = map[peer.ID]time.Duration{}
 		for _, d := range r.Distances {
@@ -46,9 +48,11 @@ func (h *home) note(m *member, r *report) {
 		}
 	}
 	// An edge at the threshold is not moved in and out by jitter.
-	if inside := m.rtt > 0 && (m.rtt <= h.threshold || m.synchronous && m.rtt-m.rtt/8-time.Millisecond <= h.threshold); inside != m.synchronous {
+	withinJitter := m.synchronous && m.rtt-m.rtt/8-time.Millisecond <= h.threshold
+	inside := m.rtt > 0 && (m.rtt <= h.threshold || withinJitter)
+	if inside != m.synchronous {
 		m.synchronous = inside
-		h.list()
+		h.updateRoster()
 	}
 }
 
@@ -57,7 +61,7 @@ func (h *home) setThreshold(t time.Duration) {
 	for m := range h.members {
 		m.synchronous = m.rtt > 0 && m.rtt <= t
 	}
-	h.list()
+	h.updateRoster()
 }
 
 // adapt moves the threshold if another is clearly better, and lets the counts fade.
@@ -65,19 +69,21 @@ func (h *home) adapt() {
 	edges := slices.DeleteFunc(h.live(), func(m *member) bool { return m.rtt == 0 })
 	if !h.fixed {
 		if size, better := choose(edges, h.writeCount); better {
-			h.setThreshold(between(edges, size))
+			h.setThreshold(thresholdFor(edges, size))
 			h.cfg.Log.Info("the synchronous set has changed", "synchronous", size, "edges", len(edges))
 		}
 	}
-	fade := math.Exp(-min(h.fresh/memoryOps, 1.0/memoryTicks))
-	h.writeCount, h.fresh = h.writeCount*fade, 0
+	fade := math.Exp(-min(h.sinceTick/memoryOps, 1.0/memoryTicks))
+	h.writeCount *= fade
+	h.sinceTick = 0
 	for _, m := range edges {
-		m.reads, m.misses = m.reads*fade, m.misses*fade
+		m.reads *= fade
+		m.misses *= fade
 	}
 }
 
-// between returns a threshold that takes in so many of the nearest edges.
-func between(edges []*member, size int) time.Duration {
+// thresholdFor returns a threshold that takes in so many of the nearest edges.
+func thresholdFor(edges []*member, size int) time.Duration {
 	switch size {
 	case 0:
 		return 0
@@ -101,7 +107,9 @@ func choose(edges []*member, writes float64) (size int, better bool) {
 		var cost, gain, variance float64
 		for i, wait := range waits(edges, edges[:n]) {
 			saved := present[i] - wait
-			cost, gain, variance = cost+counts[i]*present[i], gain+counts[i]*saved, variance+counts[i]*saved*saved
+			cost += counts[i] * present[i]
+			gain += counts[i] * saved
+			variance += counts[i] * saved * saved
 		}
 		if gain > most && gain > minGain*cost+sigmas*math.Sqrt(variance) {
 			size, most = n, gain
@@ -119,7 +127,9 @@ func waits(edges, set []*member) []float64 {
 	for i, m := range edges {
 		hop, onward := m.rtt, time.Duration(0) // to the home
 		for _, s := range set {
-			if d, known := m.distances[s.id]; s == m || known && d < hop {
+			d, known := m.distances[s.id]
+			nearer := known && d < hop
+			if s == m || nearer {
 				hop, onward = d, s.rtt
 			}
 		}

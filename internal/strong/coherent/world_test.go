@@ -176,10 +176,14 @@ func (s source) Serve(link *Link) error {
 		defer s.mu.Unlock()
 		s.registers[c.Register] = c.Value
 	}
-	if c.Outcome == InDoubt {
+	switch c.Outcome {
+	case InDoubt:
 		time.AfterFunc(c.Late, commit)
-	} else if time.Sleep(c.Late); c.Outcome == Committed {
+	case Committed:
+		time.Sleep(c.Late)
 		commit()
+	case Aborted:
+		time.Sleep(c.Late)
 	}
 	finish(c.Outcome)
 	return link.Send(&c)

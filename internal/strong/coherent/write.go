@@ -32,17 +32,22 @@ const (
 	stallTerms = 5
 )
 
+var errCannotPrepare = errors.New("this peer is not the home, or is closing")
+
 // Prepare returns once no node will answer for some tables from its cache. None means all. The
 // caller, which is at the home, then commits, and calls finish.
 func (c *Cluster) Prepare(ctx context.Context, tables []string) (finish func(Outcome), err error) {
 	r := c.role.Load()
-	if r == nil || r.home == nil || !r.home.writes.Enter() {
-		return nil, errors.New("this peer is not the home, or is closing")
+	if r == nil || r.home == nil {
+		return nil, errCannotPrepare
+	}
+	if !r.home.writes.Enter() {
+		return nil, errCannotPrepare
 	}
 	h, slots := r.home, slotsWritten(tables)
 	err = h.announce(ctx, slots)
 	// The home is the last to stop using its cache: until now, nothing could be committed.
-	h.cache.change(func(l *ledger, _ *time.Time) { l.open(slots) })
+	h.cache.change(func(v *versionTable, _ *time.Time) { v.open(slots) })
 	var once sync.Once
 	finish = func(o Outcome) {
 		once.Do(func() {
@@ -80,28 +85,30 @@ func (c *Cluster) Linger(link *Link) (context.Context, context.CancelFunc) {
 	return ctx, cancel
 }
 
-// Brisk returns the bytes of a write's link, which fails if its caller stalls.
-func (c *Cluster) Brisk(link *Link) io.ReadWriter { return brisk{link, stallTerms * c.cfg.Term} }
+// WithStallTimeout returns the bytes of a write's link, which fails if its caller stalls.
+func (c *Cluster) WithStallTimeout(link *Link) io.ReadWriter {
+	return stallGuard{link: link, limit: stallTerms * c.cfg.Term}
+}
 
 var errStalled = errors.New("the caller has stalled")
 
-type brisk struct {
+type stallGuard struct {
 	link  *Link
 	limit time.Duration
 }
 
-func (b brisk) watch() *time.Timer {
-	return time.AfterFunc(b.limit, func() { b.link.Fail(errStalled) })
+func (g stallGuard) watch() *time.Timer {
+	return time.AfterFunc(g.limit, func() { g.link.Fail(errStalled) })
 }
 
-func (b brisk) Read(p []byte) (int, error) {
-	defer b.watch().Stop()
-	return b.link.Read(p)
+func (g stallGuard) Read(p []byte) (int, error) {
+	defer g.watch().Stop()
+	return g.link.Read(p)
 }
 
-func (b brisk) Write(p []byte) (int, error) {
-	defer b.watch().Stop()
-	return b.link.Write(p)
+func (g stallGuard) Write(p []byte) (int, error) {
+	defer g.watch().Stop()
+	return g.link.Write(p)
 }
 
 // Invalidate has the home void every entry, in the background.
@@ -111,7 +118,7 @@ func (c *Cluster) Invalidate() {
 	case r.home != nil:
 		r.home.invalidating.Wake()
 	default:
-		r.edge.voiding.Store(true)
+		r.edge.voidRequested.Store(true)
 	}
 }
 
@@ -125,11 +132,12 @@ func (h *home) invalidate(ctx context.Context) time.Duration {
 // announce tells the edges of a write, and waits for those with a lease.
 func (h *home) announce(ctx context.Context, slots []int) error {
 	h.mu.Lock()
-	h.told.Seq++
-	h.told.open(slots)
+	h.announced.Seq++
+	h.announced.open(slots)
 	h.touch(slots)
-	h.writeCount, h.fresh = h.writeCount+1, h.fresh+1
-	seq := h.told.Seq
+	h.writeCount++
+	h.sinceTick++
+	seq := h.announced.Seq
 	// Any later lease comes behind this notice, so it need not be waited out.
 	leases := map[*member]time.Time{}
 	for m := range h.members {
@@ -137,11 +145,11 @@ func (h *home) announce(ctx context.Context, slots []int) error {
 	}
 	h.mu.Unlock()
 
-	if !task.Sleep(ctx, time.Until(h.inherited)) {
+	if !task.Sleep(ctx, time.Until(h.oldLeasesEnd)) {
 		return ctx.Err()
 	}
 	for m, until := range leases {
-		if err := h.await(ctx, m, seq, until); err != nil {
+		if err := h.awaitAck(ctx, m, seq, until); err != nil {
 			return err
 		}
 	}
@@ -150,8 +158,8 @@ func (h *home) announce(ctx context.Context, slots []int) error {
 
 var errMissed = errors.New("it has not confirmed a notice within its lease")
 
-// await returns when an edge has seen a notice, or its lease is over. It is then excluded.
-func (h *home) await(ctx context.Context, m *member, seq int64, until time.Time) error {
+// awaitAck returns when an edge has seen a notice, or its lease is over. It is then excluded.
+func (h *home) awaitAck(ctx context.Context, m *member, seq int64, until time.Time) error {
 	if !time.Now().Before(until) {
 		return nil
 	}
@@ -159,13 +167,13 @@ func (h *home) await(ctx context.Context, m *member, seq int64, until time.Time)
 	defer over.Stop()
 	for {
 		h.mu.Lock()
-		done, news := m.seen >= seq, m.news
+		done, changed := m.seen >= seq, m.seenChanged
 		h.mu.Unlock()
 		if done {
 			return nil
 		}
 		select {
-		case <-news:
+		case <-changed:
 		case <-over.C:
 			m.link.cancel(errMissed)
 			return nil
@@ -178,9 +186,9 @@ func (h *home) await(ctx context.Context, m *member, seq int64, until time.Time)
 func (h *home) end(slots []int, changed bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	seq := h.told.Seq + 1
-	h.cache.change(func(l *ledger, _ *time.Time) { l.close(slots, seq, changed) })
-	h.told.close(slots, seq, changed)
+	seq := h.announced.Seq + 1
+	h.cache.change(func(v *versionTable, _ *time.Time) { v.close(slots, seq, changed) })
+	h.announced.close(slots, seq, changed)
 	h.touch(slots)
 }
 
@@ -195,7 +203,7 @@ func (h *home) endInDoubt(slots []int) {
 // touch has some slots sent to every edge. Its caller holds the lock.
 func (h *home) touch(slots []int) {
 	for _, i := range slots {
-		h.touched[i] = h.told.Seq
+		h.touched[i] = h.announced.Seq
 	}
 	h.wakeAll()
 }

@@ -1,4 +1,3 @@
-// Package stronghttp is the HTTP face of package coherent: the routes with "consistency": "strong".
 package stronghttp
 
 import (
@@ -15,44 +14,15 @@ import (
 	"github.com/crowdcache/crowdcache/internal/core/codec"
 	"github.com/crowdcache/crowdcache/internal/core/engine"
 	"github.com/crowdcache/crowdcache/internal/core/policy"
-	"github.com/crowdcache/crowdcache/internal/core/site"
-	"github.com/crowdcache/crowdcache/internal/gateway/nethttp"
 	"github.com/crowdcache/crowdcache/internal/strong/coherent"
 )
 
 const (
-	faceName = "HTTP"
 	// maxBody leaves room in a value for the header.
 	maxBody = coherent.MaxValue - 128<<10
 	// streamAfter is how long a body of no stated length may take before it counts as a stream.
 	streamAfter = 2 * time.Second
 )
-
-// Routes answers the strong routes, at an edge or at the home.
-type Routes struct {
-	cluster *coherent.Cluster
-	site    func() *site.Site
-	// origin takes the fetches for everybody, and verbatim the writes.
-	origin   engine.Origin
-	verbatim http.RoundTripper
-}
-
-// New returns the strong routes of a cluster. It uses the origin only while it is the home.
-func New(c *coherent.Cluster, s func() *site.Site, origin engine.Origin, verbatim http.RoundTripper) *Routes {
-	r := &Routes{c, s, origin, verbatim}
-	c.Handle(faceName, face{r})
-	return r
-}
-
-// Covers reports whether a request is for a strong route.
-func (r *Routes) Covers(req *policy.Request) bool {
-	if policy.Unsafe(req.Method) {
-		return r.writtenTo(req.URL) != nil
-	}
-	return policy.StrongRoute(r.site(), req.URL) != nil
-}
-
-type face struct{ *Routes }
 
 // A fetch is the request of a query.
 type fetch struct{ policy.Fetch }
@@ -83,45 +53,61 @@ func (p *page) Fields() []codec.Field {
 	}
 }
 
-// Read answers a request that changes nothing. An answer with no response leaves the
-// request to its caller: the origin is never out of date. It fails only if ctx is done.
-func (r *Routes) Read(ctx context.Context, req *policy.Request) (engine.Answer, error) {
-	pass := func(reason policy.Reason) (engine.Answer, error) {
-		return engine.Answer{Outcome: policy.Forwarded(reason)}, ctx.Err()
-	}
+// Do answers from the cache, or else passes the request to the origin, which is never out of date.
+// It fails only if ctx is done.
+func (r reader) Do(ctx context.Context, req *policy.Request) (engine.Answer, error) {
 	q, reason := policy.MatchStrong(r.site(), req)
 	if reason != "" {
-		return pass(reason)
-	} else if req.Pin != nil {
-		return pass(policy.RequestHeader)
+		return pass(reason), ctx.Err()
 	}
+	if req.Pin != nil {
+		return pass(policy.RequestHeader), ctx.Err()
+	}
+	p, source, err := r.readPage(ctx, q)
+	switch {
+	case err != nil:
+		return pass(policy.NoHome), ctx.Err()
+	case p.Refusal != "":
+		return pass(p.Refusal), ctx.Err()
+	case !q.Selects(p.Header):
+		return pass(policy.Vary), ctx.Err()
+	}
+	outcome := policy.Outcome{Source: source}
+	if source == policy.FromOrigin {
+		outcome.Reason = policy.NotFound
+	}
+	return engine.Answer{Outcome: outcome, Response: p.response(q)}, nil
+}
+
+// Forward sends a read straight to the origin.
+func (reader) Forward(origin http.RoundTripper, r *http.Request, _ *policy.Request) (*http.Response, error) {
+	return origin.RoundTrip(r)
+}
+
+func (r reader) readPage(ctx context.Context, q *policy.Query) (page, policy.Source, error) {
 	tables := q.Route.Tables
 	result, err := r.cluster.Read(ctx, coherent.Query{
-		Face: faceName, Tables: tables, Request: codec.Append(nil, &fetch{q.Fetch}),
-		Key: digest.Query{Method: faceName, URL: strings.Join(tables, " "), Body: q.Key[:]}.Key(""),
+		Face:    faceName,
+		Key:     digest.Query{Method: faceName, URL: strings.Join(tables, " "), Body: q.Key[:]}.Key(""),
+		Tables:  tables,
+		Request: codec.Append(nil, &fetch{q.Fetch}),
 	})
-	var p page
-	switch {
-	case err != nil, codec.Decode(result.Value, &p) != nil:
-		return pass(policy.NoHome)
-	case p.Refusal != "":
-		return pass(p.Refusal)
-	case !q.Selects(p.Header):
-		return pass(policy.Vary)
+	if err != nil {
+		return page{}, "", err
 	}
+	var p page
+	err = codec.Decode(result.Value, &p)
+	return p, result.Source, err
+}
 
+// response returns as much of the page as the query asks for.
+func (p *page) response(q *policy.Query) *engine.Response {
 	now := time.Now()
 	f := &fmd.FMD{Status: p.Status, Made: now} // It has just been confirmed.
 	f.Body.Length = int64(len(p.Body))
 	view := q.View(f, p.Header, now)
-	answer := engine.Answer{
-		Outcome:  policy.Outcome{Source: result.Source},
-		Response: &engine.Response{Status: view.Status, Header: view.Header, Body: io.NopCloser(bytes.NewReader(p.Body[view.From:view.To]))},
-	}
-	if result.Source == policy.FromOrigin {
-		answer.Reason = policy.NotFound
-	}
-	return answer, nil
+	body := bytes.NewReader(p.Body[view.From:view.To])
+	return &engine.Response{Status: view.Status, Header: view.Header, Body: io.NopCloser(body)}
 }
 
 // Read implements [coherent.Face].
@@ -139,18 +125,17 @@ func (f face) Read(ctx context.Context, query coherent.Query) ([]byte, time.Dura
 	switch p.Refusal {
 	case "":
 	case policy.Unreachable, policy.OriginError:
-		p.Refusal, lifetime = policy.OriginError, time.Second
+		p.Refusal = policy.OriginError
+		lifetime = time.Second
 	default:
 		lifetime = time.Minute
 	}
 	return codec.Append(nil, &p), lifetime, ctx.Err()
 }
 
-var (
-	errSiteFile = errors.New("the home's site file has another route for this URL")
-	errStream   = errors.New("the body goes on")
-)
+var errStream = errors.New("the body goes on")
 
+// fetch returns the origin's page for a query, and how long it may be kept.
 func (f face) fetch(ctx context.Context, q *policy.Query) (page, time.Duration) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
@@ -167,25 +152,19 @@ func (f face) fetch(ctx context.Context, q *policy.Query) (page, time.Duration) 
 		return page{Refusal: reason}, 0
 	}
 	if resp.Header.Length() < 0 {
-		defer time.AfterFunc(streamAfter, func() { cancel(errStream) }).Stop()
+		timer := time.AfterFunc(streamAfter, func() { cancel(errStream) })
+		defer timer.Stop()
 	}
-	switch body, err := io.ReadAll(io.LimitReader(resp.Body, maxBody+1)); {
+	body, err := io.ReadAll(io.LimitReader(resp.Body, maxBody+1))
+	switch {
 	case err != nil && errors.Is(context.Cause(ctx), errStream):
 		return page{Refusal: policy.Stream}, 0
 	case err != nil:
 		return page{Refusal: policy.Unreachable}, 0
 	case len(body) > maxBody:
 		return page{Refusal: policy.TooLarge}, 0
-	default:
-		header := policy.Stored(policy.EndToEnd(resp.Header))
-		delete(header, "date")
-		return page{Status: resp.Status, Header: header, Body: body}, lifetime
 	}
-}
-
-// Unkeepable is [policy.Unkeepable] for net/http.
-func Unkeepable(resp *http.Response) {
-	h := nethttp.Lower(resp.Header)
-	policy.Unkeepable(h)
-	resp.Header = nethttp.Canonical(h)
+	header := policy.Stored(policy.EndToEnd(resp.Header))
+	delete(header, "date")
+	return page{Status: resp.Status, Header: header, Body: body}, lifetime
 }

@@ -14,8 +14,10 @@ import (
 	"strings"
 
 	"github.com/crowdcache/crowdcache/internal/core/codec"
+	"github.com/crowdcache/crowdcache/internal/core/engine"
 	"github.com/crowdcache/crowdcache/internal/core/policy"
 	"github.com/crowdcache/crowdcache/internal/core/site"
+	"github.com/crowdcache/crowdcache/internal/gateway"
 	"github.com/crowdcache/crowdcache/internal/gateway/nethttp"
 	"github.com/crowdcache/crowdcache/internal/strong/coherent"
 )
@@ -50,10 +52,28 @@ func (r *Routes) writtenTo(target string) *site.Route {
 	return policy.StrongRoute(r.site(), u.String())
 }
 
-// Write sends a request to the origin through the home, and is otherwise a round tripper. After
-// [coherent.ErrUnreachable] or [coherent.ErrOutside], the origin has not had it.
-func (r *Routes) Write(req *http.Request, url string) (*http.Response, error) {
-	link, err := r.cluster.Call(req.Context(), faceName)
+// Do passes every write.
+func (writer) Do(context.Context, *policy.Request) (engine.Answer, error) {
+	return pass(policy.Method), nil
+}
+
+// Forward sends a write to the origin through the home.
+func (w writer) Forward(_ http.RoundTripper, r *http.Request, req *policy.Request) (*http.Response, error) {
+	resp, err := w.throughHome(r, req.URL)
+	if errors.Is(err, coherent.ErrUnreachable) || errors.Is(err, coherent.ErrOutside) {
+		// The edge has logged once that it is out of touch.
+		return nil, &gateway.UnavailableError{
+			Err:     err,
+			Reason:  policy.NoHome,
+			Message: "the home node cannot be reached, and the origin has not had this request",
+		}
+	}
+	return resp, err
+}
+
+// throughHome keeps the contract of a round tripper.
+func (w writer) throughHome(req *http.Request, url string) (*http.Response, error) {
+	link, err := w.cluster.Call(req.Context(), faceName)
 	if err != nil {
 		if req.Body != nil {
 			_ = req.Body.Close()
@@ -75,19 +95,20 @@ func (r *Routes) Write(req *http.Request, url string) (*http.Response, error) {
 
 func send(link *coherent.Link, req *http.Request, url string) {
 	_ = link.Send(&target{url}) // If the link fails, reading from it says why.
-	w := &tracked{Writer: link}
-	if err := req.Write(w); err != nil && !w.failed {
+	w := &trackingWriter{Writer: link}
+	err := req.Write(w)
+	if err != nil && !w.failed {
 		link.Fail(err)
 	}
 }
 
-// tracked tells a writer's own failure from that of what is copied to it.
-type tracked struct {
+// A trackingWriter tells a writer's own failure from that of what is copied to it.
+type trackingWriter struct {
 	io.Writer
 	failed bool
 }
 
-func (t *tracked) Write(p []byte) (int, error) {
+func (t *trackingWriter) Write(p []byte) (int, error) {
 	n, err := t.Writer.Write(p)
 	t.failed = err != nil
 	return n, err
@@ -129,21 +150,33 @@ func (f face) Serve(link *coherent.Link) error {
 	defer resp.Body.Close()
 
 	// The origin may commit as late as the end of its body.
-	body := &watched{Reader: resp.Body, atEnd: func() { finish(outcomeOf(resp.StatusCode)) }}
+	return f.relay(link, req, resp, func() { finish(outcomeOf(resp.StatusCode)) })
+}
+
+// relay sends the origin's response to the edge, and calls atEnd once all of it has been read.
+func (f face) relay(link *coherent.Link, req *http.Request, resp *http.Response, atEnd func()) error {
+	body := &relayedBody{Reader: resp.Body, atEnd: atEnd}
 	if resp.ContentLength == 0 {
 		body.atEnd()
 	}
 	out := &http.Response{
-		StatusCode: resp.StatusCode, ProtoMajor: 1, ProtoMinor: 1, Request: req,
-		Header: resp.Header, Trailer: resp.Trailer, ContentLength: resp.ContentLength, Body: io.NopCloser(body),
+		StatusCode:    resp.StatusCode,
+		ProtoMajor:    1,
+		ProtoMinor:    1,
+		Request:       req,
+		Header:        resp.Header,
+		Trailer:       resp.Trailer,
+		ContentLength: resp.ContentLength,
+		Body:          io.NopCloser(body),
 	}
 	if out.ContentLength < 0 {
 		out.TransferEncoding = []string{"chunked"}
 	}
-	w := bufio.NewWriter(f.cluster.Brisk(link))
+	w := bufio.NewWriter(f.cluster.WithStallTimeout(link))
 	body.flush = w.Flush
 	// The writer must not lend the body its buffer, which that flushes.
-	if err = out.Write(struct{ io.Writer }{w}); err == nil {
+	err := out.Write(struct{ io.Writer }{w})
+	if err == nil {
 		err = w.Flush()
 	}
 	_, _ = io.Copy(io.Discard, body) // If the edge has gone.
@@ -156,11 +189,12 @@ func (f face) receive(link *coherent.Link) (*http.Request, string, error) {
 	if err := link.Receive(&t); err != nil {
 		return nil, "", err
 	}
-	req, err := http.ReadRequest(bufio.NewReader(f.cluster.Brisk(link)))
+	req, err := http.ReadRequest(bufio.NewReader(f.cluster.WithStallTimeout(link)))
 	if err != nil {
 		return nil, "", err
 	}
-	if req.URL, err = url.Parse(t.URL); err != nil {
+	req.URL, err = url.Parse(t.URL)
+	if err != nil {
 		return nil, "", err
 	}
 	// The cache is off from the notice on, so a slow sender is waited for first.
@@ -172,7 +206,8 @@ func (f face) receive(link *coherent.Link) (*http.Request, string, error) {
 		req.Body = nethttp.Body{Reader: io.MultiReader(bytes.NewReader(start), req.Body), Closer: req.Body}
 	}
 	nethttp.Verbatim(req.URL)
-	if req.RequestURI = ""; req.Header["User-Agent"] == nil {
+	req.RequestURI = ""
+	if req.Header["User-Agent"] == nil {
 		req.Header.Set("User-Agent", "") // None, and not Go's.
 	}
 	return req, t.URL, nil
@@ -190,18 +225,18 @@ func outcomeOf(status int) coherent.Outcome {
 	return coherent.Committed
 }
 
-// A watched body sends on what has been read before it waits for more, and reports its end.
-type watched struct {
+// A relayedBody sends on what has been read before it waits for more, and reports its end.
+type relayedBody struct {
 	io.Reader
 	flush func() error
 	atEnd func()
 }
 
-func (w *watched) Read(p []byte) (int, error) {
-	_ = w.flush() // The next write fails too.
-	n, err := w.Reader.Read(p)
+func (b *relayedBody) Read(p []byte) (int, error) {
+	_ = b.flush() // The next write fails too.
+	n, err := b.Reader.Read(p)
 	if err == io.EOF {
-		w.atEnd()
+		b.atEnd()
 	}
 	return n, err
 }

@@ -83,10 +83,13 @@ func (b *batcher) Read(p []byte) (n int, err error) {
 	if b.ahead == nil {
 		b.ahead = newBatch()
 		n, err = b.Conn.Read(b.ahead[:batchSize]) // TCP gives bytes or an error, and never both.
-		b.ahead, b.taken, b.filled = b.ahead[:n], 0, n >= len(p)
+		b.ahead = b.ahead[:n]
+		b.taken = 0
+		b.filled = n >= len(p)
 	}
 	n = copy(p, b.ahead[b.taken:])
-	if b.taken += n; b.taken == len(b.ahead) {
+	b.taken += n
+	if b.taken == len(b.ahead) {
 		recycle(b.ahead)
 		b.ahead = nil
 	}
@@ -101,7 +104,8 @@ func (b *batcher) Write(p []byte) (written int, err error) {
 			b.queued = newBatch()
 		}
 		n := min(len(p)-written, batchSize-len(b.queued))
-		b.queued, written = append(b.queued, p[written:][:n]...), written+n
+		b.queued = append(b.queued, p[written:][:n]...)
+		written += n
 		if !b.sending {
 			b.sending = true
 			go b.send()
@@ -124,7 +128,8 @@ func (b *batcher) send() {
 		_, err := b.Conn.Write(data)
 		recycle(data)
 		b.mu.Lock()
-		if b.err = err; err != nil {
+		b.err = err
+		if err != nil {
 			_ = b.Conn.Close() // There may be no later write, so the reader must hear of it.
 		}
 	}

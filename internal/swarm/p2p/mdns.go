@@ -17,7 +17,8 @@ func (f notifee) HandlePeerFound(info peer.AddrInfo) { f(info) }
 // host known to them, until it is closed.
 func (h *Host) Discover(site string, found func(peer.AddrInfo)) (io.Closer, error) {
 	// A service's name has at most 15 characters (RFC 6335, section 5.1).
-	service := mdns.NewMdnsService(h.Host, fmt.Sprintf("_cc-%.6x._udp", sha256.Sum256([]byte(site))), notifee(found))
+	name := fmt.Sprintf("_cc-%.6x._udp", sha256.Sum256([]byte(site)))
+	service := mdns.NewMdnsService(h.Host, name, notifee(found))
 	if err := service.Start(); err != nil {
 		return nil, fmt.Errorf("starting mDNS: %w; it needs a network interface with multicast", err)
 	}

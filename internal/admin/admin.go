@@ -1,0 +1,70 @@
+// Package admin counts what a peer does, and serves that to its operator: the status, Prometheus
+// metrics, the dashboard and the demand file.
+package admin
+
+import (
+	"encoding/json"
+	"io"
+	"log/slog"
+	"net/http"
+
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+)
+
+// Config says where the pages find what they show.
+type Config struct {
+	Metrics *Metrics
+	Host    host.Host
+	Node    Node
+	Log     *slog.Logger
+	// Status returns what /status shows in JSON.
+	Status func() any
+	// Gauges returns the figures for /metrics and the dashboard.
+	Gauges func() Gauges
+}
+
+// A Node is the peer's part in the swarm.
+type Node interface {
+	// Role says in a word what another peer is to this one.
+	Role(id peer.ID) string
+	// Messages counts the requests received from other peers.
+	Messages() int64
+}
+
+// Gauges are the figures of crowdcache.Status, which says what each means.
+type Gauges struct {
+	BehindNAT                         bool
+	RoutingTable, Witnesses, Browsers int
+	Objects, Replicas                 int
+	StoreBytes, UploadedBytes         int64
+	Neighbours, Group                 int
+	Edges, SynchronousEdges           int
+}
+
+type server struct{ Config }
+
+// Handler serves the admin pages.
+func Handler(cfg Config) http.Handler {
+	s := &server{cfg}
+	mux := http.NewServeMux()
+	mux.HandleFunc("GET /{$}", s.serveDashboard)
+	mux.HandleFunc("GET /status", s.serveStatus)
+	mux.Handle("GET /metrics", promhttp.HandlerFor(s.newRegistry(), promhttp.HandlerOpts{}))
+	mux.Handle("GET /demand.csv", s.Metrics.demand)
+	mux.HandleFunc("GET /healthz", serveHealth)
+	return mux
+}
+
+func (s *server) serveStatus(w http.ResponseWriter, _ *http.Request) {
+	w.Header().Set("Content-Type", "application/json")
+	encoder := json.NewEncoder(w)
+	encoder.SetIndent("", "  ")
+	_ = encoder.Encode(s.Status()) // It fails only if the client has gone.
+}
+
+// serveHealth always says ok: a peer with no swarm still answers every request.
+func serveHealth(w http.ResponseWriter, _ *http.Request) {
+	_, _ = io.WriteString(w, "ok\n")
+}

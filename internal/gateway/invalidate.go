@@ -1,0 +1,72 @@
+package gateway
+
+import (
+	"context"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/crowdcache/crowdcache/digest"
+	"github.com/crowdcache/crowdcache/internal/core/policy"
+	"github.com/crowdcache/crowdcache/internal/gateway/nethttp"
+)
+
+// updateCopies drops the copies that the response to a forwarded request shows to be out of date.
+func (g *Gateway) updateCopies(ctx context.Context, req *policy.Request, reason policy.Reason, resp *http.Response) {
+	switch {
+	case resp.StatusCode < 400 && policy.Changes(g.engine.Site(), req):
+		g.invalidate(ctx, req.URL, resp.Header)
+	case reason == policy.Reload && req.Body == nil:
+		g.engine.Compare(req, resp.StatusCode, nethttp.Lower(resp.Header))
+	}
+}
+
+// invalidate drops the copies of a request's URL, and of those on the same origin that
+// its response points to (RFC 9111, section 4.4).
+func (g *Gateway) invalidate(ctx context.Context, target string, response http.Header) {
+	g.engine.Invalidate(target)
+	base, err := url.Parse(target)
+	if err != nil {
+		return
+	}
+	for _, reference := range slices.Concat(response["Location"], response["Content-Location"]) {
+		u, err := base.Parse(reference)
+		if err != nil {
+			continue
+		}
+		if !sameOrigin(u, base) {
+			u = resolveAlias(ctx, u)
+		}
+		if sameOrigin(u, base) {
+			g.engine.Invalidate(absolute(u))
+		}
+	}
+}
+
+// An alias is the host by which a client knows the proxy. The origin may use it in its responses.
+type alias struct {
+	host   string
+	origin *url.URL
+}
+
+type aliasKey struct{}
+
+func withAlias(ctx context.Context, a alias) context.Context {
+	return context.WithValue(ctx, aliasKey{}, a)
+}
+
+// resolveAlias turns a URL at the proxy into the origin's, and leaves any other alone.
+func resolveAlias(ctx context.Context, u *url.URL) *url.URL {
+	a, ok := ctx.Value(aliasKey{}).(alias)
+	if ok && strings.EqualFold(u.Host, a.host) {
+		return originURL(a.origin, u)
+	}
+	return u
+}
+
+func sameOrigin(a, b *url.URL) bool {
+	first, err := digest.CanonicalURL(a.Scheme+"://"+a.Host, nil)
+	second, _ := digest.CanonicalURL(b.Scheme+"://"+b.Host, nil)
+	return err == nil && first == second
+}

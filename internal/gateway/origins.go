@@ -1,0 +1,60 @@
+package gateway
+
+import (
+	"net"
+	"net/http"
+
+	"github.com/crowdcache/crowdcache/internal/gateway/nethttp"
+)
+
+// Origins has a peer's ways to reach the origins.
+type Origins struct {
+	// Base is the configured round tripper, or else the default one.
+	Base http.RoundTripper
+	// Verbatim is Base, but asks for no compression of its own accord.
+	Verbatim http.RoundTripper
+	// Public is Base, but reaches only public addresses.
+	Public *nethttp.Public
+
+	// owned has the transports that were made here, and so are closed here.
+	owned []*http.Transport
+}
+
+// NewOrigins builds on base, which may be nil, and which stays the caller's.
+func NewOrigins(base http.RoundTripper) *Origins {
+	o := new(Origins)
+	if base == nil {
+		t := defaultTransport()
+		o.owned = append(o.owned, t)
+		base = t
+	}
+	o.Base = base
+	o.Verbatim = base
+	if standard, ok := base.(*http.Transport); ok {
+		t := standard.Clone()
+		t.DisableCompression = true
+		o.owned = append(o.owned, t)
+		o.Verbatim = t
+	}
+	o.Public = nethttp.NewPublic(base, net.DefaultResolver)
+	return o
+}
+
+// Close closes the idle connections, other than those of the caller's round tripper. It never fails.
+func (o *Origins) Close() error {
+	o.Public.CloseIdleConnections()
+	for _, t := range o.owned {
+		t.CloseIdleConnections()
+	}
+	return nil
+}
+
+// defaultTransport is [http.DefaultTransport] with a pool that suits a proxy.
+func defaultTransport() *http.Transport {
+	t := &http.Transport{Proxy: http.ProxyFromEnvironment}
+	if standard, ok := http.DefaultTransport.(*http.Transport); ok {
+		t = standard.Clone()
+	}
+	t.MaxIdleConnsPerHost = 64
+	return t
+}
