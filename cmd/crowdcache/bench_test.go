@@ -71,10 +71,13 @@ func BenchmarkEmulate(b *testing.B) {
 					"offload": r.Offload, "messages": r.MessagesPerRequest, "hottest": r.HottestNodeShare,
 					"p50-ms": r.LatencyMs.P50, "p99-ms": r.LatencyMs.P99, "p99/direct": r.LatencyMs.P99 / r.DirectLatencyMs,
 					"lag-ms": r.StartLagMs.P99, "seconds": r.Seconds, "setup-seconds": r.SetupSeconds,
-					"peak-MB": r.PeakMemoryMB, "live-MB": r.LiveMemoryMB, "most-serves": r.MostBrowserServes,
-					"from-browsers": float64(r.Bytes.Peer) / float64(r.Bytes.Total()), "ns/op": 0,
+					"peak-MB": r.PeakMemoryMB, "live-MB": r.LiveMemoryMB, "ns/op": 0,
 				} {
 					b.ReportMetric(value, unit)
+				}
+				if r.MostBrowserServes != nil {
+					b.ReportMetric(*r.MostBrowserServes, "most-serves")
+					b.ReportMetric(float64(r.Bytes.Peer)/float64(r.Bytes.Total()), "from-browsers")
 				}
 			}
 		})
@@ -112,7 +115,10 @@ func BenchmarkPlacement(b *testing.B) {
 					b.ReportMetric(r.LatencyMs.P50/r.Variants["fixed"].LatencyMs.P50, "wait/fixed")
 					continue
 				}
-				icp := r.Variants["icp"]
+				dht, icp := r.Variants["dht"], r.Variants["icp"]
+				b.ReportMetric(r.MessagesPerRequest/dht.MessagesPerRequest, "messages/dht")
+				b.ReportMetric(float64(r.OriginRequests)/float64(dht.OriginRequests), "origin/dht")
+				b.ReportMetric(r.LatencyMs.Mean/dht.LatencyMs.Mean, "time/dht")
 				b.ReportMetric(r.MessagesPerRequest/icp.MessagesPerRequest, "messages/icp")
 				b.ReportMetric(float64(r.OriginRequests)/float64(icp.OriginRequests), "origin/icp")
 				b.ReportMetric(r.LatencyMs.Mean/icp.LatencyMs.Mean, "time/icp")

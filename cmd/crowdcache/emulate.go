@@ -104,10 +104,7 @@ func (e *emulateCmd) Run(ctx context.Context, c console) error {
 	if err := report.commit(); err != nil {
 		return fmt.Errorf("--report: %w", err)
 	}
-	if result.Failed+result.WrongBodies > 0 {
-		return fmt.Errorf("%d requests failed, and %d got a wrong body", result.Failed, result.WrongBodies)
-	}
-	return nil
+	return result.Err()
 }
 
 func (e *emulateCmd) print(out io.Writer, result *emulator.Result) error {

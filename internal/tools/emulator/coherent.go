@@ -139,7 +139,8 @@ func runCoherent(ctx context.Context, cfg Config, progress Progress) (*Result, e
 		done = min(int(time.Since(start).Seconds()*cfg.Rate), cfg.Requests)
 		progress("requests", done, cfg.Requests)
 	}
-	if running.Wait(); ctx.Err() != nil {
+	running.Wait()
+	if ctx.Err() != nil {
 		return nil, ctx.Err()
 	}
 
@@ -207,7 +208,7 @@ func (c *CoherentResult) rows(row func(name string, value func(*Result) string))
 func (c *CoherentResult) notes(cfg Config) []string {
 	return []string{
 		fmt.Sprintf("coherent: a home and %d edges, %v to %v away, seed %d. One edge is cut off early in the second phase.", cfg.Peers-1, nearestEdge, farthestEdge, cfg.Seed),
-		fmt.Sprintf("The nodes are the product's code, and the database a model that takes %v. Origin requests are its reads and writes.", databaseTime),
+		"Origin requests are the database's reads and writes.",
 		fmt.Sprintf("The fixed variant has %v. The best fixed threshold of each phase is from %d that were run beside these.", fixedThreshold, len(c.Sweep)),
 		fmt.Sprintf("With leases off, sync-all gave %d stale reads.", *c.StaleWithoutLeases),
 	}

@@ -12,7 +12,7 @@ import (
 func (c Config) variants() []string {
 	return map[string][]string{
 		"regional": {"none", "fixed", "demand"},
-		"groups":   {"none", "icp", "groups", "groups-copy"},
+		"groups":   {"none", "dht", "icp", "groups", "groups-copy"},
 		"coherent": {"origin-only", "sync-all", "fixed", "adaptive"},
 	}[c.Scenario]
 }
@@ -41,9 +41,9 @@ func compare(ctx context.Context, cfg Config, progress Progress) (*Result, error
 func combine(cfg Config, variants map[string]*Result) *Result {
 	names := cfg.variants()
 	whole := *variants[names[len(names)-1]]
-	whole.Failed, whole.WrongBodies, whole.Variants = 0, 0, variants
-	for _, v := range variants {
-		whole.Failed, whole.WrongBodies = whole.Failed+v.Failed, whole.WrongBodies+v.WrongBodies
+	whole.Variants = variants
+	for _, name := range names[:len(names)-1] {
+		whole.addFailures(variants[name])
 	}
 	return &whole
 }
@@ -65,7 +65,7 @@ func (r *Result) comparison() Table {
 	row("origin requests", func(v *Result) string { return humanize.Comma(v.OriginRequests) })
 	number("messages a request", "%.2f", func(v *Result) float64 { return v.MessagesPerRequest })
 	if r.Grid == nil {
-		row("failed, wrong bodies", func(v *Result) string { return fmt.Sprintf("%d, %d", v.Failed, v.WrongBodies) })
+		row("failed, wrong bodies", func(v *Result) string { return fmt.Sprintf("%d, %d", v.Failed, *v.WrongBodies) })
 		if r.Coherent != nil {
 			r.Coherent.rows(row)
 			return table

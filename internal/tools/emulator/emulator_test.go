@@ -2,9 +2,11 @@ package emulator_test
 
 import (
 	"bytes"
+	"encoding/json"
 	"fmt"
 	"maps"
 	"net/http"
+	"strconv"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -22,23 +24,32 @@ func run(t testing.TB, cfg emulator.Config) *emulator.Result {
 	t.Helper()
 	r, err := emulator.Run(t.Context(), cfg, func(string, int, int) {})
 	swarmtest.Must(t, err)
-	if r.Failed+r.WrongBodies > 0 {
-		t.Errorf("%d requests failed, and %d got a wrong body", r.Failed, r.WrongBodies)
-	}
+	swarmtest.Must(t, r.Err())
 	return r
 }
 
-// small has waits so long that the counts do not depend on the machine's speed.
+// runVirtual runs on synctest's clock, where the shipped waits hold on any machine.
+func runVirtual(t *testing.T, cfg emulator.Config) (r *emulator.Result) {
+	t.Helper()
+	cfg.OriginInMemory = true
+	synctest.Test(t, func(t *testing.T) { r = run(t, cfg) })
+	t.Log(r.Summary(), r.Misses)
+	return r
+}
+
 func small(scenario string, peers int) emulator.Config {
 	cfg := emulator.Defaults(scenario)
-	cfg.Peers, cfg.Size, cfg.Prefill, cfg.Wait = peers, 50<<10, true, 20*time.Second
+	cfg.Peers = peers
+	cfg.Size = 50 << 10
+	cfg.RTT = 20 * time.Millisecond
+	cfg.Prefill = true
 	return cfg
 }
 
 func TestThePapersMode(t *testing.T) {
 	cfg := small("paper", 110)
 	cfg.Trust, cfg.Reshare, cfg.Serves, cfg.Rate = "members", false, 10, 50
-	if r := run(t, cfg); r.OriginRequests < 10 || r.OriginRequests > 12 || r.OriginBytes != r.OriginRequests*int64(cfg.Size) {
+	if r := runVirtual(t, cfg); r.OriginRequests < 10 || r.OriginRequests > 12 || r.OriginBytes != r.OriginRequests*int64(cfg.Size) {
 		t.Errorf("110 readers at 10 serves took %d requests and %d bytes", r.OriginRequests, r.OriginBytes)
 	}
 }
@@ -46,7 +57,7 @@ func TestThePapersMode(t *testing.T) {
 func TestAHotKeySpillsOutward(t *testing.T) {
 	cfg := small("paper", 600)
 	cfg.Rate = 100
-	r := run(t, cfg)
+	r := runVirtual(t, cfg)
 	if r.Requests != 600 || r.OriginRequests != 2 || r.MessagesPerRequest > 15 || r.HottestNodeShare > 1 {
 		t.Errorf("got %v", r.Summary())
 	}
@@ -61,15 +72,15 @@ func TestAHotKeySpillsOutward(t *testing.T) {
 func TestABurstOnNodesThatJoinedForReal(t *testing.T) {
 	cfg := small("burst", 40)
 	cfg.Prefill, cfg.Loss = false, 0.01
-	if r := run(t, cfg); r.OriginRequests != 2 {
+	if r := runVirtual(t, cfg); r.OriginRequests != 2 {
 		t.Errorf("got %v", r.Summary())
 	}
 }
 
 func TestBrowsersServeEachOtherWithinTheirCount(t *testing.T) {
 	cfg := small("browsers", 300)
-	cfg.Rate, cfg.Serves, cfg.Wait, cfg.RTT = 60, 2, 4*time.Second, 10*time.Millisecond
-	if r := run(t, cfg); r.Requests != 297 || r.Offload < 0.9 || r.Bytes.Peer < r.Bytes.Node || r.MostBrowserServes > 2 {
+	cfg.Rate, cfg.Serves, cfg.RTT = 60, 2, 10*time.Millisecond
+	if r := runVirtual(t, cfg); r.Requests != 297 || r.Offload < 0.9 || r.Bytes.Peer < r.Bytes.Node || *r.MostBrowserServes > 2 {
 		t.Errorf("got %v", r.Summary())
 	}
 }
@@ -77,15 +88,15 @@ func TestBrowsersServeEachOtherWithinTheirCount(t *testing.T) {
 func TestAMashupWithASigningOrigin(t *testing.T) {
 	cfg := small("mashup", 100)
 	cfg.Sign, cfg.Size, cfg.Rate = true, 4<<10, 100
-	if r := run(t, cfg); r.LeastOriginRequests > 90 || float64(r.OriginRequests) > 1.25*float64(r.LeastOriginRequests) {
+	if r := runVirtual(t, cfg); r.LeastOriginRequests > 90 || float64(r.OriginRequests) > 1.25*float64(r.LeastOriginRequests) {
 		t.Errorf("got %v", r.Summary())
 	}
 }
 
-func TestNoRequestFailsWhenHalfTheNodesVanish(t *testing.T) {
-	cfg := small("churn", 100)
-	cfg.Rate, cfg.Wait = 50, 2*time.Second
-	if r := run(t, cfg); r.Requests < 60 || r.Requests > 90 {
+func TestTheOriginIsSparedWhenHalfTheNodesVanish(t *testing.T) {
+	cfg := small("churn", 200)
+	cfg.Rate = 50
+	if r := runVirtual(t, cfg); r.Requests < 120 || r.Requests > 180 || r.Offload < 0.95 {
 		t.Errorf("got %v", r.Summary())
 	}
 }
@@ -115,13 +126,13 @@ func TestTheUsersOwnOrigin(t *testing.T) {
 	}
 }
 
-func TestEveryBodyIsRightAmongLiars(t *testing.T) {
+func TestAmongLiarsEveryBodyIsRightAndTheOriginIsSpared(t *testing.T) {
 	cfg := small("hostile", 500)
-	cfg.Rate, cfg.Wait = 30, time.Second
-	r := run(t, cfg)
+	cfg.Rate = 30
+	r := runVirtual(t, cfg)
 	// Which liars a crowd this small meets is chance.
 	maps.DeleteFunc(r.Lies, func(_ liar.Lie, told int64) bool { return told == 0 })
-	if len(r.Lies) < 5 || r.Requests != 500 || r.Offload < 0.5 {
+	if len(r.Lies) < 5 || r.Requests != 500 || r.Offload < 0.95 {
 		t.Errorf("got %v", r.Summary())
 	}
 }
@@ -129,10 +140,16 @@ func TestEveryBodyIsRightAmongLiars(t *testing.T) {
 func TestAPurgeStopsEveryHolderAndSparesTheOrigin(t *testing.T) {
 	cfg := small("purge", 50)
 	cfg.Rate, cfg.RTT = 100, 10*time.Millisecond
-	r := run(t, cfg)
-	if p := r.Purge; p.Holders != 50 || p.StillServing > 0 || r.OriginRequests > 4 || r.Requests != 50 ||
-		r.OriginRequests == 0 && *r.StaleReads < 50 || p.LastStaleReadMs > p.StoppedMs.Max {
-		t.Errorf("got %v", r.Summary())
+	r := runVirtual(t, cfg)
+	if p := r.Purge; p.Holders != 50 || p.StoppedIn2s != 1 || p.StoppedMs.Max > 200 {
+		t.Errorf("the holders did not all stop at once: %v", r.Summary())
+	}
+	// Only a request that sets out while the purge is on its way, a few round trips, may get the old body.
+	if r.Requests != 50 || *r.StaleReads > 5 || r.Purge.LastStaleReadMs > 50 {
+		t.Errorf("the old body was read after the purge: %v", r.Summary())
+	}
+	if r.OriginRequests < 1 || r.OriginRequests > 3 {
+		t.Errorf("the new body was not fetched once and shared: %v", r.Summary())
 	}
 	var page bytes.Buffer
 	swarmtest.Must(t, r.WriteReport(&page))
@@ -164,8 +181,11 @@ func TestReplicasFollowARegionalCrowd(t *testing.T) {
 func TestAGroupSparesMessagesAndTheOrigin(t *testing.T) {
 	cfg := small("groups", 5)
 	cfg.Rate, cfg.Size, cfg.RTT = 50, 10<<10, 20*time.Millisecond
-	r := run(t, cfg)
-	none, icp, group := r.Variants["none"], r.Variants["icp"], r.Variants["groups-copy"]
+	r := runVirtual(t, cfg)
+	none, dht, icp, group := r.Variants["none"], r.Variants["dht"], r.Variants["icp"], r.Variants["groups-copy"]
+	if dht.OriginRequests >= none.OriginRequests || group.MessagesPerRequest > dht.MessagesPerRequest/2 {
+		t.Errorf("beside the DHT: %v", r.Summary())
+	}
 	if none.MessagesPerRequest > 0 || group.MessagesPerRequest > icp.MessagesPerRequest/2 || group.OriginRequests >= icp.OriginRequests {
 		t.Errorf("got %v", r.Summary())
 	}
@@ -196,4 +216,50 @@ func TestTheAdaptiveThresholdIsNeverStaleAndNearTheBest(t *testing.T) {
 			t.Error("no read was stale even with leases off")
 		}
 	})
+}
+
+func TestAResultSaysWhatWasModelledAndLeavesOutWhatWasNotMeasured(t *testing.T) {
+	paper := small("paper", 10)
+	changed := paper
+	changed.Serves, changed.Trust = 3, "members"
+	regional := emulator.Defaults("regional")
+	regional.Peers = 400
+	coherent := emulator.Defaults("coherent")
+	coherent.Peers, coherent.Requests = 3, 150
+	groups := small("groups", 3)
+	groups.Size = 1 << 10
+
+	for _, c := range []struct {
+		cfg        emulator.Config
+		says, omit []string
+	}{
+		{paper, []string{"Real: each node's engine", "shipped ones: stores of 64 MiB"}, []string{"mostBrowserServes", "staleReads"}},
+		{changed, []string{"trust members, not signed; serves 3, not 20"}, nil},
+		{small("browsers", 10), []string{"the browsers, which are Go code"}, nil},
+		{groups, []string{"replicas false, not true", "beta 6, not 4", "no DHT walk", "ICP"}, nil},
+		{regional, []string{"no DHT, store or link", "upper 60, not 20"}, []string{
+			"rateHeld", "startLagMs", "wrongBodies", "misses", "missLatencyMs", "directLatencyMs", "rttMs", "meanLoad", "peakMemoryMB",
+		}},
+		{coherent, []string{"the database, which takes 2ms"}, []string{"misses", "missLatencyMs", "directLatencyMs", "rttMs", "meanLoad", "liveMemoryMB"}},
+	} {
+		var r *emulator.Result
+		if c.cfg.Scenario == "regional" {
+			r = run(t, c.cfg)
+		} else {
+			r = runVirtual(t, c.cfg)
+		}
+		notes := strings.Join(r.Notes(), "\n")
+		for _, text := range c.says {
+			if !strings.Contains(notes, text) {
+				t.Errorf("%s does not say %q:\n%s", c.cfg.Scenario, text, notes)
+			}
+		}
+		figures, err := json.Marshal(r)
+		swarmtest.Must(t, err)
+		for _, name := range c.omit {
+			if strings.Contains(string(figures), strconv.Quote(name)) {
+				t.Errorf("%s gives %s", c.cfg.Scenario, name)
+			}
+		}
+	}
 }

@@ -42,7 +42,7 @@ func (c Config) side() int { return int(math.Round(math.Sqrt(float64(c.Peers))))
 
 func (c Config) checkRegional() error {
 	plain := Defaults(c.Scenario)
-	plain.Peers, plain.Rate, plain.Seed, plain.Size, plain.Prefill, plain.Wait = c.Peers, c.Rate, c.Seed, c.Size, c.Prefill, c.Wait
+	plain.Peers, plain.Rate, plain.Seed, plain.Size, plain.Prefill = c.Peers, c.Rate, c.Seed, c.Size, c.Prefill
 	switch side := c.side(); {
 	case side*side != c.Peers || side < 20:
 		return errors.New("--peers: regional has a square grid; write a square number of 400 or more, such as 2500")
@@ -66,6 +66,7 @@ type grid struct {
 	now      int
 	calendar map[int][]func()
 
+	made     int               // requests
 	waits    [gridCycles][]int // of the requests that were made in each cycle
 	replicas [gridCycles]int
 	atHome   [gridCycles]int
@@ -201,6 +202,7 @@ func (g *grid) makeRequests() {
 
 // read is a request by a reader at this node who keeps no copy, such as a browser before consent.
 func (n *gridNode) read() {
+	n.made++
 	made, holder := n.now, n.choose(nil)
 	if n.cfg.Variant == "demand" {
 		toward := holder.view.Self.At

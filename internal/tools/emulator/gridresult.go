@@ -1,7 +1,6 @@
 package emulator
 
 import (
-	"math"
 	"slices"
 	"time"
 )
@@ -85,23 +84,47 @@ func (g *grid) crowd(start int) Crowd {
 	return c
 }
 
+// point covers the stride that starts at a cycle.
+func (g *grid) point(start int) Point {
+	end := start + stride
+	p := Point{
+		Second:    (time.Duration(end) * cycle).Seconds(),
+		LatencyMs: new(g.waited([2]int{start, end})),
+		Replicas:  g.replicas[end-1],
+	}
+	for at := start; at < end; at++ {
+		p.Requests += float64(len(g.waits[at])) / (stride * cycle).Seconds()
+		p.OriginRequests += float64(g.atHome[at]) / (stride * cycle).Seconds()
+	}
+	size := float64(g.cfg.Size)
+	p.Bandwidth = &Bandwidth{OriginBytes: p.OriginRequests * size, Bytes: p.Requests * size}
+	return p
+}
+
 func (g *grid) result(setup time.Duration) *Result {
 	res := &Result{
-		Config: g.cfg, Peers: len(g.nodes), Misses: map[string]int{}, RateHeld: true,
-		Seconds: (gridCycles * cycle).Seconds(), SetupSeconds: setup.Seconds(),
+		Config:       g.cfg,
+		Method:       g.method(),
+		Peers:        len(g.nodes),
+		Requests:     g.made,
+		Seconds:      (gridCycles * cycle).Seconds(),
+		SetupSeconds: setup.Seconds(),
 		LatencyMs:    g.waited([2]int{firstCrowd, firstCrowd + crowdCycles}, [2]int{secondCrowd, secondCrowd + crowdCycles}),
-		PeakMemoryMB: math.Round(float64(heldMemory()) / 1e6), LiveMemoryMB: math.Round(float64(liveMemory()) / 1e6),
-		Grid: &GridResult{g.cfg.side(), milliseconds(cycle), []Crowd{g.crowd(firstCrowd), g.crowd(secondCrowd)}, g.frames},
+		Grid: &GridResult{
+			Side:    g.cfg.side(),
+			CycleMs: milliseconds(cycle),
+			Crowds:  []Crowd{g.crowd(firstCrowd), g.crowd(secondCrowd)},
+			Frames:  g.frames,
+		},
 	}
+	answered := 0
+	for at := range gridCycles {
+		answered += len(g.waits[at])
+		res.OriginRequests += int64(g.atHome[at])
+	}
+	res.Failed = g.made - answered
 	for at := 0; at < gridCycles; at += stride {
-		p := Point{Second: (time.Duration(at+stride) * cycle).Seconds(), LatencyMs: new(g.waited([2]int{at, at + stride})), Replicas: g.replicas[at+stride-1]}
-		for i := at; i < at+stride; i++ {
-			res.Requests, res.OriginRequests = res.Requests+len(g.waits[i]), res.OriginRequests+int64(g.atHome[i])
-			p.Requests += float64(len(g.waits[i])) / (stride * cycle).Seconds()
-			p.OriginRequests += float64(g.atHome[i]) / (stride * cycle).Seconds()
-		}
-		p.Bytes, p.OriginBytes = p.Requests*float64(g.cfg.Size), p.OriginRequests*float64(g.cfg.Size)
-		res.Timeline = append(res.Timeline, p)
+		res.Timeline = append(res.Timeline, g.point(at))
 	}
 	requests := float64(res.Requests)
 	for _, n := range g.nodes {

@@ -35,7 +35,7 @@ func (c Config) checkGroups() error {
 	case c.Rate == 0:
 		return errors.New("--rate: in groups, write the requests a second at each node")
 	case c.Trust != "members" || c.Sign || !c.Reshare:
-		return errors.New("groups has no DHT on which to find a witness or a lease; drop --trust, --sign and --reshare")
+		return errors.New("most variants of groups have no DHT on which to find a witness or a lease; drop --trust, --sign and --reshare")
 	case c.RTT < 10*time.Millisecond:
 		return errors.New("--rtt: groups go by round trips, so write 10ms or more")
 	}
@@ -77,13 +77,15 @@ func (c Config) originRTT() time.Duration {
 func (c Config) placement() string {
 	size, beta := groupSize, c.Beta
 	switch c.Variant {
-	case "none", "icp":
+	case "none", "dht", "icp":
 		size = 0
 	case "groups":
 		beta = 1_000_000
 	}
 	return fmt.Sprintf(`"replicas": %t, "groupSize": %d, "beta": %d, "eviction": %q`, c.Scenario != "groups", size, beta, c.Eviction)
 }
+
+func (c Config) usesDHT() bool { return c.Scenario != "groups" || c.Variant == "dht" }
 
 // search returns what a node has in place of the DHT. Under ICP that is a query to each of
 // the nodes that a group would have; the first hit wins, and a miss waits for them all.

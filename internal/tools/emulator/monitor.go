@@ -3,6 +3,7 @@ package emulator
 import (
 	"runtime"
 	"runtime/metrics"
+	"sort"
 	"sync"
 	"time"
 )
@@ -68,11 +69,37 @@ func (m *monitor) sample() {
 	m.points = append(m.points, Point{
 		Second:         now.at.Seconds(),
 		OriginRequests: float64(now.originRequests-m.last.originRequests) / seconds,
-		OriginBytes:    float64(now.originBytes-m.last.originBytes) / seconds,
-		MeanLoad:       float64(total) / float64(len(now.received)) / seconds,
-		HottestLoad:    float64(most) / seconds,
+		Bandwidth:      &Bandwidth{OriginBytes: float64(now.originBytes-m.last.originBytes) / seconds},
+		Load: &Load{
+			MeanLoad:    float64(total) / float64(len(now.received)) / seconds,
+			HottestLoad: float64(most) / seconds,
+		},
 	})
 	m.last = now
+}
+
+// timeline adds the requests to the points, and returns those.
+func (m *monitor) timeline(outcomes []outcome) []Point {
+	ended := make([][]time.Duration, len(m.points))
+	for _, o := range outcomes {
+		due := &m.points[m.pointAt(o.at)]
+		due.Requests += 1 / m.interval.Seconds()
+		due.Bytes += float64(o.size) / m.interval.Seconds()
+		end := m.pointAt(o.at + o.latency)
+		ended[end] = append(ended[end], o.latency)
+	}
+	for i, times := range ended {
+		if times != nil {
+			m.points[i].LatencyMs = new(quantiles(times))
+		}
+	}
+	return m.points
+}
+
+// pointAt returns the index of the point that covers a time.
+func (m *monitor) pointAt(t time.Duration) int {
+	i := sort.Search(len(m.points), func(i int) bool { return m.points[i].Second >= t.Seconds() })
+	return min(i, len(m.points)-1)
 }
 
 // messagesSince returns the requests that all nodes received, and the most that one did.

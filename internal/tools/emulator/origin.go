@@ -58,6 +58,12 @@ func newOrigin(ctx context.Context, cfg Config, p plan) (o *origin, err error) {
 			o.newBody = append(o.newBody, ^b)
 		}
 	}
+	if cfg.OriginInMemory {
+		pipes := newPipeListener()
+		o.listener = pipes
+		o.transport.DialContext = pipes.dial
+		return o, nil
+	}
 	o.listener, err = new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0")
 	return o, err
 }

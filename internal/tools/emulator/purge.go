@@ -75,7 +75,7 @@ func (r *run) purge(ctx context.Context, direct time.Duration, began time.Time, 
 	}
 
 	res := r.result(m, direct, r.start.Sub(began))
-	res.Failed, res.WrongBodies = res.Failed+before.Failed, res.WrongBodies+before.WrongBodies
+	res.addFailures(before)
 	res.Purge, res.StaleReads = p, new(0)
 	p.StillServing, p.StoppedIn2s, p.StoppedMs = p.Holders-len(p.stopped), p.stoppedBy(purgeGoal), quantiles(p.stopped)
 	for _, o := range r.outcomes {

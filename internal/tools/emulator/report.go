@@ -80,7 +80,7 @@ func (r *Result) variantCharts() (charts []*chart.Chart[int]) {
 	}
 	plot := func(title, unit string, log bool, value func(Point) float64) {
 		c, names := &chart.Chart[int]{Title: title, Unit: unit, XUnit: xUnit, Log: log}, r.Config.variants()
-		classes := []string{"baseline", "worst", "second", ""}
+		classes := []string{"baseline", "worst", "second", "third", ""}
 		classes[len(names)-1] = "main"
 		for i, name := range names {
 			timeline := r.Variants[name].Timeline

@@ -107,11 +107,14 @@ func (r *run) makeSite() (ed25519.PrivateKey, error) {
 	if r.cfg.URL == "" {
 		match = strings.TrimSuffix(match, "0") + "*"
 	}
-	file := fmt.Appendf(nil, `{"site": "emulated", "keys": [%q], "waitMs": %d, "leaseWaitMs": %d, "placement": {%s},
-		"routes": [{"match": %q, "maxAge": 3600, "serves": %d, "reshare": %t, "trust": %q}]}`,
-		site.FormatKey(public), r.cfg.Wait.Milliseconds(), 5*r.cfg.Wait.Milliseconds(), r.cfg.placement(),
-		match, r.cfg.Serves, r.cfg.Reshare, r.cfg.Trust)
-	if r.site, err = site.Parse("the run's site file", file, nil); err != nil || r.cfg.URL != "" {
+	route := fmt.Sprintf(`"match": %q, "serves": %d, "reshare": %t, "trust": %q`, match, r.cfg.Serves, r.cfg.Reshare, r.cfg.Trust)
+	if r.cfg.URL != "" {
+		route += `, "maxAge": 3600` // The built-in origin states lifetimes, and the user's may not.
+	}
+	file := fmt.Appendf(nil, `{"site": "emulated", "keys": [%q], "placement": {%s}, "routes": [{%s}]}`,
+		site.FormatKey(public), r.cfg.placement(), route)
+	r.site, err = site.Parse("the run's site file", file, nil)
+	if err != nil || r.cfg.URL != "" {
 		return key, err
 	}
 	return key, r.origin.serve(r.plan, file, key)

@@ -1,6 +1,6 @@
-// Package emulator runs a flash crowd of real peers in one process. Every peer has
-// the product's engine, store and wire encoding, and every node a real kad-dht. Only
-// the links are replaced, by package memnet. The origin is a real HTTP server.
+// Package emulator runs a flash crowd in one process. In most scenarios the nodes are the
+// product's own, and only their links are replaced, by package memnet. method.go says for
+// each scenario what is real and what is a model.
 package emulator
 
 import (
@@ -27,8 +27,6 @@ type Config struct {
 	Serves  int    `json:"serves"`
 	Reshare bool   `json:"reshare"`
 	Trust   string `json:"trust"`
-	// Wait is the site's waitMs. Its leaseWaitMs is five times that, as by default.
-	Wait time.Duration `json:"-"`
 	// Sign has the origin sign, where otherwise a witness does.
 	Sign bool `json:"sign"`
 
@@ -49,6 +47,8 @@ type Config struct {
 
 	// URL is an origin of the user's own, in place of the built-in one.
 	URL string `json:"url,omitempty"`
+	// OriginInMemory reaches the built-in origin without sockets, so that a test can run on a virtual clock.
+	OriginInMemory bool `json:"-"`
 }
 
 // The links, in bits a second.
@@ -86,7 +86,7 @@ func Scenarios() []string {
 func Defaults(scenario string) Config {
 	c := Config{
 		Scenario: scenario, Peers: 10_000, Rate: 200, Size: 100 << 10, Seed: 1,
-		Serves: 20, Reshare: true, Trust: "signed", Wait: time.Second, Beta: 4, Eviction: "lru",
+		Serves: 20, Reshare: true, Trust: "signed", Beta: 4, Eviction: "lru",
 	}
 	switch scenario {
 	case "burst":
@@ -108,7 +108,8 @@ func Defaults(scenario string) Config {
 
 // SetPeers sets Peers, and what follows from that by default.
 func (c *Config) SetPeers(n int) {
-	if c.Peers = n; c.Scenario == "groups" {
+	c.Peers = n
+	if c.Scenario == "groups" {
 		c.Rate = min(12, 240/float64(max(n, 1))) // which two cores can hash
 	}
 }

@@ -95,7 +95,7 @@ func (s *swarm) start(ctx context.Context, key ed25519.PrivateKey, lies map[int]
 			s.liars = append(s.liars, &liar.Host{Host: h, Lie: lie, SiteKey: s.site.Keys[0]})
 			cfg.Host = s.liars[len(s.liars)-1]
 		}
-		if s.cfg.Scenario == "groups" {
+		if !s.cfg.usesDHT() {
 			cfg.Search = s.cfg.search(h, hosts)
 		}
 		if i == 0 && (s.cfg.Trust == "signed" || s.cfg.Scenario == "purge") {

@@ -7,7 +7,6 @@ import (
 	"encoding/binary"
 	"fmt"
 	"log/slog"
-	"math"
 	"slices"
 	"strconv"
 	"sync"
@@ -207,16 +206,30 @@ func (t *trial) result(variant string, setup time.Duration) *Result {
 	defer t.mu.Unlock()
 	requests := float64(len(t.attempts))
 	r := &Result{
-		Config: t.cfg, Peers: t.cfg.Peers, Requests: len(t.attempts), StaleReads: new(0), Misses: map[string]int{},
-		OriginRequests: int64(len(t.queries)), OriginBytes: t.reads * int64(t.cfg.Size), Offload: 1 - float64(len(t.queries))/requests,
-		Seconds: t.took.Seconds(), SetupSeconds: setup.Seconds(), LatencyMs: latencyOf(t.attempts), DirectLatencyMs: milliseconds(databaseTime),
-		PeakMemoryMB: math.Round(float64(heldMemory()) / 1e6), Coherent: &CoherentResult{Phases: t.phases()}, Timeline: t.timeline(),
+		Config:      t.cfg,
+		Method:      t.method(),
+		Peers:       t.cfg.Peers,
+		Requests:    len(t.attempts),
+		WrongBodies: new(0),
+		StaleReads:  new(0),
+
+		OriginRequests: int64(len(t.queries)),
+		OriginBytes:    t.reads * int64(t.cfg.Size),
+		Offload:        1 - float64(len(t.queries))/requests,
+
+		Seconds:      t.took.Seconds(),
+		SetupSeconds: setup.Seconds(),
+		LatencyMs:    latencyOf(t.attempts),
+		Coherent:     &CoherentResult{Phases: t.phases()},
+		Timeline:     t.timeline(),
 	}
 	r.Config.Variant = variant
 	var lags []time.Duration
 	for _, a := range t.attempts {
-		lags, r.Coherent.Failovers = append(lags, a.lag), r.Coherent.Failovers+a.failovers
-		if r.count(a.outcome); a.stale {
+		lags = append(lags, a.lag)
+		r.Coherent.Failovers += a.failovers
+		r.count(a.outcome)
+		if a.stale {
 			*r.StaleReads++
 		}
 		switch a.Source {
@@ -228,8 +241,7 @@ func (t *trial) result(variant string, setup time.Duration) *Result {
 			r.Bytes.Origin += a.size
 		}
 	}
-	r.StartLagMs = quantiles(lags)
-	r.RateHeld = r.StartLagMs.P99 <= milliseconds(maxLag)
+	r.Pacing = newPacing(lags)
 	for _, h := range t.hosts {
 		r.MessagesPerRequest += float64(h.Received()) / requests
 		r.HottestNodeShare = max(r.HottestNodeShare, float64(h.Received())/requests)
