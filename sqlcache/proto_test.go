@@ -13,12 +13,12 @@ func TestMessagesAgreeWithTheProtoFile(t *testing.T) {
 		Structs: []codec.Struct{new(command), new(reply)},
 		Enums: map[string]map[string]int{
 			"Verb": {
-				"Query":    int(toQuery),
-				"Exec":     int(toExec),
-				"Ping":     int(toPing),
-				"Begin":    int(toBegin),
-				"Commit":   int(toCommit),
-				"RollBack": int(toRollBack),
+				"Query":    int(verbQuery),
+				"Exec":     int(verbExec),
+				"Ping":     int(verbPing),
+				"Begin":    int(verbBegin),
+				"Commit":   int(verbCommit),
+				"Rollback": int(verbRollback),
 			},
 		},
 	})

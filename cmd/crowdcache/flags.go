@@ -41,15 +41,18 @@ func (f *swarmFlags) config(c console) (cfg crowdcache.Config, err error) {
 		return cfg, fmt.Errorf("--log-level: %w", err)
 	}
 	options := &slog.HandlerOptions{Level: level}
-	if cfg.Log = slog.New(slog.NewTextHandler(c.err, options)); f.LogFormat == "json" {
+	cfg.Log = slog.New(slog.NewTextHandler(c.err, options))
+	if f.LogFormat == "json" {
 		cfg.Log = slog.New(slog.NewJSONHandler(c.err, options))
 	}
 	cfg.Bootstrap = f.Bootstrap
-	if cfg.Site, err = crowdcache.LoadSite(f.Site); err != nil {
+	cfg.Site, err = crowdcache.LoadSite(f.Site)
+	if err != nil {
 		return cfg, fmt.Errorf("--site: %s", strings.ReplaceAll(err.Error(), "\n", "\n"+strings.Repeat(" ", len("crowdcache: --site: "))))
 	}
 	if f.SwarmKey != "" {
-		if cfg.SwarmKey, err = keyfile.ReadSwarm(f.SwarmKey); err != nil {
+		cfg.SwarmKey, err = keyfile.ReadSwarm(f.SwarmKey)
+		if err != nil {
 			return cfg, fmt.Errorf("--swarm-key: %w", err)
 		}
 	}

@@ -147,7 +147,8 @@ func (g *getCmd) request(ctx context.Context, stdin io.Reader) (*http.Request, e
 
 	for _, line := range g.Header {
 		name, value, _ := strings.Cut(line, ":")
-		if value = strings.TrimSpace(value); strings.EqualFold(name, "Host") {
+		value = strings.TrimSpace(value)
+		if strings.EqualFold(name, "Host") {
 			req.Host = value
 		} else {
 			req.Header.Add(name, value)

@@ -68,14 +68,16 @@ but only for what is the same for a visitor who is logged in.
 
 // AfterApply checks the two URLs.
 func (i *initCmd) AfterApply() (err error) {
-	if i.site, err = parseURL(i.URL); err != nil {
+	i.site, err = parseURL(i.URL)
+	if err != nil {
 		return err
 	}
 	usual := "https://node." + strings.TrimPrefix(strings.ToLower(i.site.Hostname()), "www.")
 	if onThisMachine(i.site) || net.ParseIP(i.site.Hostname()) != nil {
 		usual = "http://" + net.JoinHostPort(i.site.Hostname(), "4080")
 	}
-	if i.node, err = parseURL(strings.TrimRight(cmp.Or(i.Node, usual), "/")); err != nil {
+	i.node, err = parseURL(strings.TrimRight(cmp.Or(i.Node, usual), "/"))
+	if err != nil {
 		return fmt.Errorf("--node: %w", err)
 	}
 	if i.site.Scheme == "https" && i.node.Scheme != "https" && !onThisMachine(i.node) {

@@ -65,7 +65,8 @@ func TestEveryFlagHasHelpAVariableAndAPlaceInTheManual(t *testing.T) {
 			if other, seen := meaning[f.Envs[0]]; seen && other != f.Help {
 				t.Errorf("%s means two things", f.Envs[0])
 			}
-			if meaning[f.Envs[0]] = f.Help; !bytes.Contains(manual, []byte("--"+f.Name)) {
+			meaning[f.Envs[0]] = f.Help
+			if !bytes.Contains(manual, []byte("--"+f.Name)) {
 				t.Errorf("the manual lacks --%s", f.Name)
 			}
 		}
@@ -228,7 +229,8 @@ func TestProgress(t *testing.T) {
 		ContentLength: 5000, Body: io.NopCloser(bytes.NewReader(make([]byte, 5000))),
 	}, &terminal)
 	n, _ := io.Copy(io.Discard, body)
-	if finish(); n != 5000 || !strings.Contains(terminal.String(), "hit; detail=node 100%") {
+	finish()
+	if n != 5000 || !strings.Contains(terminal.String(), "hit; detail=node 100%") {
 		t.Errorf("%d bytes, and the terminal shows %q", n, &terminal)
 	}
 }

@@ -41,7 +41,8 @@ func TestSIGHUPReloadsTheSiteFile(t *testing.T) {
 	if p.status().Witnesses != 1 {
 		t.Fatal("it knows no witness")
 	}
-	if reload(p, `ed25519:[^"]*`, otherKey, "reloaded the site file"); p.status().Witnesses != 0 {
+	reload(p, `ed25519:[^"]*`, otherKey, "reloaded the site file")
+	if p.status().Witnesses != 0 {
 		t.Error("it would still send queries to a witness whose key is retired")
 	}
 }

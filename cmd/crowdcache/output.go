@@ -34,7 +34,8 @@ func openOutput(path string, stdout io.Writer) (*output, error) {
 			return &output{Writer: f, file: f}, err
 		}
 		mode = info.Mode().Perm()
-		if path, err = filepath.EvalSymlinks(path); err != nil {
+		path, err = filepath.EvalSymlinks(path)
+		if err != nil {
 			return nil, err
 		}
 	}

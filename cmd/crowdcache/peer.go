@@ -56,7 +56,8 @@ func (p *peerCmd) AfterApply() (err error) {
 	case p.Gateway == "" && p.Origin != "":
 		return errors.New("--origin needs --gateway; add where to serve it, such as --gateway 127.0.0.1:8080")
 	case p.Origin != "":
-		if p.origin, err = parseURL(p.Origin); err != nil {
+		p.origin, err = parseURL(p.Origin)
+		if err != nil {
 			return fmt.Errorf("--origin: %w", err)
 		}
 		if p.origin.User != nil || p.origin.RawQuery != "" || p.origin.Fragment != "" {
@@ -84,7 +85,8 @@ func (p *peerCmd) Run(ctx context.Context, c console) (err error) {
 	cfg.Data, cfg.Listen, cfg.MDNS, cfg.WitnessRate = p.Data, p.Listen, p.MDNS, p.WitnessRate
 	cfg.StoreSize, cfg.UploadLimit, cfg.Region = int64(p.StoreSize), int64(p.UploadLimit), p.Region
 	if p.Key != "" {
-		if cfg.Key, err = crowdcache.LoadKey(p.Key); err != nil {
+		cfg.Key, err = crowdcache.LoadKey(p.Key)
+		if err != nil {
 			return fmt.Errorf("--key: %w", err)
 		}
 	}
@@ -92,13 +94,15 @@ func (p *peerCmd) Run(ctx context.Context, c console) (err error) {
 	web, gateway, admin := &endpoint{flag: "web", addr: p.Web}, &endpoint{flag: "gateway", addr: p.Gateway}, &endpoint{flag: "admin", addr: p.Admin}
 	endpoints := slices.DeleteFunc([]*endpoint{web, gateway, admin}, func(e *endpoint) bool { return e.addr == "" })
 	for _, e := range endpoints {
-		if e.listener, err = new(net.ListenConfig).Listen(ctx, "tcp", string(e.addr)); err != nil {
+		e.listener, err = new(net.ListenConfig).Listen(ctx, "tcp", string(e.addr))
+		if err != nil {
 			return fmt.Errorf("--%s: %w; choose a free port on one of this machine's addresses", e.flag, err)
 		}
 		defer e.listener.Close()
 	}
 	if p.Web != "" {
-		if cfg.Web, web.tls, err = p.openWeb(ctx, web.listener.Addr(), p.Data, cfg.Log); err != nil {
+		cfg.Web, web.tls, err = p.openWeb(ctx, web.listener.Addr(), p.Data, cfg.Log)
+		if err != nil {
 			return err
 		}
 		defer cfg.Web.STUN.Close()
@@ -115,7 +119,8 @@ func (p *peerCmd) Run(ctx context.Context, c console) (err error) {
 		cfg.Log.Info("other peers can join with", "bootstrap", addr)
 	}
 
-	if admin.handler = peer.AdminHandler(); p.Web != "" {
+	admin.handler = peer.AdminHandler()
+	if p.Web != "" {
 		web.handler = peer.WebHandler()
 	}
 	if p.origin != nil {

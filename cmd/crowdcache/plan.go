@@ -149,7 +149,8 @@ func (p *planCmd) print(c console, made *plan.Plan, siteFile []byte) error {
 	case p.JSON:
 		return printJSON(c.out, made)
 	case p.Site != "":
-		if siteFile = made.FillIn(siteFile); p.crlf {
+		siteFile = made.FillIn(siteFile)
+		if p.crlf {
 			siteFile = bytes.ReplaceAll(siteFile, []byte("\n"), []byte("\r\n"))
 		}
 		if len(siteFile) > site.MaxFile {

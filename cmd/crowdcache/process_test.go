@@ -189,7 +189,8 @@ func TestOneProcessTakesOverFromAKilledOne(t *testing.T) {
 	var first sync.Once
 	c := newCluster(t, patient, "members", func(w http.ResponseWriter, r *http.Request) {
 		hangs := false
-		if first.Do(func() { hangs = true }); hangs {
+		first.Do(func() { hangs = true })
+		if hangs {
 			close(fetching)
 			<-r.Context().Done()
 		}

@@ -40,7 +40,8 @@ func (p *purgeCmd) Run(ctx context.Context, c console) (err error) {
 	if err != nil {
 		return err
 	}
-	if cfg.Key, err = crowdcache.LoadKey(p.Key); err != nil {
+	cfg.Key, err = crowdcache.LoadKey(p.Key)
+	if err != nil {
 		return fmt.Errorf("--key: %w", err)
 	}
 	cfg.ClientOnly = true

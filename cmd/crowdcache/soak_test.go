@@ -100,7 +100,8 @@ func BenchmarkSoak(b *testing.B) {
 			early, late = early+samples[quarter+i][j], late+samples[3*quarter+i][j]
 		}
 		b.ReportMetric(late/float64(quarter), name)
-		if b.ReportMetric(late/early, name+"-growth"); late/early > 1.15 {
+		b.ReportMetric(late/early, name+"-growth")
+		if late/early > 1.15 {
 			b.Errorf("%s grew %.2f times", name, late/early)
 		}
 	}

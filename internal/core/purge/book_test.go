@@ -59,7 +59,8 @@ func TestAReplayLeavesNewerContentAlone(t *testing.T) {
 	if !b.Covers(copyOf(1, 100)) || b.Covers(copyOf(1, 101)) || b.Covers(copyOf(3, 0)) {
 		t.Error("it must cover its own target, up to its own time")
 	}
-	if s.add(b, s.purge(1, 200)); !b.Covers(copyOf(1, 101)) || b.Has(s.purge(1, 100)) {
+	s.add(b, s.purge(1, 200))
+	if !b.Covers(copyOf(1, 101)) || b.Has(s.purge(1, 100)) {
 		t.Error("a later purge has not replaced it")
 	}
 }
@@ -70,7 +71,8 @@ func TestAnyOfACopysTagsCoversIt(t *testing.T) {
 	s.add(b, wire.NewPurge(s.site, s.key, tag, at(100)))
 	for tags, want := range map[string]bool{"b": true, "a\tb c": true, "a,b": true, "ab B": false} {
 		f := copyOf(1, 0)
-		if f.Header = (policy.Header{"surrogate-key": {"x", tags}}); b.Covers(f) != want {
+		f.Header = (policy.Header{"surrogate-key": {"x", tags}})
+		if b.Covers(f) != want {
 			t.Errorf("%q: want %t", tags, want)
 		}
 	}
@@ -120,7 +122,8 @@ func TestBooksReconcile(t *testing.T) {
 	missed := func(b *Book, since int) (purges []wire.Purge) {
 		pages := full.Answer(b.Request(at(since).UnixMilli()))
 		for i, page := range pages {
-			if purges = append(purges, page.Purges...); page.More != (i < len(pages)-1) || len(page.Purges) > wire.MaxPurges {
+			purges = append(purges, page.Purges...)
+			if page.More != (i < len(pages)-1) || len(page.Purges) > wire.MaxPurges {
 				t.Errorf("page %d has %d, and More is %t", i, len(page.Purges), page.More)
 			}
 		}

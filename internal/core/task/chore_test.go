@@ -26,7 +26,8 @@ func TestAChoreRunsWhenWokenAndWhenItSays(t *testing.T) {
 		time.Sleep(3 * time.Second)
 		group.Close()
 		chore.Wake()
-		if time.Sleep(time.Minute); !slices.Equal(began, []float64{5, 7, 19, 25}) {
+		time.Sleep(time.Minute)
+		if !slices.Equal(began, []float64{5, 7, 19, 25}) {
 			t.Error(began)
 		}
 	})

@@ -183,7 +183,8 @@ func FuzzRead(f *testing.F) {
 			return
 		}
 		once := encode(t, m)
-		if m, err = wire.Read(bytes.NewReader(once)); err != nil || !bytes.Equal(encode(t, m), once) {
+		m, err = wire.Read(bytes.NewReader(once))
+		if err != nil || !bytes.Equal(encode(t, m), once) {
 			t.Errorf("%x does not survive a second trip: %v", once, err)
 		}
 	})

@@ -114,7 +114,8 @@ func TestThePathAndItsNeighboursCountAndTheLastHopCountsDouble(t *testing.T) {
 	if w.letters > 30 {
 		t.Errorf("100 requests took %d messages", w.letters)
 	}
-	if w.pass(Window); len(w.counts()) > 0 {
+	w.pass(Window)
+	if len(w.counts()) > 0 {
 		t.Errorf("after a window the counts are %v", w.counts())
 	}
 }
@@ -122,11 +123,13 @@ func TestThePathAndItsNeighboursCountAndTheLastHopCountsDouble(t *testing.T) {
 func TestAReplicaComesAboveUpperIsMadeKnownAndGoesBelowLower(t *testing.T) {
 	w := newTown(t, `"upper": 10, "lower": 3`)
 	w.read("B", 5)
-	if w.pass(5 * time.Second); w.nodes["D"].holds {
+	w.pass(5 * time.Second)
+	if w.nodes["D"].holds {
 		t.Fatal("a replica at the threshold")
 	}
 	w.read("B", 1)
-	if w.pass(5 * time.Second); !w.nodes["D"].holds || w.nodes["C"].holds {
+	w.pass(5 * time.Second)
+	if !w.nodes["D"].holds || w.nodes["C"].holds {
 		t.Fatalf("with the counts %v, only D should have one", w.counts())
 	}
 	w.expectNearest("a", "D")
@@ -138,7 +141,8 @@ func TestAReplicaComesAboveUpperIsMadeKnownAndGoesBelowLower(t *testing.T) {
 	if !w.nodes["D"].holds {
 		t.Fatal("it was dropped between the thresholds")
 	}
-	if w.pass(2 * Window); w.nodes["D"].holds {
+	w.pass(2 * Window)
+	if w.nodes["D"].holds {
 		t.Fatal("it outlasts the demand")
 	}
 	w.expectNearest("a", "")
@@ -177,7 +181,8 @@ func TestATenantsDemandReachesItsOwner(t *testing.T) {
 	w.pass(3 * time.Second)
 	w.read("x", 1)
 	w.pass(time.Second)
-	if w.expectNearest("x", "A"); w.nodes["x"].holds {
+	w.expectNearest("x", "A")
+	if w.nodes["x"].holds {
 		t.Error("the tenant took a replica of its own")
 	}
 }
@@ -186,7 +191,8 @@ func TestRoutesWithNoReplicasAreNotCounted(t *testing.T) {
 	for _, route := range []string{`"upper": 0`, `"reshare": false`} {
 		w := newTown(t, route)
 		w.read("B", 100)
-		if w.pass(3 * time.Second); len(w.counts()) > 0 {
+		w.pass(3 * time.Second)
+		if len(w.counts()) > 0 {
 			t.Errorf("%s: %v", route, w.counts())
 		}
 	}
@@ -256,7 +262,8 @@ func TestAReplicaThatCannotBeHadIsTriedEverLessOften(t *testing.T) {
 	r, tries := w.nodes["B"], 0
 	for range 10 * time.Minute / Interval {
 		w.read("B", 1)
-		if w.now = w.now.Add(Interval); len(r.Tick(w.now).Take) > 0 {
+		w.now = w.now.Add(Interval)
+		if len(r.Tick(w.now).Take) > 0 {
 			tries++
 			r.Taken(w.now, digest.Key{})
 		}

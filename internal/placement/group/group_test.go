@@ -55,7 +55,8 @@ func (p *pair) renew() {
 }
 
 func (p *pair) set(i int, f *fmd.FMD) {
-	if p.held[key(i)] = f; f == nil {
+	p.held[key(i)] = f
+	if f == nil {
 		delete(p.held, key(i))
 	}
 	p.ledger.Touch(key(i))
@@ -98,7 +99,8 @@ func TestAFollowerGetsAllAndThenOnlyChanges(t *testing.T) {
 		p.set(0, nil)
 		p.set(1, p.held[key(1)])
 		p.set(3000, object(3000))
-		if p.renew(); p.settle() != 2 {
+		p.renew()
+		if p.settle() != 2 {
 			p.Error("more than the two changes were sent")
 		}
 		p.expectAgreement(3001)
@@ -149,7 +151,8 @@ func TestAMissedUpdateRepairsItself(t *testing.T) {
 func TestALongLedgerStartsAgain(t *testing.T) {
 	inPair(t, func(p *pair) {
 		for i := range 2 * group.MaxHeld {
-			if p.set(i, object(i)); i >= 10 {
+			p.set(i, object(i))
+			if i >= 10 {
 				p.set(i-10, nil)
 			}
 			if i%500 == 0 {
@@ -167,7 +170,8 @@ func TestALongLedgerStartsAgain(t *testing.T) {
 func TestAFollowerThatDoesNotRenewIsForgotten(t *testing.T) {
 	inPair(t, func(p *pair) {
 		time.Sleep(4 * group.Renewal)
-		if p.set(0, object(0)); p.settle() > 0 || p.ledger.Touch(key(0)) {
+		p.set(0, object(0))
+		if p.settle() > 0 || p.ledger.Touch(key(0)) {
 			p.Error("it is still followed")
 		}
 	})

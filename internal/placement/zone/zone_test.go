@@ -95,7 +95,8 @@ func (s *space) check() (owners []wire.Contact) {
 		for range 10 {
 			target, at := s.point(), from
 			for next, goes := at, true; goes; next, goes = s.nodes[at.ID].View().Next(target) {
-				if at = next; s.nodes[at.ID] == nil {
+				at = next
+				if s.nodes[at.ID] == nil {
 					s.Fatalf("a message went to %s, which has left", at.ID)
 				}
 			}
@@ -159,7 +160,8 @@ func TestOnAGridAZoneHasFourNeighbours(t *testing.T) {
 	for _, c := range zone.Borders(around[12].At, around) {
 		ids = append(ids, c.ID)
 	}
-	if slices.Sort(ids); !slices.Equal(ids, []wire.PeerID{"h", "l", "n", "r"}) {
+	slices.Sort(ids)
+	if !slices.Equal(ids, []wire.PeerID{"h", "l", "n", "r"}) {
 		t.Error(ids)
 	}
 }

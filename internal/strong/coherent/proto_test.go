@@ -12,7 +12,7 @@ func TestMessagesAgreeWithTheProtoFile(t *testing.T) {
 		File:    "strong.proto",
 		Structs: []codec.Struct{new(hello), new(notice), new(report), new(question), new(answer)},
 		Enums: map[string]map[string]int{
-			"Purpose": {"Join": int(toJoin), "Read": int(toRead), "Call": int(toCall), "Ping": int(toPing)},
+			"Purpose": {"Join": int(purposeJoin), "Read": int(purposeRead), "Call": int(purposeCall), "Ping": int(purposePing)},
 		},
 	})
 }

@@ -58,7 +58,8 @@ func TestClientsAreLimitedByAddress(t *testing.T) {
 	if admitted("[2001:db8::1]:1") != maxClientsPerAddress || admitted("[2001:db8::2]:2") != 0 || admitted("192.0.2.1:1") != maxClientsPerAddress {
 		t.Error("an address, or a /64, did not get exactly its share")
 	}
-	if c.leave(from("192.0.2.1:1")); admitted("[::ffff:192.0.2.1]:9") != 1 {
+	c.leave(from("192.0.2.1:1"))
+	if admitted("[::ffff:192.0.2.1]:9") != 1 {
 		t.Error("a place that was left was not given out again")
 	}
 	if n := admitted("127.0.0.1:1"); n != maxClients-2*maxClientsPerAddress {

@@ -147,7 +147,8 @@ func newGrid(cfg Config) (*grid, error) {
 		}
 		n.view.Neighbours = zone.Borders(n.view.Self.At, around)
 		onLattice := n.x%fixedSpacing == fixedSpacing/2 && n.y%fixedSpacing == fixedSpacing/2
-		if n.holds = n == g.home || cfg.Variant == "fixed" && onLattice; n.holds {
+		n.holds = n == g.home || cfg.Variant == "fixed" && onLattice
+		if n.holds {
 			g.fixed = append(g.fixed, n)
 		}
 	}
@@ -213,7 +214,8 @@ func (n *gridNode) read() {
 		n.wakes = 0
 	}
 	n.fetch(holder, func(from *gridNode, done int) {
-		if n.waits[made] = append(n.waits[made], done-made); from == n.home {
+		n.waits[made] = append(n.waits[made], done-made)
+		if from == n.home {
 			n.atHome[made]++
 		}
 	})

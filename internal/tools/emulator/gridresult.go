@@ -74,7 +74,8 @@ func (g *grid) crowd(start int) Crowd {
 	}
 	for at := start; at < end; at += stride {
 		wait := mean(at, at+stride)
-		if c.WaitMost = max(c.WaitMost, wait); wait >= c.WaitBefore {
+		c.WaitMost = max(c.WaitMost, wait)
+		if wait >= c.WaitBefore {
 			c.RecoveryCycles = new(at + stride - start)
 		}
 	}

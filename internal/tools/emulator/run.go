@@ -64,7 +64,8 @@ func runPeers(ctx context.Context, cfg Config, progress Progress) (*Result, erro
 	began, random := time.Now(), rand.New(rand.NewPCG(cfg.Seed, 0))
 	r := &run{swarm: &swarm{cfg: cfg, net: &memnet.Network{RTT: cfg.RTT, Loss: cfg.Loss}}, plan: newPlan(cfg, random)}
 	var err error
-	if r.origin, err = newOrigin(ctx, cfg, r.plan); err != nil {
+	r.origin, err = newOrigin(ctx, cfg, r.plan)
+	if err != nil {
 		return nil, err
 	}
 	defer r.origin.close()
@@ -144,7 +145,8 @@ func (r *run) crowd(ctx context.Context, progress Progress) *monitor {
 			r.vanish(vanish)
 		}
 		o := &r.outcomes[i]
-		switch r.requests.Add(1); {
+		r.requests.Add(1)
+		switch {
 		case v.peer >= len(r.nodes):
 			r.browsers.Go(func() { r.browse(ctx, staying, v, o) })
 		case r.plan.doomed[v.peer]:
@@ -196,7 +198,8 @@ func (r *run) request(ctx context.Context, e requester, v visit, due time.Durati
 	req := &policy.Request{Method: "GET", URL: r.origin.url(v.object), Header: policy.Header{}}
 	answer, err := e.Do(limited, req)
 	var right bool
-	switch o.Outcome = answer.Outcome; {
+	o.Outcome = answer.Outcome
+	switch {
 	case err != nil:
 	case answer.Response == nil:
 		right, err = r.direct(limited, v.object, o)

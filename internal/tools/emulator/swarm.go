@@ -77,7 +77,8 @@ func (s *swarm) start(ctx context.Context, key ed25519.PrivateKey, lies map[int]
 	for i := range hosts {
 		id, _ := multihash.Sum(strconv.AppendUint(nil, random.Uint64(), 10), multihash.SHA2_256, -1) // The hash is known.
 		var err error
-		if hosts[i], err = s.net.NewHost(peer.ID(id), nodeUplink); err != nil {
+		hosts[i], err = s.net.NewHost(peer.ID(id), nodeUplink)
+		if err != nil {
 			return err
 		}
 		if s.cfg.Scenario == "groups" {
@@ -175,7 +176,8 @@ func (s *swarm) settle(ctx context.Context) error {
 		if last >= 0 && total-last <= int64(len(s.nodes)/100) {
 			return nil
 		}
-		if last = total; !task.Sleep(ctx, quiet+4*s.cfg.RTT) {
+		last = total
+		if !task.Sleep(ctx, quiet+4*s.cfg.RTT) {
 			return ctx.Err()
 		}
 	}
@@ -197,7 +199,8 @@ func (s *swarm) pester(ctx context.Context, key digest.Key) (stop func()) {
 	var wg sync.WaitGroup
 	started := map[liar.Lie]int{}
 	for _, h := range s.liars {
-		if started[h.Lie]++; started[h.Lie] <= pesterers || !h.Lie.Pesters() {
+		started[h.Lie]++
+		if started[h.Lie] <= pesterers || !h.Lie.Pesters() {
 			wg.Go(func() { h.Pester(ctx, key, nearest, pesterInterval) })
 		}
 	}

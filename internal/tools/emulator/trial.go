@@ -82,7 +82,8 @@ func (t *trial) content(table int, version int64) []byte {
 
 func (t *trial) query(ctx context.Context, read bool) {
 	t.mu.Lock()
-	if t.queries = append(t.queries, time.Since(t.start)); read {
+	t.queries = append(t.queries, time.Since(t.start))
+	if read {
 		t.reads++
 	}
 	t.mu.Unlock()
@@ -93,7 +94,8 @@ func (t *trial) query(ctx context.Context, read bool) {
 func (t *trial) Read(ctx context.Context, q coherent.Query) ([]byte, time.Duration, error) {
 	table := int(q.Request[0])
 	value := t.content(table, t.versions[table].Load())
-	if t.query(ctx, true); t.uncached {
+	t.query(ctx, true)
+	if t.uncached {
 		return value, 0, nil
 	}
 	return value, policy.StrongLifetime, nil
@@ -178,7 +180,8 @@ func (t *trial) write(ctx context.Context, edge *coherent.Cluster, table int, _ 
 	}
 	defer link.Close()
 	message := []byte{byte(table)}
-	if _, err = link.Write(message); err == nil {
+	_, err = link.Write(message)
+	if err == nil {
 		_, err = link.Read(message)
 	}
 	return err

@@ -57,7 +57,8 @@ func (n *Network) NewHost(id peer.ID, uplink float64) (*Host, error) {
 		return nil, err
 	}
 	h.addrs = []ma.Multiaddr{addr}
-	if h.identified, err = h.bus.Emitter(new(event.EvtPeerIdentificationCompleted)); err != nil {
+	h.identified, err = h.bus.Emitter(new(event.EvtPeerIdentificationCompleted))
+	if err != nil {
 		return nil, err
 	}
 	n.hosts.Store(id, h)

@@ -30,7 +30,8 @@ func (s *stream) Read(p []byte) (n int, err error) {
 		s.segment, err = s.in.receive()
 	}
 	n = copy(p, s.segment[s.at:])
-	if s.at += n; s.at == len(s.segment) {
+	s.at += n
+	if s.at == len(s.segment) {
 		if cap(s.segment) == len(buffer{}) {
 			buffers.Put((*buffer)(s.segment[:cap(s.segment)]))
 		}

@@ -67,7 +67,8 @@ func (g *group) change(place int, amount int64) {
 	for i+1 < len(g.ranked) && g.ranked[i+1].amount > w.amount {
 		shift(i + 1)
 	}
-	if g.ranked[i], g.rank[place] = w, i; w.amount == 0 {
+	g.ranked[i], g.rank[place] = w, i
+	if w.amount == 0 {
 		g.ranked = g.ranked[:i]
 	}
 }
@@ -140,7 +141,8 @@ func (p *problem) anneal(ctx context.Context, start layout, size, steps int, hea
 		if to == from || g.total+g.hope(c, to) < least {
 			continue
 		}
-		if g.move(c, to); g.total < least {
+		g.move(c, to)
+		if g.total < least {
 			g.move(c, from)
 		} else if g.total > most {
 			most = g.total

@@ -99,7 +99,8 @@ func (in *Input) spelling(content string) string {
 		return content
 	}
 	first := cmp.Or(in.spellings[fold(content)], content)
-	if in.spellings[fold(content)] = first; first != content && !in.respelt {
+	in.spellings[fold(content)] = first
+	if first != content && !in.respelt {
 		in.notef("%q is taken for %q, as is any other content that differs only in case or spacing.", content, first)
 		in.respelt = true
 	}
@@ -115,7 +116,8 @@ func (in *Input) add(content, region string, amount *big.Rat, s sample) error {
 		in.demand[content] = map[string]*big.Rat{}
 	}
 	if first := cmp.Or(in.samples[content], s); amount.Sign() != 0 {
-		if in.samples[content] = first; strings.HasSuffix(s.text, "%") != strings.HasSuffix(first.text, "%") {
+		in.samples[content] = first
+		if strings.HasSuffix(s.text, "%") != strings.HasSuffix(first.text, "%") {
 			return fmt.Errorf("%s: the share is %q, and one of the same content is %q (%s); give both a percent sign, or neither", s.where, s.text, first.text, first.where)
 		}
 	}
@@ -167,7 +169,8 @@ func (in *Input) readServers(f File) error {
 		if line := lines[fold(s.name)]; line != 0 {
 			return t.errorf(r.line, "the server %q is also on line %d; give each one row, and a name of its own", s.name, line)
 		}
-		if s.place.area, err = in.areaOf(t, r); err != nil {
+		s.place.area, err = in.areaOf(t, r)
+		if err != nil {
 			return err
 		}
 		in.servers, lines[fold(s.name)] = append(in.servers, s), r.line

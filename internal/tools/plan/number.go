@@ -54,7 +54,8 @@ func (t *table) amounts(column string) ([]*big.Rat, error) {
 			return nil, t.errorf(r.line, "the %s is %q; write a number of 0 or more, such as 1200, 0.45 or 45%%", column, cell)
 		}
 		for i, amount := range []*big.Rat{point, comma} {
-			if readings[i] = append(readings[i], amount); amount != nil || ruledOut[i] != nil {
+			readings[i] = append(readings[i], amount)
+			if amount != nil || ruledOut[i] != nil {
 				continue
 			} else if other := ruledOut[1-i]; other != nil {
 				return nil, t.errorf(r.line, "the %s is %q, and on line %d it is %q; use one decimal mark throughout", column, cell, other.line, other.cells[column])

@@ -94,7 +94,8 @@ func (s small) exhaust(sets, size int) float64 {
 				next[c] = max(best[c], options[i][c])
 				sum += next[c]
 			}
-			if most = max(most, sum); left > 1 {
+			most = max(most, sum)
+			if left > 1 {
 				most = max(most, try(i+1, left-1, next))
 			}
 		}
@@ -116,7 +117,8 @@ func beside(t testing.TB, instances int) (worst float64) {
 			for _, name := range plan.Sets[plan.Assignment[fmt.Sprint("c", c)]] {
 				set |= 1 << (name[1] - '0')
 			}
-			if judged += s.covers(set, c) / float64(len(s.shares)); bits.OnesCount(set) != o.Size || len(plan.Sets) != o.Sets {
+			judged += s.covers(set, c) / float64(len(s.shares))
+			if bits.OnesCount(set) != o.Size || len(plan.Sets) != o.Sets {
 				t.Fatalf("instance %d, %+v: the sets are %v", i, o, plan.Sets)
 			}
 		}

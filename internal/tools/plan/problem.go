@@ -74,7 +74,8 @@ func (in *Input) problem() (p *problem, notes []string) {
 			}
 		}
 	}
-	if p.counted = len(p.names) - len(idle); len(idle) > 0 {
+	p.counted = len(p.names) - len(idle)
+	if len(idle) > 0 {
 		notes = append(notes, "Left out of the mean, as they have no demand: "+some(idle)+".")
 	}
 	if len(unserved) > 0 {

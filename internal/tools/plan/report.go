@@ -52,7 +52,8 @@ func (plan *Plan) Sweep(ctx context.Context) (*Sweep, error) {
 				layouts[[2]int{i, j}], s.Coverage[[2]int{sets, size}], s.Baselines[[2]int{sets, size}] = l, p.coverage(p.value(l)), baselines
 			})
 		}
-		if cells.Wait(); ctx.Err() != nil {
+		cells.Wait()
+		if ctx.Err() != nil {
 			return nil, ctx.Err()
 		}
 	}

@@ -46,7 +46,8 @@ func (in *Input) ByRoute(s *site.Site, checkURL func(string) error) error {
 		if other, taken := owners[s.url]; taken {
 			return fmt.Errorf("%s: the url is also that of %q; give each server its own", s.where, other.name)
 		}
-		if owners[s.url] = s; s.url == "" {
+		owners[s.url] = s
+		if s.url == "" {
 			return fmt.Errorf(`%s: the server %q has no "url"; write where browsers reach it, or its multiaddr`, s.where, s.name)
 		} else if err := checkURL(s.url); err != nil {
 			return fmt.Errorf("%s: the url is %q; %w", s.where, s.url, err)
