@@ -19,6 +19,7 @@ var mayImport = map[string][]string{
 	"cmd":      {".", "tools", "admin", "disk", "gateway", "swarm", "core"},
 	"examples": {".", "sqlcache"},
 	"bench":    {"."},
+	"test":     {},
 	"web":      {},
 	"wasm":     {"core"},
 	"testutil": {"swarm", "core"},

@@ -145,7 +145,12 @@ func (j *Joiner) dial(ctx context.Context, info peer.AddrInfo) error {
 		return err
 	}
 	if !j.cfg.Table.Routes(info.ID) {
-		return fmt.Errorf("%s is not a crowdcache node", info.ID)
+		// A node that has only just started may not list the protocol yet, so try it.
+		stream, err := j.host.NewStream(ctx, info.ID, kadProtocol)
+		if err != nil {
+			return fmt.Errorf("%s is not a crowdcache node", info.ID)
+		}
+		_ = stream.Close() // It has shown what it was opened for.
 	}
 	j.cfg.Reached(info.ID)
 	return nil
