@@ -18,7 +18,7 @@ func BenchmarkMissBesideOrigin(b *testing.B) {
 			cfg.Peers, cfg.Rate, cfg.RTT, cfg.Prefill = nodes, 50, 50*time.Millisecond, true
 			r, err := emulator.Run(b.Context(), cfg, func(string, int, int) {})
 			swarmtest.Must(b, err)
-			if r.Failed+r.WrongBodies > 0 {
+			if r.Err() != nil {
 				b.Fatal(r.Summary())
 			}
 			for unit, ms := range map[string]float64{"p50": r.MissLatencyMs.P50, "p99": r.MissLatencyMs.P99, "most": r.MissLatencyMs.Max} {

@@ -34,19 +34,19 @@ func (n *Node) assemble() error {
 	own := new(swarm)
 
 	n.engine = engine.New(engine.Config{
-		Site:      cfg.Site,
-		Store:     cfg.Store,
-		Purges:    n.book,
-		Origin:    origin,
-		Directory: own,
-		Holders:   own,
-		Now:       time.Now,
-		Warn:      func(err error) { warn(err.Error()) },
-		Count:     cfg.Count,
-		Uploads:   func() bool { return true },
-		Borrows:   func(f *fmd.FMD) bool { return n.placement.Borrows(f) },
-		Key:       cfg.Key,
-		SiteRun:   cfg.Key != nil || cfg.Web.Serves,
+		Site:       cfg.Site,
+		Store:      cfg.Store,
+		Purges:     n.book,
+		Origin:     origin,
+		Directory:  own,
+		Holders:    own,
+		Now:        time.Now,
+		Warn:       func(err error) { warn(err.Error()) },
+		Count:      cfg.Count,
+		Uploads:    func() bool { return true },
+		SkipsStore: func(f *fmd.FMD) bool { return n.placement.SkipsStore(f) },
+		Key:        cfg.Key,
+		SiteRun:    cfg.Key != nil || cfg.Web.Serves,
 	})
 	if err := n.assembleNetwork(warn); err != nil {
 		n.engine.Close()

@@ -103,7 +103,7 @@ func TestAFloodDisplacesNoHolder(t *testing.T) {
 
 	ctx, cancel := context.WithCancel(t.Context())
 	var wg sync.WaitGroup
-	wg.Go(func() { lying.Pester(ctx, l.FMD.Key, []peer.AddrInfo{*host.InfoFromHost(home.cfg.Host)}, 0) })
+	wg.Go(func() { lying.Attack(ctx, l.FMD.Key, []peer.AddrInfo{*host.InfoFromHost(home.cfg.Host)}, 0) })
 	swarmtest.Eventually(t, "it has flooded", func() bool { return lying.Told() > 150 })
 	cancel()
 	wg.Wait()

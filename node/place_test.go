@@ -160,7 +160,7 @@ func TestAHolderAtItsUploadLimitStillFeedsAReplica(t *testing.T) {
 		n := w.start(w.host(0), func(cfg *Config) { cfg.UploadLimit = chunk.Size })
 		w.read(n.engine, "a")
 		time.Sleep(time.Minute) // It has handed its chunks over.
-		f := n.engine.Offer(w.key("a"))
+		f := n.engine.Offer(w.key())
 		send := func(replica bool) error {
 			m := &wire.RequestChunk{Key: f.Key, IDs: f.Body.IDs[:1], Replica: replica}
 			return n.transfer.Serve(w.Context(), wire.Contact{ID: "reader"}, m, func(wire.Message) error { return nil })

@@ -39,13 +39,13 @@ func amongHolders(t *testing.T, count int, test func(*world)) {
 
 func (w *world) purge() {
 	w.Helper()
-	swarmtest.Must(w, w.nodes[0].Purge(w.Context(), []digest.Key{w.key("a")}))
+	swarmtest.Must(w, w.nodes[0].Purge(w.Context(), []digest.Key{w.key()}))
 }
 
 // purgeAt has some nodes hear of a purge, and tell nobody.
 func (w *world) purgeAt(at time.Time, nodes ...*Node) {
 	for _, n := range nodes {
-		n.book.Add(w.site, time.Now(), []wire.Purge{wire.NewPurge(w.site, w.nodes[0].cfg.Key, w.key("a"), at)})
+		n.book.Add(w.site, time.Now(), []wire.Purge{wire.NewPurge(w.site, w.nodes[0].cfg.Key, w.key(), at)})
 	}
 }
 
@@ -103,12 +103,12 @@ func TestNodesThatMissedAPurgeAreCorrected(t *testing.T) {
 		},
 		"when they publish": func(w *world) {
 			w.purgeAt(time.Now(), w.nodes[:3]...)
-			w.nodes[3].own().Publish(w.Context(), wire.Listing{FMD: w.nodes[3].engine.Offer(w.key("a"))})
+			w.nodes[3].own().Publish(w.Context(), wire.Listing{FMD: w.nodes[3].engine.Offer(w.key())})
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			amongHolders(t, 4, func(w *world) {
-				old := w.nodes[3].engine.Offer(w.key("a"))
+				old := w.nodes[3].engine.Offer(w.key())
 				meet(w)
 				time.Sleep(time.Second)
 				if !w.nodes[3].purges.Covers(old) {

@@ -28,7 +28,7 @@ func TestASilentMemberHoldsUpNeitherTheSetNorItsReaders(t *testing.T) {
 		w.hosts[3].Vanish()
 		w.read(publisher.engine, "a")
 		time.Sleep(20 * time.Second)
-		f := w.nodes[4].engine.Offer(w.key("a"))
+		f := w.nodes[4].engine.Offer(w.key())
 		if f == nil {
 			w.Fatal("the other member lacks it")
 		}

@@ -104,7 +104,8 @@ func (w *world) read(e *engine.Engine, path string) time.Duration {
 	return time.Since(start)
 }
 
-func (w *world) key(path string) digest.Key {
-	q, _ := policy.Match(w.site, &policy.Request{Method: "GET", URL: "https://a.example/" + path})
+// key is that of the object "a".
+func (w *world) key() digest.Key {
+	q, _ := policy.Match(w.site, &policy.Request{Method: "GET", URL: "https://a.example/a"})
 	return q.Key
 }

@@ -49,7 +49,7 @@ func isPlainGet(r *http.Request) bool {
 }
 
 func (p *proxy) writeBody(w http.ResponseWriter, r *http.Request, resp *engine.Response) {
-	if body, inMemory := resp.Body.(*engine.InHand); inMemory {
+	if body, inMemory := resp.Body.(*engine.MemoryBody); inMemory {
 		sent := gather.Write(w, r, body.Parts)
 		if sent {
 			return

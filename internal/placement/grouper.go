@@ -17,8 +17,8 @@ import (
 )
 
 const (
-	// A node has a group once it has looked up GroupAfter objects, one after another, and until
-	// it has looked up none for groupIdle. A crowd's nodes want one object each, and need none.
+	// GroupAfter is how many objects a node looks up, one after another, before it has a group. It
+	// keeps that until it has looked up none for groupIdle. A crowd's nodes want one object each, and need none.
 	GroupAfter = 4
 	groupIdle  = 10 * time.Minute
 	// regroupEvery is how often it looks for nearer members, once it has all that it may.
@@ -34,7 +34,7 @@ type grouper struct {
 
 	group             *group.Group
 	ledger            group.Ledger
-	forming, updating *task.Chore
+	forming, updating *task.Worker
 
 	// Only form uses these.
 	chosen  time.Time
@@ -48,8 +48,8 @@ type grouper struct {
 
 func newGrouper(cfg *Config, l *locator) *grouper {
 	g := &grouper{cfg: cfg, locator: l, group: group.New(cfg.Self.ID())}
-	g.forming = cfg.Tasks.Chore(g.form)
-	g.updating = cfg.Tasks.Chore(g.updateFollowers)
+	g.forming = cfg.Tasks.Worker(g.form)
+	g.updating = cfg.Tasks.Worker(g.updateFollowers)
 	return g
 }
 
@@ -200,7 +200,7 @@ func (g *grouper) updateFollowers(ctx context.Context) time.Duration {
 	if !task.Sleep(ctx, updateDelay) {
 		return 0
 	}
-	updates, idle := g.ledger.Updates(g.cfg.Engine.Lends)
+	updates, idle := g.ledger.Updates(g.cfg.Engine.OfferToGroup)
 	for _, u := range updates {
 		g.cfg.Tasks.Go(func(ctx context.Context) {
 			reply, err := rpc.CallPromptly[*wire.Follow](ctx, g.cfg.Client, u.Follower, u.Holdings)

@@ -58,9 +58,9 @@ func (p *Placement) Changed(key digest.Key) { p.grouper.changed(key) }
 
 func (p *Placement) LFU() bool { return p.cfg.Engine.Site().Placement.LFU }
 
-func (p *Placement) Spare(key digest.Key) bool { return p.grouper.group.Spare(key) }
+func (p *Placement) Redundant(key digest.Key) bool { return p.grouper.group.Redundant(key) }
 
-// Borrows tells the engine whether to read a body from the swarm without keeping it.
-func (p *Placement) Borrows(f *fmd.FMD) bool {
-	return p.cfg.Store.Full(f.Body.Length) && p.grouper.group.Borrows(f, p.cfg.Engine.Site().Placement.Beta)
+// SkipsStore tells the engine whether to read a body from the swarm without keeping it.
+func (p *Placement) SkipsStore(f *fmd.FMD) bool {
+	return p.cfg.Store.Full(f.Body.Length) && p.grouper.group.SkipsStore(f, p.cfg.Engine.Site().Placement.Beta)
 }

@@ -31,7 +31,7 @@ const (
 type locator struct {
 	cfg      *Config
 	zones    *zone.Map
-	locating *task.Chore
+	locating *task.Worker
 	// neighboursChanged is called when the zone may have a new neighbour.
 	neighboursChanged func()
 
@@ -49,7 +49,7 @@ type locator struct {
 func newLocator(cfg *Config, neighboursChanged func()) *locator {
 	l := &locator{cfg: cfg, neighboursChanged: neighboursChanged}
 	l.zones = zone.New(l.exchangeZones)
-	l.locating = cfg.Tasks.Chore(l.locate)
+	l.locating = cfg.Tasks.Worker(l.locate)
 	return l
 }
 

@@ -34,8 +34,8 @@ type Engine interface {
 	Site() *site.Site
 	// Offer returns the FMD of a key's object if the node can serve that, or nil.
 	Offer(digest.Key) *fmd.FMD
-	// Lends is Offer for the members of a group.
-	Lends(digest.Key) *fmd.FMD
+	// OfferToGroup is Offer for the members of a group.
+	OfferToGroup(digest.Key) *fmd.FMD
 	// Replicate takes a copy for other peers' sake, and Unreplicate drops it.
 	Replicate(ctx context.Context, key digest.Key, route *site.Route) wire.Listing
 	Unreplicate(ctx context.Context, key digest.Key)
@@ -82,7 +82,7 @@ func New(cfg Config, server *rpc.Server) *Placement {
 	p := &Placement{cfg: cfg}
 	p.locator = newLocator(&p.cfg, func() { p.replicator.ticking.Wake() })
 	p.grouper = newGrouper(&p.cfg, p.locator)
-	p.replicator = newReplicator(&p.cfg, p.locator, p.grouper.group.Earn)
+	p.replicator = newReplicator(&p.cfg, p.locator, p.grouper.group.Keep)
 	p.sets = newSets(&p.cfg)
 
 	rpc.Handle(server, p.handlePing, rpc.NodesOnly)

@@ -28,13 +28,13 @@ type replicator struct {
 
 	tracker *demand.Tracker
 	outbox  demand.Outbox
-	ticking *task.Chore
+	ticking *task.Worker
 }
 
 func newReplicator(cfg *Config, l *locator, taken func(digest.Key)) *replicator {
 	r := &replicator{cfg: cfg, locator: l, taken: taken}
 	r.tracker = demand.New(r)
-	r.ticking = cfg.Tasks.Chore(r.tick)
+	r.ticking = cfg.Tasks.Worker(r.tick)
 	return r
 }
 

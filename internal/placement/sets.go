@@ -29,7 +29,7 @@ const (
 // it. They are handed whole objects, where otherwise each chunk goes to the nodes nearest its CID.
 type sets struct {
 	cfg       *Config
-	resolving *task.Chore
+	resolving *task.Worker
 	// announced has the objects that were lately handed over whole.
 	announced *lru.Table[string, struct{}]
 	// silent has the members that lately held a hand-over up.
@@ -48,7 +48,7 @@ func newSets(cfg *Config) *sets {
 		silent:    lru.New[wire.PeerID, struct{}](maxRemembered),
 		resolved:  map[string]wire.Contact{},
 	}
-	s.resolving = cfg.Tasks.Chore(s.resolve)
+	s.resolving = cfg.Tasks.Worker(s.resolve)
 	return s
 }
 

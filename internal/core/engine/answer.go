@@ -40,12 +40,12 @@ func newResponse(view policy.View, body io.ReadCloser) *Response {
 	return &Response{Status: view.Status, Header: view.Header, Body: body}
 }
 
-// InHand is the body of a short hit, which is all in memory.
-type InHand struct {
+// MemoryBody is the body of a short hit, which is all in memory.
+type MemoryBody struct {
 	Parts [][]byte // that are yet to be read; they must not be changed
 }
 
-func (b *InHand) Read(p []byte) (int, error) {
+func (b *MemoryBody) Read(p []byte) (int, error) {
 	if len(b.Parts) == 0 {
 		return 0, io.EOF
 	}
@@ -57,7 +57,7 @@ func (b *InHand) Read(p []byte) (int, error) {
 	return n, nil
 }
 
-func (*InHand) Close() error { return nil }
+func (*MemoryBody) Close() error { return nil }
 
 type readCloser struct {
 	io.Reader

@@ -32,8 +32,8 @@ type Config struct {
 	Count func(policy.Source, int64)
 	// Uploads reports whether this peer may give anything to others just now.
 	Uploads func() bool
-	// Borrows reports whether a body from the swarm is to be read and not kept.
-	Borrows func(*fmd.FMD) bool
+	// SkipsStore reports whether a body from the swarm is to be read and not kept.
+	SkipsStore func(*fmd.FMD) bool
 
 	// Key is optional. It is one of the site's, and makes this peer a witness.
 	Key ed25519.PrivateKey

@@ -167,7 +167,7 @@ func (c *copies) put(rec store.Record) bool {
 	return err == nil
 }
 
-// adopt records a sound FMD from another peer, to be offered the given number of
+// adopt records a valid FMD from another peer, to be offered the given number of
 // times. It reports whether the key's record now describes that FMD's body.
 func (c *copies) adopt(f *fmd.FMD, serves int) bool {
 	var sameBody bool
@@ -188,7 +188,7 @@ func (c *copies) adopt(f *fmd.FMD, serves int) bool {
 	return sameBody
 }
 
-// supersedes reports whether a sound FMD from another peer replaces a record.
+// supersedes reports whether a valid FMD from another peer replaces a record.
 func (c *copies) supersedes(f *fmd.FMD, old store.Record) bool {
 	if c.fresh(old) {
 		return c.trust.outranks(f, old)

@@ -60,7 +60,7 @@ func (dl *downloader) fromListing(ctx context.Context, q *policy.Query, l wire.L
 func (e *env) storedPiece(id chunk.ID, bodyLength int64) (Piece, error) {
 	var buffer []byte
 	if bodyLength > wire.MaxHandover {
-		buffer = wire.Room()
+		buffer = wire.NewBuffer()
 	}
 	data, err := e.cfg.Store.Skim(id, buffer)
 	return Piece{Data: data, Source: policy.FromLocal, buffer: buffer}, err

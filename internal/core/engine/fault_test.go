@@ -167,7 +167,7 @@ func TestATricklingHolderIsReplaced(t *testing.T) {
 	inWorld(t, members, 400*chunk.Size, func(t *testing.T, w *world) {
 		trickler := w.holders(3)[0]
 		trickler.tamper = func(ctx context.Context, _ int, data []byte) ([]byte, error) {
-			task.Sleep(ctx, w.site.Patience()*9/10)
+			task.Sleep(ctx, w.site.HedgeDelay()*9/10)
 			return data, ctx.Err()
 		}
 		start := time.Now()

@@ -77,7 +77,7 @@ func (e *Engine) lookUpSettled(r request) lookup {
 	}
 	select {
 	case <-f.done:
-	case <-time.After(r.site.Patience()):
+	case <-time.After(r.site.HedgeDelay()):
 	}
 	again := e.copies.lookUp(r)
 	again.reason = cmp.Or(again.reason, found.reason)
@@ -118,8 +118,8 @@ func (e *Engine) readCopy(ctx context.Context, r request, rec store.Record) resu
 
 // readShort takes a view of a stored body into memory all at once, and reports false if a
 // chunk proves damaged. Most hits are these, and they need nothing of a download.
-func (e *Engine) readShort(f *fmd.FMD, view policy.View) (*InHand, bool) {
-	body := &InHand{Parts: make([][]byte, 0, chunk.Count(view.To-view.From)+1)}
+func (e *Engine) readShort(f *fmd.FMD, view policy.View) (*MemoryBody, bool) {
+	body := &MemoryBody{Parts: make([][]byte, 0, chunk.Count(view.To-view.From)+1)}
 	for at := view.From; at < view.To; at += chunk.Size - at%chunk.Size {
 		i := int(at / chunk.Size)
 		data, err := e.cfg.Store.Chunk(f.Body.IDs[i])

@@ -128,7 +128,7 @@ func (p *publication) keepOwn(body chunk.List) ownCopy {
 func (p *publication) describe(body chunk.List) *fmd.FMD {
 	if p.isSigned {
 		p.signed.Body = body
-		if p.trust.sound(p.signed) {
+		if p.trust.valid(p.signed) {
 			return p.signed
 		}
 		p.cfg.Warn(errors.New("the origin's signature on " + p.request.Route.Match + " does not hold: " +

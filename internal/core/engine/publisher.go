@@ -84,16 +84,16 @@ func (p *publisher) handOver(ctx context.Context, route *site.Route, f *fmd.FMD,
 	wg.Wait()
 }
 
-// announce lists this peer as a holder of a key, and returns that listing. It reports false
+// announce lists this peer as a holder of a key, and returns that listing. That is empty
 // if this peer is no holder.
-func (p *publisher) announce(ctx context.Context, key digest.Key, inline bool) (wire.Listing, bool) {
+func (p *publisher) announce(ctx context.Context, key digest.Key, inline bool) wire.Listing {
 	f, ok := p.copies.offer(key)
 	if !ok {
-		return wire.Listing{}, false
+		return wire.Listing{}
 	}
 	l := p.listing(f, inline)
 	p.throttle(func() { p.cfg.Directory.Announce(ctx, l) })
-	return l, true
+	return l
 }
 
 // withdraw says that this peer no longer offers an object.

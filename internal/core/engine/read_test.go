@@ -364,7 +364,7 @@ type scribbler struct{ io.Reader }
 
 func (s scribbler) Read(p []byte) (int, error) {
 	for range 4 {
-		buffer := wire.Room()
+		buffer := wire.NewBuffer()
 		clear(buffer)
 		defer wire.Recycle(buffer)
 	}

@@ -29,7 +29,7 @@ func (e *Engine) Replicate(ctx context.Context, key digest.Key, route *site.Rout
 		delivered := e.storeReplica(ctx, q, walk.listing)
 		done()
 		if delivered {
-			announced, _ := e.publisher.announce(ctx, key, true)
+			announced := e.publisher.announce(ctx, key, true)
 			return announced
 		}
 		s = s.without(walk.listing)

@@ -77,7 +77,7 @@ func TestAReplicaServesUntilItIsDroppedOrExpires(t *testing.T) {
 func TestABorrowedBodyIsNotKept(t *testing.T) {
 	inWorld(t, members, 70*chunk.Size, func(t *testing.T, w *world) {
 		w.holders(1)
-		p := w.peer(func(cfg *engine.Config) { cfg.Borrows = func(*fmd.FMD) bool { return true } })
+		p := w.peer(func(cfg *engine.Config) { cfg.SkipsStore = func(*fmd.FMD) bool { return true } })
 		w.expect(p.get(), policy.FromNode, "")
 		if _, bytes := p.store.Usage(); bytes > 0 {
 			t.Errorf("it keeps %d bytes", bytes)
@@ -89,10 +89,10 @@ func TestACopysLastServesAreNotLent(t *testing.T) {
 	inWorld(t, members+`, "serves": 4`, 2*chunk.Size, func(t *testing.T, w *world) {
 		holder := w.holders(1)[0]
 		for _, lends := range []bool{true, true, false} {
-			if (holder.Lends(w.objectKey()) != nil) != lends || holder.Offer(w.objectKey()) == nil {
+			if (holder.OfferToGroup(w.objectKey()) != nil) != lends || holder.Offer(w.objectKey()) == nil {
 				t.Errorf("after %d chunks it lends: %t", holder.served.Load(), !lends)
 			}
-			w.peer(func(cfg *engine.Config) { cfg.Borrows = func(*fmd.FMD) bool { return true } }).get()
+			w.peer(func(cfg *engine.Config) { cfg.SkipsStore = func(*fmd.FMD) bool { return true } }).get()
 		}
 	})
 }

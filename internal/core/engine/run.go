@@ -67,7 +67,7 @@ func (r *run) collect() {
 	ctx, cancel := context.WithCancel(r.d.runs)
 	defer cancel()
 	defer r.failMissing()
-	patience := r.d.site().Patience()
+	patience := r.d.site().HedgeDelay()
 	silence := time.NewTimer(patience + r.d.cfg.DialCost.Time)
 	defer silence.Stop()
 
@@ -148,7 +148,7 @@ func (r *run) pace(ctx context.Context, holder wire.PeerID) {
 		if rank > 0 && !r.dialsSlowly() {
 			r.d.markSlow(r.asked[:rank]...)
 		}
-	case rank >= 0 && r.d.holders.lags(time.Since(r.since)-r.d.site().Patience(), r.got):
+	case rank >= 0 && r.d.holders.lags(time.Since(r.since)-r.d.site().HedgeDelay(), r.got):
 		// A holder can send just often enough never to count as silent.
 		r.d.markSlow(holder)
 		r.askHolder(ctx, preferredOnly)

@@ -57,9 +57,9 @@ func (e *Engine) Offer(key digest.Key) *fmd.FMD {
 	return f
 }
 
-// Lends is Offer for a node's followers, who may read without keeping. It leaves out a copy
+// OfferToGroup is Offer for a node's followers, who may read without keeping. It leaves out a copy
 // whose serves are nearly spent, so that the last go to readers who keep it. It is no use of the copy.
-func (e *Engine) Lends(key digest.Key) *fmd.FMD {
+func (e *Engine) OfferToGroup(key digest.Key) *fmd.FMD {
 	const lastServes = 2
 	rec, _ := e.cfg.Store.Peek(key)
 	plenty := e.cfg.SiteRun || rec.Serves > lastServes
@@ -93,7 +93,7 @@ func (s *server) serve(reader wire.PeerID, m *wire.RequestChunk, send SendFunc) 
 	// Only a short body that is asked for again is worth keeping in memory.
 	var buffer []byte
 	if rec.FMD.Body.Length > wire.MaxHandover || !s.recent.Has(m.Key) {
-		buffer = wire.Room()
+		buffer = wire.NewBuffer()
 		defer wire.Recycle(buffer)
 	}
 	s.recent.Put(m.Key, struct{}{}, time.Minute)

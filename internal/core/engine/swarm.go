@@ -130,7 +130,7 @@ func (e *Engine) readListing(ctx context.Context, r request, l wire.Listing) res
 
 	d := e.downloader.fromListing(ctx, r.Query, l)
 	if !needsPinCheck(r.Query, view.Status, vouched) { // That collects the body in the store.
-		borrowed := e.cfg.Borrows(f)
+		borrowed := e.cfg.SkipsStore(f)
 		d.keeps = d.keeps && !borrowed
 	}
 	if err := d.openView(r, view, vouched); err != nil {

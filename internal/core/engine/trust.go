@@ -37,11 +37,11 @@ func newTrust(env *env) *trust {
 
 // What comes from other peers.
 
-// Sound reports whether an FMD from another peer is fresh, not purged, and either
+// Valid reports whether an FMD from another peer is fresh, not purged, and either
 // unsigned or signed by the site. Every FMD passes here before it is stored or used.
-func (e *Engine) Sound(f *fmd.FMD) bool { return e.trust.sound(f) }
+func (e *Engine) Valid(f *fmd.FMD) bool { return e.trust.valid(f) }
 
-func (t *trust) sound(f *fmd.FMD) bool {
+func (t *trust) valid(f *fmd.FMD) bool {
 	if f == nil || !f.Fresh(t.cfg.Now()) || t.cfg.Purges.Covers(f) {
 		return false
 	}
@@ -87,20 +87,20 @@ func wantFor(q *policy.Query) wire.Want {
 
 // acceptsListing reports whether a listing from the directory may answer a query.
 func (t *trust) acceptsListing(q *policy.Query, l wire.Listing) bool {
-	return l.Intact() && l.FMD.Key == q.Key && t.sound(l.FMD) && t.usable(q, store.Record{FMD: l.FMD})
+	return l.Intact() && l.FMD.Key == q.Key && t.valid(l.FMD) && t.usable(q, store.Record{FMD: l.FMD})
 }
 
 // acceptsHandover reports whether this peer keeps the chunks of an FMD for others. It has no
 // URL to find the route by, so it goes by the whole site.
 func (t *trust) acceptsHandover(f *fmd.FMD) bool {
-	return t.sound(f) && (f.Signed() || t.site().TrustsMembers())
+	return t.valid(f) && (f.Signed() || t.site().TrustsMembers())
 }
 
-// standsAlone reports whether a sound FMD needs no pin to be believed. Nodes could not tell
+// standsAlone reports whether a valid FMD needs no pin to be believed. Nodes could not tell
 // the chunks of one that does from a stranger's rubbish.
 func standsAlone(route *site.Route, f *fmd.FMD) bool { return f.Signed() || route.Members }
 
-// What a record with a sound FMD is good for.
+// What a record with a valid FMD is good for.
 
 // vouched reports whether somebody whom the route trusts stands behind a record.
 func (t *trust) vouched(q *policy.Query, rec store.Record) bool {
@@ -140,7 +140,7 @@ func (t *trust) mayRevalidate(rec store.Record) bool {
 	return rec.Own || t.signerIsSite(rec.FMD) || !t.signs()
 }
 
-// outranks reports whether a sound FMD from another peer replaces a record that is still fresh.
+// outranks reports whether a valid FMD from another peer replaces a record that is still fresh.
 func (t *trust) outranks(f *fmd.FMD, old store.Record) bool {
 	newer := f.Made.After(old.FMD.Made)
 	oldSigned := t.signerIsSite(old.FMD)
@@ -194,7 +194,7 @@ func (t *trust) mayWitness(route *site.Route) bool { return t.signs() || route.M
 
 // acceptsWitnessed reports whether the FMD that a witness returned holds for a query.
 func (t *trust) acceptsWitnessed(q *policy.Query, f *fmd.FMD) bool {
-	return t.sound(f) && t.vouched(q, store.Record{FMD: f}) && f.Key == q.Key
+	return t.valid(f) && t.vouched(q, store.Record{FMD: f}) && f.Key == q.Key
 }
 
 // agrees reports whether a witness's FMD can stand for this peer's own response with the same

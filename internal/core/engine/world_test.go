@@ -122,16 +122,16 @@ func (w *world) peer(options ...func(*engine.Config)) *peer {
 	defer w.mu.Unlock()
 	p := &peer{w: w, id: wire.PeerID(fmt.Sprint(len(w.peers)))}
 	cfg := engine.Config{
-		Site:      w.site,
-		Purges:    w.purges,
-		Directory: link{p},
-		Holders:   link{p},
-		Origin:    w,
-		Now:       time.Now,
-		Warn:      func(error) {},
-		Count:     func(policy.Source, int64) {},
-		Uploads:   func() bool { return true },
-		Borrows:   func(*fmd.FMD) bool { return false },
+		Site:       w.site,
+		Purges:     w.purges,
+		Directory:  link{p},
+		Holders:    link{p},
+		Origin:     w,
+		Now:        time.Now,
+		Warn:       func(error) {},
+		Count:      func(policy.Source, int64) {},
+		Uploads:    func() bool { return true },
+		SkipsStore: func(*fmd.FMD) bool { return false },
 	}
 	withStore(new(store.Memory), 64<<20)(&cfg)
 	for _, option := range options {

@@ -162,8 +162,8 @@ func (s *Site) MostServes() (most int) {
 	return most
 }
 
-// Patience is how long a peer may be silent before another is asked as well.
-func (s *Site) Patience() time.Duration { return s.Wait / 4 }
+// HedgeDelay is how long a peer may be silent before another is asked as well.
+func (s *Site) HedgeDelay() time.Duration { return s.Wait / 4 }
 
 // LeaseTerm is how long a fetch lease lasts without renewal. It is short enough
 // for a successor to finish while the other peers are still waiting.

@@ -10,8 +10,8 @@ const sampleSize = 32
 type Keeper interface {
 	// LFU reports whether to evict what is used least often, and not least recently.
 	LFU() bool
-	// Spare reports whether a copy is to go before any that is not spare.
-	Spare(digest.Key) bool
+	// Redundant reports whether a copy is to go before any that is not redundant.
+	Redundant(digest.Key) bool
 	// Changed is told of each record that is added, replaced or removed.
 	Changed(digest.Key)
 }
@@ -80,7 +80,7 @@ func (s *Store) evict() bool {
 // chooseVictim looks in a sample for a better record to evict than the least recently used.
 func (s *Store) chooseVictim(oldest digest.Key) digest.Key {
 	lfu := s.keeper.LFU()
-	victim, victimIsSpare := oldest, s.keeper.Spare(oldest)
+	victim, victimIsRedundant := oldest, s.keeper.Redundant(oldest)
 	sampled := 0
 	for key, uses := range s.uses { // A map starts anywhere.
 		if sampled == sampleSize {
@@ -92,13 +92,13 @@ func (s *Store) chooseVictim(oldest digest.Key) digest.Key {
 		if ids := e.FMD.Body.IDs; len(ids) == 0 || s.chunks[ids[0]].refs > 1 {
 			continue
 		}
-		spare := s.keeper.Spare(key)
-		better := spare
-		if spare == victimIsSpare {
-			better = (lfu || spare) && uses < s.uses[victim]
+		redundant := s.keeper.Redundant(key)
+		better := redundant
+		if redundant == victimIsRedundant {
+			better = (lfu || redundant) && uses < s.uses[victim]
 		}
 		if better {
-			victim, victimIsSpare = key, spare
+			victim, victimIsRedundant = key, redundant
 		}
 	}
 	return victim

@@ -213,9 +213,9 @@ type keeper struct {
 	changed *[]byte
 }
 
-func (k keeper) LFU() bool                 { return k.lfu }
-func (k keeper) Spare(key digest.Key) bool { return key[0] == k.spare }
-func (k keeper) Changed(key digest.Key)    { *k.changed = append(*k.changed, key[0]) }
+func (k keeper) LFU() bool                     { return k.lfu }
+func (k keeper) Redundant(key digest.Key) bool { return key[0] == k.spare }
+func (k keeper) Changed(key digest.Key)        { *k.changed = append(*k.changed, key[0]) }
 
 func TestAKeeperChoosesWhatGoes(t *testing.T) {
 	for want, k := range map[byte]keeper{1: {}, 2: {lfu: true}, 3: {lfu: true, spare: 3}} {

@@ -10,8 +10,8 @@ import (
 // decrypting and hashing it.
 var chunkBuffers = sync.Pool{New: func() any { return new([chunk.Size]byte) }}
 
-// Room returns a buffer for a whole chunk. It is not zeroed.
-func Room() []byte {
+// NewBuffer returns a buffer for a whole chunk. It is not zeroed.
+func NewBuffer() []byte {
 	buffer, _ := chunkBuffers.Get().(*[chunk.Size]byte)
 	return buffer[:]
 }

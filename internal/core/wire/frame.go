@@ -76,7 +76,7 @@ func Write(w io.Writer, m Message) error {
 }
 
 // wholeChunk is how the [ReplyChunk] of a whole chunk starts: the type, the tag of field 1, and
-// [chunk.Size] as a varint. What follows it is read straight into a buffer from [Room].
+// [chunk.Size] as a varint. What follows it is read straight into a buffer from [NewBuffer].
 const wholeChunk = string(rune(typeReplyChunk)) + "\x0a\x80\xc0\x02"
 
 // Read receives one message. It returns [io.EOF] only between messages.
@@ -95,7 +95,7 @@ func Read(r io.Reader) (Message, error) {
 			return nil, err
 		}
 		if string(head) == wholeChunk {
-			data := Room()
+			data := NewBuffer()
 			if err := fill(r, data); err != nil {
 				return nil, err
 			}

@@ -22,7 +22,7 @@ type town struct {
 	site    *site.Site
 	now     time.Time
 	nodes   map[wire.PeerID]*resident
-	letters int
+	updates int
 }
 
 type resident struct {
@@ -72,7 +72,7 @@ func (w *town) pass(span time.Duration) {
 		for id, work := range done {
 			r := w.nodes[id]
 			for _, l := range work.Send {
-				w.letters++
+				w.updates++
 				r.Receive(w.now, l.To.ID, w.nodes[l.To.ID].Receive(w.now, id, l.Demand))
 			}
 			if len(work.Take) > 0 {
@@ -104,15 +104,15 @@ func (w *town) expectNearest(id, want wire.PeerID) {
 func TestThePathAndItsNeighboursCountAndTheLastHopCountsDouble(t *testing.T) {
 	w := newTown(t, `"upper": 1000`)
 	w.pass(time.Second)
-	w.letters = 0
+	w.updates = 0
 	w.read("B", 100)
 	w.pass(5 * time.Second)
 	want := map[wire.PeerID]int{"A": 100, "B": 100, "C": 100, "D": 200, "E": 100, "b": 100, "c": 100, "d": 100}
 	if got := w.counts(); !maps.Equal(got, want) {
 		t.Errorf("the counts are %v", got)
 	}
-	if w.letters > 30 {
-		t.Errorf("100 requests took %d messages", w.letters)
+	if w.updates > 30 {
+		t.Errorf("100 requests took %d messages", w.updates)
 	}
 	w.pass(Window)
 	if len(w.counts()) > 0 {
@@ -236,25 +236,25 @@ func TestANewNeighbourHearsOfEveryCopy(t *testing.T) {
 
 func TestASlowNeighboursLettersWaitTogetherAndWithinBounds(t *testing.T) {
 	var outbox Outbox
-	letter := func(to wire.PeerID, copies int, whole bool) Letter {
-		return Letter{wire.Contact{ID: to}, &wire.Demand{Counts: []wire.Count{{N: 1}}, Copies: make([]wire.Copy, copies), Whole: whole}}
+	update := func(to wire.PeerID, copies int, whole bool) Update {
+		return Update{wire.Contact{ID: to}, &wire.Demand{Counts: []wire.Count{{N: 1}}, Copies: make([]wire.Copy, copies), Whole: whole}}
 	}
-	expect := func(l Letter, wantSend, wantLost bool) {
+	expect := func(l Update, wantSend, wantLost bool) {
 		t.Helper()
 		if send, lost := outbox.Add(l); send != wantSend || lost != wantLost {
 			t.Errorf("send %t, lost %t", send, lost)
 		}
 	}
-	expect(letter("slow", 1, false), true, false)
+	expect(update("slow", 1, false), true, false)
 	outbox.Next("slow")
-	expect(letter("other", 1, false), true, false)
-	expect(letter("slow", maxObjects+1, false), false, false)
-	expect(letter("slow", 1, false), false, true)
-	expect(letter("slow", 2, true), false, false)
+	expect(update("other", 1, false), true, false)
+	expect(update("slow", maxObjects+1, false), false, false)
+	expect(update("slow", 1, false), false, true)
+	expect(update("slow", 2, true), false, false)
 	if m := outbox.Next("slow"); len(m.Counts) != 3 || len(m.Copies) != 2 || !m.Whole || outbox.Next("slow") != nil {
 		t.Errorf("%d counts and %d copies", len(m.Counts), len(m.Copies))
 	}
-	expect(letter("slow", 1, false), true, false)
+	expect(update("slow", 1, false), true, false)
 }
 
 func TestAReplicaThatCannotBeHadIsTriedEverLessOften(t *testing.T) {

@@ -20,29 +20,29 @@ type Outbox struct {
 // Add queues an update. If nobody is sending to its neighbour, send is true, and the caller must
 // then send what Next gives until that is nil, or call Abandon. Otherwise lost reports whether the
 // update had to be left out, as the neighbour is too far behind.
-func (o *Outbox) Add(l Letter) (send, lost bool) {
+func (o *Outbox) Add(u Update) (send, lost bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	m := o.unsent[l.To.ID]
+	m := o.unsent[u.To.ID]
 	if m == nil {
 		if o.unsent == nil {
 			o.unsent = map[wire.PeerID]*wire.Demand{}
 		}
-		o.unsent[l.To.ID] = l.Demand
+		o.unsent[u.To.ID] = u.Demand
 		return true, false
 	}
 	if len(m.Counts) < maxObjects { // Counts are estimates anyway.
-		m.Counts = append(m.Counts, l.Counts...)
+		m.Counts = append(m.Counts, u.Counts...)
 	}
-	m.At = l.At
+	m.At = u.At
 	switch {
-	case l.Whole:
-		m.Copies = l.Copies
+	case u.Whole:
+		m.Copies = u.Copies
 		m.Whole = true
 	case len(m.Copies) > maxObjects:
 		return false, true
 	default:
-		m.Copies = append(m.Copies, l.Copies...)
+		m.Copies = append(m.Copies, u.Copies...)
 	}
 	return false, false
 }

@@ -13,7 +13,7 @@ import (
 
 // Work is what a node has to do in one interval.
 type Work struct {
-	Send []Letter
+	Send []Update
 	// Take has the replicas to get from peers. The node calls [Tracker.Taken] for each.
 	Take []Replica
 	// Drop has the objects that are no longer in demand, to delete if they are replicas.
@@ -23,8 +23,8 @@ type Work struct {
 	Rest time.Duration
 }
 
-// A Letter is what a neighbour is to be told. An [Outbox] cuts it into messages.
-type Letter struct {
+// An Update is what a neighbour is to be told. An [Outbox] cuts it into messages.
+type Update struct {
 	To wire.Contact
 	*wire.Demand
 }
@@ -160,7 +160,7 @@ func (b *batch) updateFor(to wire.Contact) *wire.Demand {
 		}
 	}
 	m := &wire.Demand{At: b.Self.At}
-	b.Send = append(b.Send, Letter{To: to, Demand: m})
+	b.Send = append(b.Send, Update{To: to, Demand: m})
 	return m
 }
 

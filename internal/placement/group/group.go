@@ -188,12 +188,12 @@ func (g *Group) Listings(key digest.Key) (listings []wire.Listing) {
 	return listings
 }
 
-// Borrows reports whether a node with a full store is to read an object without keeping
+// SkipsStore reports whether a node with a full store is to read an object without keeping
 // it. That is so if a member has it, until this has happened beta times in a minute.
 //
 // A read weighs more if the holder has more followers than this node has members, as those
 // are likely to be reading the same. So the nodes in many groups are relieved first.
-func (g *Group) Borrows(f *fmd.FMD, beta int) bool {
+func (g *Group) SkipsStore(f *fmd.FMD, beta int) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	i := slices.IndexFunc(g.members, func(m *member) bool {
@@ -214,16 +214,16 @@ func (g *Group) Borrows(f *fmd.FMD, beta int) bool {
 		return true
 	}
 	g.redirects.Delete(f.Key)
-	g.Earn(f.Key)
+	g.Keep(f.Key)
 	return false
 }
 
-// Earn notes that this node has a reason for its own copy.
-func (g *Group) Earn(key digest.Key) { g.earned.Put(key, struct{}{}, earnedTime) }
+// Keep notes that this node has a reason for its own copy.
+func (g *Group) Keep(key digest.Key) { g.earned.Put(key, struct{}{}, earnedTime) }
 
-// Spare reports whether the group can do without this node's copy. All its holders rank
+// Redundant reports whether the group can do without this node's copy. All its holders rank
 // each other alike, so the one that ranks first keeps its own.
-func (g *Group) Spare(key digest.Key) bool {
+func (g *Group) Redundant(key digest.Key) bool {
 	rank := func(id wire.PeerID) []byte {
 		sum := sha256.Sum256(append(key[:], id...))
 		return sum[:]

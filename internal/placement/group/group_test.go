@@ -207,17 +207,17 @@ func TestOneOfTwoCopiesIsSpareUntilItIsEarned(t *testing.T) {
 			groups[self].Apply(other, &wire.Holdings{Epoch: 1, To: 1, Held: []wire.Listing{{FMD: f}}})
 		}
 		g, other := groups["a"], groups["b"]
-		if g.Spare(f.Key) == other.Spare(f.Key) || g.Spare(key(1)) || g.Borrows(object(1), 2) {
+		if g.Redundant(f.Key) == other.Redundant(f.Key) || g.Redundant(key(1)) || g.SkipsStore(object(1), 2) {
 			t.Fatal("not just one copy is spare")
 		}
-		if other.Spare(f.Key) {
+		if other.Redundant(f.Key) {
 			g = other
 		}
 		for i, want := range []bool{true, true, true, true, false} {
 			if i == 2 {
 				time.Sleep(time.Minute)
 			}
-			if g.Borrows(f, 2) != want || g.Spare(f.Key) != want {
+			if g.SkipsStore(f, 2) != want || g.Redundant(f.Key) != want {
 				t.Errorf("at read %d it borrows: %t", i, !want)
 			}
 		}

@@ -25,7 +25,7 @@ type edge struct {
 	reads, misses atomic.Int64
 	// silent has the nodes that have lately not answered.
 	silent    *lru.Table[peer.ID, struct{}]
-	measuring *task.Chore
+	measuring *task.Worker
 	// voidRequested is set while the home is yet to be asked to void every entry.
 	voidRequested atomic.Bool
 
@@ -48,7 +48,7 @@ func startEdge(r *role, home peer.AddrInfo) *edge {
 		reading: make(semaphore, maxStreams),
 		calling: make(semaphore, maxStreams),
 	}
-	e.measuring = r.tasks.Chore(e.measure)
+	e.measuring = r.tasks.Worker(e.measure)
 	e.setHome(home)
 	r.tasks.Go(e.stayJoined)
 	return e

@@ -24,7 +24,7 @@ type home struct {
 	// oldLeasesEnd is when the last lease that an earlier run can have granted is over.
 	oldLeasesEnd time.Time
 	writes       *task.Group
-	invalidating *task.Chore
+	invalidating *task.Worker
 
 	mu sync.Mutex
 	// announced is what the edges are told. The home's own cache hears of a write last.
@@ -60,7 +60,7 @@ type member struct {
 func startHome(r *role, l Layout) *home {
 	h := &home{role: r, writes: task.NewGroup(), members: map[*member]struct{}{}}
 	h.oldLeasesEnd = time.Now().Add(h.grantTerm())
-	h.invalidating = r.tasks.Chore(h.invalidate)
+	h.invalidating = r.tasks.Worker(h.invalidate)
 	h.threshold = math.MaxInt64
 	h.arrange(l)
 

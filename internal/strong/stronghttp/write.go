@@ -140,7 +140,7 @@ func (f face) Serve(link *coherent.Link) error {
 
 	ctx, cancel := f.cluster.Linger(link)
 	defer cancel()
-	resp, err := f.verbatim.RoundTrip(req.WithContext(ctx)) //nolint:bodyclose // It is, below.
+	resp, err := f.verbatim.RoundTrip(req.WithContext(ctx))
 	if dial, ok := errors.AsType[*net.OpError](err); ok && dial.Op == "dial" {
 		outcome = coherent.Aborted
 	}

@@ -59,8 +59,8 @@ type Purges interface {
 // An Engine is the node's cache, as browsers need it.
 type Engine interface {
 	Site() *site.Site
-	// Sound reports whether an FMD's signature and times hold.
-	Sound(*fmd.FMD) bool
+	// Valid reports whether an FMD's signature and times hold.
+	Valid(*fmd.FMD) bool
 }
 
 // Config is what a [Hub] needs.

@@ -18,8 +18,8 @@ import (
 // An Engine is the node's cache, as the directory needs it.
 type Engine interface {
 	Site() *site.Site
-	// Sound reports whether an FMD's signature and times hold.
-	Sound(*fmd.FMD) bool
+	// Valid reports whether an FMD's signature and times hold.
+	Valid(*fmd.FMD) bool
 	// Offer returns the FMD of a key's object if the node can serve that, or nil.
 	Offer(digest.Key) *fmd.FMD
 }
@@ -103,7 +103,7 @@ func (s *Server) list(from wire.Contact, l wire.Listing) error {
 	if s.cfg.Purges.CorrectLater(from, l.FMD) {
 		return &wire.Refusal{Code: wire.Outdated}
 	}
-	if !l.Intact() || !s.cfg.Engine.Sound(l.FMD) {
+	if !l.Intact() || !s.cfg.Engine.Valid(l.FMD) {
 		if reputation.Forged(s.cfg.Engine.Site(), l) {
 			// A node checks what its browsers send, and answers for it.
 			s.cfg.Reputation.Lied(wire.Contact{ID: from.Node()}, reputation.ErrForged)

@@ -93,10 +93,10 @@ func (s *search) walk(ctx context.Context, first walk.Step) ([]wire.Contact, err
 	}
 	request := s.request()
 	return walk.Walk[answer]{
-		Target:   s.want.Key.Multihash(),
-		Breadth:  breadth,
-		Width:    routing.Concurrency,
-		Patience: s.lookup.cfg.Engine.Site().Patience(),
+		Target:     s.want.Key.Multihash(),
+		Breadth:    breadth,
+		Width:      routing.Concurrency,
+		HedgeDelay: s.lookup.cfg.Engine.Site().HedgeDelay(),
 		Visit: func(ctx context.Context, to wire.Contact) (answer, []wire.Contact, error) {
 			a, err := s.ask(ctx, to, request)
 			if err != nil {
@@ -196,7 +196,7 @@ func (l *Lookup) blame(a answer, want *wire.Want) {
 		return
 	}
 	purged := l.cfg.Purges.CorrectLater(a.from, f)
-	if !purged && !l.cfg.Engine.Sound(f) {
+	if !purged && !l.cfg.Engine.Valid(f) {
 		l.cfg.Reputation.Doubt(a.from.ID)
 	}
 }

@@ -39,8 +39,8 @@ type Directory interface {
 // An Engine is the node's cache, as a lookup needs it.
 type Engine interface {
 	Site() *site.Site
-	// Sound reports whether an FMD's signature and times hold.
-	Sound(*fmd.FMD) bool
+	// Valid reports whether an FMD's signature and times hold.
+	Valid(*fmd.FMD) bool
 }
 
 // Purges tells a node that has given a purged FMD of the purge. Both methods report whether they do.

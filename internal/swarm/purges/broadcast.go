@@ -95,7 +95,7 @@ func (s *Spreader) delegate(ctx context.Context, b branch, purges []wire.Purge) 
 			to := s.cfg.Routing.Contact(unasked[0])
 			unasked = unasked[1:]
 			pending++
-			slow = time.After(2 * s.cfg.Engine.Site().Patience())
+			slow = time.After(2 * s.cfg.Engine.Site().HedgeDelay())
 			s.cfg.Tasks.Go(func(ctx context.Context) { results <- s.send(ctx, to, m) })
 		}
 		select {

@@ -35,7 +35,7 @@ import (
 )
 
 const (
-	// A node repeats its news to gossipFanout nodes, from GossipAfter to five times that later.
+	// GossipAfter, or up to five times that, is when a node repeats its news to gossipFanout nodes.
 	GossipAfter  = 2 * time.Second
 	gossipFanout = 3
 	// recent is how long after it was made a purge is still passed on unasked.
@@ -81,7 +81,7 @@ type Config struct {
 // A Spreader is one node's part in the site's purges. It is safe for concurrent use.
 type Spreader struct {
 	cfg       Config
-	gossiping *task.Chore
+	gossiping *task.Worker
 	// subscribers has the connected peers that no broadcast reaches.
 	subscribers *lru.Table[peer.ID, struct{}]
 	// forwarded has, by signature, the least depth from which a purge was broadcast on.
@@ -103,7 +103,7 @@ func New(cfg Config, server *rpc.Server) *Spreader {
 		requests:    ratelimit.New[wire.PeerID](1),
 		corrections: ratelimit.NewBucket(rpc.WriteRate),
 	}
-	s.gossiping = cfg.Tasks.Chore(s.gossip)
+	s.gossiping = cfg.Tasks.Worker(s.gossip)
 	rpc.Handle(server, s.handlePurges, rpc.Write, rpc.NodesOnly)
 	rpc.Handle(server, s.HandleRequest, rpc.NodesOnly)
 	return s

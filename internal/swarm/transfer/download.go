@@ -44,7 +44,7 @@ type probe struct {
 // Locate returns one verified chunk, from the nodes that placement names or those nearest its CID.
 // It asks one node at a time, since each that has the chunk sends it.
 func (t *Transfer) Locate(ctx context.Context, reader wire.Contact, m *wire.RequestChunk) (Chunk, error) {
-	patience := t.cfg.Engine.Site().Patience()
+	patience := t.cfg.Engine.Site().HedgeDelay()
 	for _, keeper := range t.cfg.Placement.Keepers(m.Route, m.Key, walk.Replication) {
 		limited, cancel := context.WithTimeout(ctx, patience)
 		p, _, err := t.probe(limited, reader, keeper, m)
@@ -56,10 +56,10 @@ func (t *Transfer) Locate(ctx context.Context, reader wire.Contact, m *wire.Requ
 
 	var last probe
 	_, err := walk.Walk[probe]{
-		Target:   m.IDs[0].CID(),
-		Breadth:  walk.SearchBreadth,
-		Width:    1,
-		Patience: patience,
+		Target:     m.IDs[0].CID(),
+		Breadth:    walk.SearchBreadth,
+		Width:      1,
+		HedgeDelay: patience,
 		Visit: func(ctx context.Context, to wire.Contact) (probe, []wire.Contact, error) {
 			return t.probe(ctx, reader, to, m)
 		},

@@ -59,9 +59,9 @@ type Walk[Answer any] struct {
 	Target []byte
 	// The walk ends when the Breadth nearest nodes have answered.
 	Breadth int
-	// On the way it asks Width nodes at once, not counting those silent for Patience.
-	Width    int
-	Patience time.Duration
+	// On the way it asks Width nodes at once, not counting those silent for HedgeDelay.
+	Width      int
+	HedgeDelay time.Duration
 
 	// Visit asks one node. It is called concurrently.
 	Visit func(ctx context.Context, to wire.Contact) (answer Answer, nearer []wire.Contact, err error)
@@ -101,7 +101,7 @@ func (w Walk[Answer]) Run(ctx context.Context, walker *Walker) ([]wire.Contact, 
 	breadth := w.Breadth
 	visits := 0
 	for {
-		next, wake, done := f.plan(breadth, w.Width, w.Patience)
+		next, wake, done := f.plan(breadth, w.Width, w.HedgeDelay)
 		visits += len(next)
 		if done || visits > maxVisits {
 			return f.nearest()
@@ -141,10 +141,10 @@ func (w Walk[Answer]) Run(ctx context.Context, walker *Walker) ([]wire.Contact, 
 // Nearest returns the nodes nearest to a target. This node may be one of them.
 func (w *Walker) Nearest(ctx context.Context, target []byte) []wire.Contact {
 	nearest, _ := Walk[struct{}]{ // A node that is alone is the nearest.
-		Target:   target,
-		Breadth:  Replication,
-		Width:    routing.Concurrency,
-		Patience: w.Site().Wait, // No caller waits for this walk, so it can afford to wait for slow nodes.
+		Target:     target,
+		Breadth:    Replication,
+		Width:      routing.Concurrency,
+		HedgeDelay: w.Site().Wait, // No caller waits for this walk, so it can afford to wait for slow nodes.
 		Visit: func(ctx context.Context, to wire.Contact) (struct{}, []wire.Contact, error) {
 			nearer, err := w.findNode(ctx, to, target)
 			return struct{}{}, nearer, err
@@ -170,10 +170,10 @@ func (w *Walker) findNode(ctx context.Context, to wire.Contact, target []byte) (
 // reports true. What the exchanges leave behind is the result.
 func (w *Walker) Gossip(ctx context.Context, target []byte, exchange Exchange, enough func() bool) {
 	_, _ = Walk[struct{}]{
-		Target:   target,
-		Breadth:  SearchBreadth,
-		Width:    routing.Concurrency,
-		Patience: w.Site().Patience(),
+		Target:     target,
+		Breadth:    SearchBreadth,
+		Width:      routing.Concurrency,
+		HedgeDelay: w.Site().HedgeDelay(),
 		Visit: func(ctx context.Context, to wire.Contact) (struct{}, []wire.Contact, error) {
 			nearer, err := exchange(ctx, to)
 			return struct{}{}, nearer, err

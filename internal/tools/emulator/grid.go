@@ -276,11 +276,11 @@ func (n *gridNode) take() {
 	})
 }
 
-// tick ends the interval at every node, and then delivers the letters.
+// tick ends the interval at every node, and then delivers the updates.
 func (g *grid) tick() {
 	type delivery struct {
 		from wire.PeerID
-		demand.Letter
+		demand.Update
 	}
 	var post []delivery
 	for _, n := range g.nodes {
@@ -289,8 +289,8 @@ func (g *grid) tick() {
 		}
 		work := n.tracker.Tick(g.clock())
 		n.wakes = g.now + cmp.Or(int(work.Rest/cycle), gridCycles)
-		for _, letter := range work.Send {
-			post = append(post, delivery{n.view.Self.ID, letter})
+		for _, update := range work.Send {
+			post = append(post, delivery{n.view.Self.ID, update})
 		}
 		if len(work.Drop) > 0 && n != g.home {
 			n.holds = false

@@ -87,7 +87,7 @@ func runPeers(ctx context.Context, cfg Config, progress Progress) (*Result, erro
 	}
 	runtime.GC() // of what setting up has left
 	if q, _ := policy.Match(r.site, &policy.Request{Method: "GET", URL: r.origin.url(0)}); q != nil {
-		defer r.pester(ctx, q.Key)()
+		defer r.attack(ctx, q.Key)()
 	}
 	if cfg.Scenario == "purge" {
 		return r.purge(ctx, direct, began, progress)
@@ -141,7 +141,7 @@ func (r *run) crowd(ctx context.Context, progress Progress) *monitor {
 		if !task.Sleep(ctx, time.Until(r.start.Add(v.at))) {
 			break
 		}
-		if r.plan.doomed != nil && v.at >= r.plan.doom && surviving.Err() == nil {
+		if r.plan.leaving != nil && v.at >= r.plan.leaveAt && surviving.Err() == nil {
 			r.vanish(vanish)
 		}
 		o := &r.outcomes[i]
@@ -149,7 +149,7 @@ func (r *run) crowd(ctx context.Context, progress Progress) *monitor {
 		switch {
 		case v.peer >= len(r.nodes):
 			r.browsers.Go(func() { r.browse(ctx, staying, v, o) })
-		case r.plan.doomed[v.peer]:
+		case r.plan.leaving[v.peer]:
 			go r.request(surviving, r.nodes[v.peer].Engine(), v, v.at, o)
 		default:
 			go r.request(ctx, r.nodes[v.peer].Engine(), v, v.at, o)
@@ -164,7 +164,7 @@ func (r *run) crowd(ctx context.Context, progress Progress) *monitor {
 
 func (r *run) vanish(cancelRequests func()) {
 	cancelRequests()
-	for i := range r.plan.doomed {
+	for i := range r.plan.leaving {
 		r.nodes[i].host.Vanish()
 	}
 }

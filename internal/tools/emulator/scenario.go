@@ -67,8 +67,8 @@ const (
 // Of the hostile scenario.
 const (
 	hostileShare = 0.2
-	// pesterers of each kind are at work, which keeps their CPU from being the attack.
-	pesterers, pesterInterval = 10, 100 * time.Millisecond
+	// attackers of each kind are at work, which keeps their CPU use from deciding the result.
+	attackers, attackInterval = 10, 100 * time.Millisecond
 )
 
 // Of the mashup scenario.
@@ -177,10 +177,10 @@ type visit struct {
 type plan struct {
 	objects []object
 	visits  []visit
-	// The doomed nodes vanish at doom, if there are any.
-	doomed map[int]bool
-	doom   time.Duration
-	lies   map[int]liar.Lie // by node
+	// The leaving nodes vanish at leaveAt, if there are any.
+	leaving map[int]bool
+	leaveAt time.Duration
+	lies    map[int]liar.Lie // by node
 }
 
 func newPlan(c Config, random *rand.Rand) plan {
@@ -199,13 +199,13 @@ func newPlan(c Config, random *rand.Rand) plan {
 		peers = slices.DeleteFunc(peers, func(i int) bool { return i < c.Nodes() })
 	case "churn":
 		// Node 0 is the site's own, and stays. A node that has gone asks for nothing.
-		p.doomed = map[int]bool{}
+		p.leaving = map[int]bool{}
 		for _, i := range random.Perm(c.Peers - 1)[:c.Peers/2] {
-			p.doomed[i+1] = true
+			p.leaving[i+1] = true
 		}
 		half := c.Peers / 2
-		peers = append(peers[:half], slices.DeleteFunc(peers[half:], func(i int) bool { return p.doomed[i] })...)
-		p.doom = c.due(half)
+		peers = append(peers[:half], slices.DeleteFunc(peers[half:], func(i int) bool { return p.leaving[i] })...)
+		p.leaveAt = c.due(half)
 	case "hostile":
 		p.lies = map[int]liar.Lie{}
 		for n, i := range random.Perm(c.Peers - 1)[:int(float64(c.Peers)*hostileShare)] {

@@ -184,8 +184,8 @@ func (s *swarm) settle(ctx context.Context) error {
 	return fmt.Errorf("the %d nodes were still joining after two minutes; use --prefill", len(s.nodes))
 }
 
-// pester sets the liars on the nodes nearest a key, until it is stopped.
-func (s *swarm) pester(ctx context.Context, key digest.Key) (stop func()) {
+// attack sets the liars on the nodes nearest a key, until it is stopped.
+func (s *swarm) attack(ctx context.Context, key digest.Key) (stop func()) {
 	var ids []peer.ID
 	infos := map[peer.ID]peer.AddrInfo{}
 	for _, n := range s.nodes {
@@ -200,12 +200,12 @@ func (s *swarm) pester(ctx context.Context, key digest.Key) (stop func()) {
 	started := map[liar.Lie]int{}
 	for _, h := range s.liars {
 		started[h.Lie]++
-		if started[h.Lie] <= pesterers || !h.Lie.Pesters() {
-			wg.Go(func() { h.Pester(ctx, key, nearest, pesterInterval) })
+		if started[h.Lie] <= attackers || !h.Lie.Attacks() {
+			wg.Go(func() { h.Attack(ctx, key, nearest, attackInterval) })
 		}
 	}
 	if len(s.liars) > 0 {
-		task.Sleep(ctx, pesterInterval+4*s.cfg.RTT) // They are there before the crowd.
+		task.Sleep(ctx, attackInterval+4*s.cfg.RTT) // They are there before the crowd.
 	}
 	return func() { cancel(); wg.Wait() }
 }

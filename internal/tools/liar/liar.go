@@ -165,18 +165,18 @@ func (h *Host) listing(key digest.Key) (l wire.Listing, lies bool) {
 	return l, h.Lie == Deny || h.Lie == Squat
 }
 
-// Pesters reports whether the lie takes requests of the liar's own, again and again.
-func (l Lie) Pesters() bool { return l == Squat || l == Flood }
+// Attacks reports whether the lie takes requests of the liar's own, again and again.
+func (l Lie) Attacks() bool { return l == Squat || l == Flood }
 
-// Pester sends the nodes near a key the requests that go with the lie, if any do, at
+// Attack sends the nodes near a key the requests that go with the lie, if any do, at
 // an interval and until ctx is done.
-func (h *Host) Pester(ctx context.Context, key digest.Key, nodes []peer.AddrInfo, interval time.Duration) {
+func (h *Host) Attack(ctx context.Context, key digest.Key, nodes []peer.AddrInfo, interval time.Duration) {
 	for i := 0; (h.Lie == Replay || h.Lie == Ghosts) && h.seen.Load() == nil && task.Sleep(ctx, 10*interval); i++ {
 		if m, ok := h.send(ctx, nodes[i%len(nodes)], &wire.RequestFMD{Want: wire.Want{Key: key}}).(*wire.ReplyFMD); ok && m.Listing.FMD != nil {
 			h.seen.Store(&m.Listing)
 		}
 	}
-	for more := h.Lie.Pesters(); more; more = task.Sleep(ctx, interval) {
+	for more := h.Lie.Attacks(); more; more = task.Sleep(ctx, interval) {
 		for _, to := range nodes {
 			if h.Lie == Squat {
 				h.send(ctx, to, &wire.Lease{Want: wire.Want{Key: key}})
@@ -205,7 +205,7 @@ func (h *Host) send(ctx context.Context, to peer.AddrInfo, m wire.Message) wire.
 	defer context.AfterFunc(ctx, func() { _ = s.Reset() })()
 	_ = wire.Write(s, m) // Then no reply comes.
 	reply, _ := wire.Read(s)
-	if h.Lie.Pesters() {
+	if h.Lie.Attacks() {
 		h.told.Add(1)
 	}
 	return reply

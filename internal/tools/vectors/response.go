@@ -197,7 +197,7 @@ func uses(r random) (vectors []vector) {
 		f := &fmd.FMD{Status: 200, Header: h, Made: time.UnixMilli(made), Expires: time.UnixMilli(expires)}
 		given["fmd"] = f
 		vectors = append(vectors, vector{given,
-			object{"use": names[q.Use(f, time.UnixMilli(now))], "standsIn": q.StaleIfError(f, time.UnixMilli(now))}})
+			object{"use": names[q.Use(f, time.UnixMilli(now))], "staleIfError": q.StaleIfError(f, time.UnixMilli(now))}})
 	}
 	return vectors
 }

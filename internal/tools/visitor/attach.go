@@ -90,7 +90,7 @@ func (v *Visitor) dialAny(ctx context.Context, urls []string) (url string, conn 
 			if r.err == nil {
 				return r.url, r.conn, true
 			}
-		case <-time.After(min(v.site.Patience(), minBackoff)):
+		case <-time.After(min(v.site.HedgeDelay(), minBackoff)):
 		case <-ctx.Done():
 			return "", nil, false
 		}

@@ -90,22 +90,22 @@ func New(s *site.Site, copies *store.Store, nodes []string, platform Platform) *
 		channels:    map[wire.PeerID]*channel{},
 	}
 	v.engine = engine.New(engine.Config{
-		Site:      s,
-		Store:     copies,
-		Purges:    &v.purges,
-		Directory: swarm{v},
-		Holders:   swarm{v},
-		Origin:    origin{v},
-		Now:       platform.Now,
-		Warn:      platform.Warn,
-		Count:     platform.Count,
-		Uploads:   platform.Uploads,
-		Borrows:   func(*fmd.FMD) bool { return false },
+		Site:       s,
+		Store:      copies,
+		Purges:     &v.purges,
+		Directory:  swarm{v},
+		Holders:    swarm{v},
+		Origin:     origin{v},
+		Now:        platform.Now,
+		Warn:       platform.Warn,
+		Count:      platform.Count,
+		Uploads:    platform.Uploads,
+		SkipsStore: func(*fmd.FMD) bool { return false },
 		// A page can neither hold its cookies back nor see Set-Cookie, so it cannot tell a
 		// personal response from a shared one.
 		Guest: true,
 		// A first data channel takes some six round trips to bring a byte, and may not open.
-		DialCost: engine.DialCost{Time: s.Patience() * 3 / 5, MinRun: 8},
+		DialCost: engine.DialCost{Time: s.HedgeDelay() * 3 / 5, MinRun: 8},
 	})
 	v.tasks.Go(func(ctx context.Context) { v.stayAttached(ctx, nodes) })
 	return v

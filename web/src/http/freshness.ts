@@ -26,7 +26,7 @@ export function useOf(query: Query, fmd: Fmd, now: number): Use {
 }
 
 /** Reports whether a stale copy may answer if the origin fails. */
-export function standsIn(query: Query, fmd: Fmd, now: number): boolean {
+export function staleIfError(query: Query, fmd: Fmd, now: number): boolean {
   const found = whenStale(query, fmd, now);
   return Boolean(found && [found, query.control].some((one) => allows(one, "stale-if-error", now - fmd.expires)));
 }

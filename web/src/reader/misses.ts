@@ -25,13 +25,13 @@ export interface Miss {
   reason: string;
   lease: Lease | undefined;
   /** Set if a stale copy may answer, should the origin fail. */
-  hasStandIn: boolean;
+  hasFallback: boolean;
 }
 
 /** Takes misses to the origin. Publishing goes on behind the response. */
 export class Misses {
   readonly #passedBy = new Table<string>();
-  readonly #commissioned = new Table<true>();
+  readonly #witnessAsked = new Table<true>();
 
   /** Returns why a key's response could not be shared lately. */
   reasonToPass(key: Binary): string | undefined {
@@ -43,18 +43,18 @@ export class Misses {
   }
 
   /** Resolves to undefined if the stale copy is to answer. The answer's `done` resolves when its copy is kept, or will not be. */
-  async fetch({ query, reason, lease, hasStandIn }: Miss): Promise<Answer | undefined> {
+  async fetch({ query, reason, lease, hasFallback }: Miss): Promise<Answer | undefined> {
     const conditional = query.headers.has("if-none-match") || query.headers.has("if-modified-since");
-    if (reason === "no-peers" && !hasStandIn) return pass(reason);
+    if (reason === "no-peers" && !hasFallback) return pass(reason);
     // A link may work only once, so a navigation is sent as it is. It is offered if it then proves shareable.
     if (query.asked.navigation) return { ...pass(reason), toOffer: query };
-    if (!query.whole || query.asked.opaque || conditional) return this.#commission(query, lease, reason);
+    if (!query.whole || query.asked.opaque || conditional) return this.#askWitness(query, lease, reason);
 
     const asked = clock.now();
     const abort = new AbortController();
     const arriving = this.#send(query, abort.signal).catch(nothing);
-    const response = await (hasStandIn ? within(Math.max(site.waitMs, site.leaseWaitMs), arriving) : arriving);
-    if (hasStandIn && (!response || [500, 502, 503, 504].includes(response.status))) {
+    const response = await (hasFallback ? within(Math.max(site.waitMs, site.leaseWaitMs), arriving) : arriving);
+    if (hasFallback && (!response || [500, 502, 503, 504].includes(response.status))) {
       abort.abort();
       this.passBy(query.key, "origin-error");
       lease?.end({ pass: true });
@@ -78,7 +78,7 @@ export class Misses {
     // What is personal, or suits only a stranger, may not be what the caller asked for.
     if (status === 0 || (query.reduced && (objection || !selects(query, headers)))) {
       abort.abort();
-      return objection ? pass(objection) : this.#commission(query, lease, "vary");
+      return objection ? pass(objection) : this.#askWitness(query, lease, "vary");
     }
 
     const { stream, whole } = tap(response.body, objection ? 0 : store.maxLength);
@@ -88,9 +88,9 @@ export class Misses {
   }
 
   /** Has a witness fetch what this browser cannot: the whole of a range's body, or what a page may not read. */
-  #commission(query: Query, lease: Lease | undefined, reason: string): Answer {
-    if (query.asked.method !== "HEAD" && (lease || !this.#commissioned.get(query.key))) {
-      this.#commissioned.set(query.key, true, againMs);
+  #askWitness(query: Query, lease: Lease | undefined, reason: string): Answer {
+    if (query.asked.method !== "HEAD" && (lease || !this.#witnessAsked.get(query.key))) {
+      this.#witnessAsked.set(query.key, true, againMs);
       void publish(query, lease);
     }
     return pass(reason);

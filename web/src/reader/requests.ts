@@ -3,7 +3,7 @@ import type { Binary } from "../format/bytes.ts";
 import type { Fmd } from "../format/fmd.ts";
 import { routeId } from "../format/site.ts";
 import { maxRun } from "../format/wire.ts";
-import { freshInBrowser, standsIn } from "../http/freshness.ts";
+import { freshInBrowser, staleIfError } from "../http/freshness.ts";
 import { match, type Query } from "../http/query.ts";
 import { deferred, messageOf, nothing, within } from "../shared/async.ts";
 import type { Asked } from "../shared/protocol.ts";
@@ -22,7 +22,7 @@ import { Wait } from "./wait.ts";
 const maxListings = 4;
 
 /** What a request has when it turns to other peers. */
-interface Errand {
+interface Attempt {
   query: Query;
   known: Known;
   wait: Wait;
@@ -59,24 +59,24 @@ export class Requests {
       await wait.for(flight);
       known = await copies.lookUp(query);
     }
-    const errand: Errand = { query, known, wait };
-    const own = known.use === "validate" ? undefined : await this.#fromCopy(errand);
-    if (own && known.use === "refresh") void this.#refresh(errand);
+    const attempt: Attempt = { query, known, wait };
+    const own = known.use === "validate" ? undefined : await this.#fromCopy(attempt);
+    if (own && known.use === "refresh") void this.#refresh(attempt);
     if (own) return own;
 
     return this.#inFlight(query, async () => {
       const pulled = await wait.for(pages.take(query.key));
-      const fromPage = pulled && !purges.doubts(pulled.fmd) && (await this.#read(errand, pulled, "peer"));
+      const fromPage = pulled && !purges.doubts(pulled.fmd) && (await this.#read(attempt, pulled, "peer"));
       if (fromPage && typeof fromPage === "object") return fromPage;
 
       const reason = misses.reasonToPass(query.key);
-      if (reason) return (reason === "origin-error" && (await this.#standIn(errand))) || pass(reason);
+      if (reason) return (reason === "origin-error" && (await this.#fallBack(attempt))) || pass(reason);
 
       if (httpCache.probablyHas(query, known.changed)) return pass("browser-cache");
       const cached = await httpCache.get(query);
       if (cached && (await httpCache.answers(query, cached, known.changed)))
         return { ...pass("browser-cache"), response: cached };
-      return this.#fromOthers({ ...errand, cached });
+      return this.#fromOthers({ ...attempt, cached });
     });
   }
 
@@ -91,36 +91,36 @@ export class Requests {
 
   async #inFlight({ key, whole }: Query, get: () => Promise<Answer>): Promise<Answer> {
     if (!whole || this.#flights.has(key)) return get();
-    const landed = deferred();
-    this.#flights.set(key, landed.promise);
+    const finished = deferred();
+    this.#flights.set(key, finished.promise);
     const answer = get();
     const settled = answer
       .then(({ source, done }) => source === "origin" && done && within(site.leaseWaitMs, done))
       .catch(nothing);
     void settled.then(() => {
       this.#flights.delete(key);
-      landed.resolve();
+      finished.resolve();
     });
     return answer;
   }
 
-  async #fromCopy({ query, known: { fmd }, wait }: Errand): Promise<Answer | undefined> {
+  async #fromCopy({ query, known: { fmd }, wait }: Attempt): Promise<Answer | undefined> {
     const answer = fmd && (await hit(query, { fmd, holders: [], first: [] }, "local", wait));
     return typeof answer === "object" ? answer : undefined;
   }
 
-  async #mayStandIn({ query, known: { fmd } }: Errand): Promise<boolean> {
+  async #hasFallback({ query, known: { fmd } }: Attempt): Promise<boolean> {
     if (!fmd || !copies.vouched(query.route, fmd) || purges.doubts(fmd)) return false;
-    return standsIn(query, fmd, clock.now()) && store.has(fmd);
+    return staleIfError(query, fmd, clock.now()) && store.has(fmd);
   }
 
   /** Answers with the stale copy, if it may stand in for an origin that fails. */
-  async #standIn(errand: Errand): Promise<Answer | undefined> {
-    return (await this.#mayStandIn(errand)) ? this.#fromCopy({ ...errand, wait: new Wait(site) }) : undefined;
+  async #fallBack(attempt: Attempt): Promise<Answer | undefined> {
+    return (await this.#hasFallback(attempt)) ? this.#fromCopy({ ...attempt, wait: new Wait(site) }) : undefined;
   }
 
   /** Replaces a stale copy in the background, unless that is under way. */
-  async #refresh({ query: stale, known }: Errand): Promise<void> {
+  async #refresh({ query: stale, known }: Attempt): Promise<void> {
     if (this.#flights.has(stale.key) || misses.reasonToPass(stale.key)) return;
     const asked = { ...stale.asked, method: stale.shared.method };
     const query = { ...stale, asked, headers: new Headers(), control: new Map(), whole: true };
@@ -128,21 +128,21 @@ export class Requests {
     await answer.then(({ response }) => response?.body?.pipeTo(new WritableStream())).catch(nothing);
   }
 
-  async #fromOthers(errand: Errand): Promise<Answer> {
-    const { query, cached } = errand;
-    const outcome = await this.#fromSwarm(errand);
+  async #fromOthers(attempt: Attempt): Promise<Answer> {
+    const { query, cached } = attempt;
+    const outcome = await this.#fromSwarm(attempt);
     if ("source" in outcome) return outcome;
-    const hasStandIn = await this.#mayStandIn(errand);
-    const answer = await misses.fetch({ query, ...outcome, hasStandIn });
+    const hasFallback = await this.#hasFallback(attempt);
+    const answer = await misses.fetch({ query, ...outcome, hasFallback });
     return {
-      ...(answer ?? (await this.#standIn(errand)) ?? pass(outcome.reason)),
+      ...(answer ?? (await this.#fallBack(attempt)) ?? pass(outcome.reason)),
       revalidate: cached && freshInBrowser(cached.headers, clock.now()),
     };
   }
 
   /** If the swarm has no answer, it resolves to the best reason why, and perhaps to the key's lease. */
-  async #fromSwarm(errand: Errand): Promise<Answer | { reason: string; lease: Lease | undefined }> {
-    const { query, known, wait, cached } = errand;
+  async #fromSwarm(attempt: Attempt): Promise<Answer | { reason: string; lease: Lease | undefined }> {
+    const { query, known, wait, cached } = attempt;
     const { key, route, pin } = query;
     let reason = known.miss;
     if (!checks.canVerify && !pin) return { reason: "no-engine", lease: undefined };
@@ -153,7 +153,7 @@ export class Requests {
     const unsigned = pin !== undefined && !route.members;
     const suits = async (fmd: Fmd): Promise<boolean> => !(await copies.objection(query, known, fmd));
     const near = await wait.for(search.amongNeighbours({ key, unsigned }, eager ? headChunks : 0, suits));
-    const fromNear = near && (await this.#read(errand, near, "peer"));
+    const fromNear = near && (await this.#read(attempt, near, "peer"));
     if (typeof fromNear === "object") return fromNear;
 
     const serves = route.members && !route.reshare ? route.serves : 0;
@@ -167,7 +167,7 @@ export class Requests {
         located.found || !query.whole || query.asked.navigation ? located : await queue(want, located.arbiters, wait);
       if (!turn.found) return { reason: turn.miss ?? reason, lease: turn.lease };
 
-      const answer = await this.#read(errand, turn.found, "node");
+      const answer = await this.#read(attempt, turn.found, "node");
       if (typeof answer === "object") return answer;
       reason = answer;
       const { fmd, holders } = turn.found;
@@ -178,7 +178,7 @@ export class Requests {
   }
 
   /** Answers from another peer's genuine FMD, or else resolves to the reason why not. */
-  async #read({ query, known, wait, cached }: Errand, found: Found, from: "peer" | "node"): Promise<Answer | string> {
+  async #read({ query, known, wait, cached }: Attempt, found: Found, from: "peer" | "node"): Promise<Answer | string> {
     const { fmd } = found;
     const objection = await copies.objection(query, known, fmd);
     if (objection) return objection;

@@ -39,7 +39,7 @@ export const httpGroups = {
 
   async "uses of a copy"(given) {
     const copy = [await match(given), reader.decodeFmd(toBytes(given.fmd)), given.now];
-    return { use: reader.useOf(...copy), standsIn: reader.standsIn(...copy) };
+    return { use: reader.useOf(...copy), staleIfError: reader.staleIfError(...copy) };
   },
 
   async responses(given) {
