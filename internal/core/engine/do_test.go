@@ -59,6 +59,17 @@ func TestTheWayOfARequestAtTheShippedDefaults(t *testing.T) {
 			prepare: func(w *world) { w.hung = true },
 			source:  policy.FromOrigin, reason: policy.Timeout, min: shippedWait * 9 / 10, max: shippedWait, fetches: 1,
 		},
+		"a slow directory and then a silent holder cost waitMs together": {
+			prepare: func(w *world) {
+				w.holders(1)[0].tamper = silent
+				w.finding = shippedWait * 3 / 4
+			},
+			source: policy.FromOrigin, reason: policy.Timeout, min: shippedWait * 9 / 10, max: shippedWait, fetches: 2,
+		},
+		"a slow directory and then a silent arbiter cost waitMs together": {
+			prepare: func(w *world) { w.finding, w.leasing = shippedWait*9/10, time.Hour },
+			source:  policy.FromOrigin, reason: policy.NotFound, min: shippedWait * 9 / 10, max: shippedWait, fetches: 1,
+		},
 		"a dead lease holder costs one term of the lease": {
 			prepare: func(w *world) {
 				p, _ := w.leader()

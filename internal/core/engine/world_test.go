@@ -50,6 +50,8 @@ type world struct {
 	delay   time.Duration
 	respond func(context.Context, policy.Fetch) (*engine.Response, error)
 	hung    bool                            // the directory never answers
+	finding time.Duration                   // how long a walk takes
+	leasing time.Duration                   // how long the arbiter takes to answer
 	listing time.Duration                   // how long the directory takes to list anything
 	forge   func(wire.Listing) wire.Listing // what the directory does to its answers
 	witness *peer
@@ -230,6 +232,7 @@ type link struct{ *peer }
 var errGone = errors.New("gone")
 
 func (l link) Find(ctx context.Context, want *wire.Want, accept func(wire.Listing) bool) ([]wire.Contact, error) {
+	task.Sleep(ctx, l.w.finding)
 	if l.w.hung {
 		<-ctx.Done()
 		return nil, ctx.Err()
@@ -249,6 +252,9 @@ func (l link) forged(listing wire.Listing) wire.Listing {
 }
 
 func (l link) Lease(ctx context.Context, _ wire.Contact, m *wire.Lease) (*wire.ReplyLease, error) {
+	if l.w.leasing > 0 && !task.Sleep(ctx, l.w.leasing) {
+		return nil, ctx.Err()
+	}
 	switch {
 	case l.dead.Load():
 		return nil, errGone
