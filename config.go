@@ -65,6 +65,9 @@ type Config struct {
 	// bind it.
 	Web *Web
 
+	// Front, if not nil, makes the peer the public face of a site.
+	Front *Front
+
 	// Region is where the peer is, under a name of the site's choosing. With one, it counts
 	// its demand for "crowdcache plan".
 	Region string
@@ -86,6 +89,8 @@ func (c *Config) check() error {
 	switch {
 	case c.Web != nil && c.ClientOnly:
 		return errors.New("a node for browsers must listen; unset ClientOnly or Web")
+	case c.Front != nil && c.Front.Inject && c.Web == nil:
+		return errors.New("a front that injects the shim is a node for browsers; set Web")
 	case c.MDNS && c.ClientOnly:
 		return errors.New("mDNS needs an address to announce; unset ClientOnly or MDNS")
 	case c.StoreSize != 0 && c.StoreSize < minStore:
@@ -132,6 +137,10 @@ func (c *Config) warn() {
 	if s.TrustsMembers() && c.SwarmKey == nil {
 		c.Log.Warn(`a route has "trust": "members" and the swarm is open, so anyone who can reach a node can forge its content; ` +
 			`close the swarm with a swarm key (--swarm-key)`)
+	}
+	if c.Front != nil && c.Front.Inject && c.Front.Surge != "never" && s.Consent == "page" {
+		c.Log.Warn(`no visitor will get the start page in a surge, as the site's own pages are to ask for consent; ` +
+			`put "consent": "ask" in the site file`)
 	}
 	if len(s.Keys) == 0 && slices.ContainsFunc(s.Routes, func(r *site.Route) bool { return !r.Members }) {
 		c.Log.Warn(`the site file has no "keys", so its signed routes share only what a request pins; make one with "crowdcache keygen"`)

@@ -5,6 +5,7 @@ import (
 	"net/url"
 
 	"github.com/crowdcache/crowdcache/internal/core/policy"
+	"github.com/crowdcache/crowdcache/internal/gateway"
 )
 
 // IntegrityHeader pins the body of a request's response, with a Subresource
@@ -26,4 +27,6 @@ func (p *Peer) Transport() http.RoundTripper { return p.strong.Attach(p.gateway.
 //
 // It adds no X-Forwarded-For: a peer often runs on its visitor's own network,
 // which is no business of the origin's.
-func (p *Peer) Handler(origin *url.URL) http.Handler { return p.gateway.Proxy(origin) }
+func (p *Peer) Handler(origin *url.URL) http.Handler {
+	return p.gateway.Proxy(gateway.ProxyConfig{Origin: origin})
+}

@@ -15,6 +15,7 @@ import (
 	"github.com/crowdcache/crowdcache/internal/core/store"
 	"github.com/crowdcache/crowdcache/internal/disk"
 	"github.com/crowdcache/crowdcache/internal/gateway"
+	"github.com/crowdcache/crowdcache/internal/gateway/front"
 	"github.com/crowdcache/crowdcache/internal/gateway/nethttp"
 	"github.com/crowdcache/crowdcache/internal/strong"
 	"github.com/crowdcache/crowdcache/internal/swarm/p2p"
@@ -50,6 +51,15 @@ func (p *Peer) start() error {
 
 	origins := gateway.NewOrigins(cfg.Origin)
 	p.onClose(origins.Close)
+	var inFront front.Options
+	if cfg.Front != nil {
+		inFront, err = cfg.Front.options(cfg.Log)
+		if err != nil {
+			return err
+		}
+		inFront.WrapOrigins(origins)
+	}
+	p.siteFile.Store(cfg.Site)
 	p.metrics = admin.NewMetrics(p.site, cfg.Region)
 
 	data, err := disk.Open(cfg.Data, cfg.Log)
@@ -82,6 +92,11 @@ func (p *Peer) start() error {
 		Router:  p.strong,
 	})
 
+	if cfg.Front != nil {
+		p.front = front.New(p.frontConfig(inFront))
+		p.onClose(p.front.Close)
+	}
+
 	p.node.Join()
 	p.strong.Configure(cfg.Site.parsed.Strong)
 	p.onClose(p.strong.Close)
@@ -109,6 +124,17 @@ func (p *Peer) strongConfig(origins *gateway.Origins) strong.Config {
 		ClientOnly: p.cfg.ClientOnly,
 		Origins:    origins,
 		CountBytes: p.metrics.CountBytes,
+	}
+}
+
+func (p *Peer) frontConfig(options front.Options) front.Config {
+	return front.Config{
+		Options:  options,
+		Gateway:  p.gateway,
+		Engine:   p.node.Engine(),
+		Browsers: p.node.Browsers(),
+		Endpoint: p.WebHandler(),
+		SiteFile: func() []byte { return p.siteFile.Load().text },
 	}
 }
 

@@ -11,11 +11,13 @@ package crowdcache
 
 import (
 	"fmt"
+	"sync/atomic"
 
 	"github.com/crowdcache/crowdcache/internal/admin"
 	"github.com/crowdcache/crowdcache/internal/core/site"
 	"github.com/crowdcache/crowdcache/internal/core/store"
 	"github.com/crowdcache/crowdcache/internal/gateway"
+	"github.com/crowdcache/crowdcache/internal/gateway/front"
 	"github.com/crowdcache/crowdcache/internal/strong"
 	"github.com/crowdcache/crowdcache/internal/swarm/p2p"
 	"github.com/crowdcache/crowdcache/node"
@@ -30,7 +32,10 @@ type Peer struct {
 	node    *node.Node
 	strong  *strong.Member
 	gateway *gateway.Gateway
+	front   *front.Front // nil without Config.Front
 	metrics *admin.Metrics
+	// siteFile is the one in force.
+	siteFile atomic.Pointer[Site]
 
 	closers []func() error // run in reverse
 	close   func() error
@@ -51,6 +56,7 @@ func (p *Peer) SetSite(s *Site) error {
 	if err != nil {
 		return err
 	}
+	p.siteFile.Store(s)
 	p.node.SetSite(s.parsed, bootstrap)
 	p.strong.Configure(s.parsed.Strong)
 	cfg.warn()

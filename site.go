@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 
 	"github.com/crowdcache/crowdcache/internal/core/site"
 	"github.com/crowdcache/crowdcache/internal/disk/keyfile"
@@ -14,7 +15,10 @@ import (
 
 // A Site is a site file: which requests are shared, and whose signature counts.
 // docs/configuration.md lists its fields.
-type Site struct{ parsed *site.Site }
+type Site struct {
+	parsed *site.Site
+	text   []byte
+}
 
 // LoadSite reads a site file. Its error gives the line, the field and the fix for
 // each mistake.
@@ -39,7 +43,7 @@ func parseSite(name string, data []byte) (*Site, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Site{parsed}, nil
+	return &Site{parsed: parsed, text: slices.Clone(data)}, nil
 }
 
 // LoadKey reads a site's private key, as "crowdcache keygen" writes it.

@@ -51,6 +51,9 @@ type Status struct {
 	// Edges counts the home's edges, and SynchronousEdges those that a write waits for.
 	Edges            int `json:"edges"`
 	SynchronousEdges int `json:"synchronousEdges"`
+
+	// Front is nil unless the peer stands in front of a site.
+	Front *FrontStatus `json:"front,omitempty"`
 }
 
 // Status returns the peer's present state.
@@ -78,6 +81,7 @@ func (p *Peer) Status() Status {
 		Strong:           string(strong.State),
 		Edges:            strong.Edges,
 		SynchronousEdges: strong.Synchronous,
+		Front:            p.frontStatus(),
 	}
 }
 
@@ -93,13 +97,14 @@ func coordinates(at wire.Point) []float64 {
 }
 
 // AdminHandler serves a dashboard at /, /status (a [Status] in JSON), /metrics (for
-// Prometheus), /demand.csv and /healthz.
+// Prometheus), /demand.csv and /healthz. In front of a site, a POST to /surge sets the surge mode.
 // It asks for no password, so keep it off public addresses.
 func (p *Peer) AdminHandler() http.Handler {
 	return admin.Handler(admin.Config{
 		Metrics: p.metrics,
 		Host:    p.host,
 		Node:    p.node,
+		Front:   p.front,
 		Log:     p.cfg.Log,
 		Status:  func() any { return p.Status() },
 		Gauges:  p.gauges,

@@ -28,7 +28,7 @@ var mayImport = map[string][]string{
 	".":        {"admin", "disk", "strong", "gateway", "node", "placement", "swarm", "core"},
 	"sqlcache": {".", "strong", "core"},
 
-	"admin":   {"swarm", "core"},
+	"admin":   {"gateway", "swarm", "core"},
 	"disk":    {"swarm", "core"},
 	"strong":  {"gateway", "swarm", "core"},
 	"node":    {"placement", "swarm", "core"},

@@ -98,6 +98,9 @@ func (n *Node) Engine() *engine.Engine { return n.engine }
 // Attach serves a browser until its connection ends, or the node is closed.
 func (n *Node) Attach(conn link.Conn) { n.browsers.Attach(conn) }
 
+// Browsers returns the hub to which they attach.
+func (n *Node) Browsers() *browsers.Hub { return n.browsers }
+
 // Purge signs a purge of each target. It returns once another node has taken them, or
 // at once if this one is a swarm of its own.
 func (n *Node) Purge(ctx context.Context, targets []digest.Key) error {
@@ -144,7 +147,7 @@ func (n *Node) Stats() Stats {
 	return Stats{
 		RoutingTable: n.routing.Size(),
 		Witnesses:    len(n.witnesses.Proofs.All()),
-		Browsers:     n.browsers.Count(),
+		Browsers:     n.browsers.Stats().Attached,
 		Uploaded:     n.upload.Sent(),
 		Zones:        n.placement.Zones(),
 		At:           n.self.At(),

@@ -1,9 +1,10 @@
-// Puts a site on line behind meters, as it is or as `crowdcache init` says.
+// Puts a site on line behind meters, as it is, as `crowdcache init` says, or behind `crowdcache front`.
 
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { startFront } from "../../web/test/front.js";
 import { binary, eventually } from "../../web/test/rig.js";
 import { meter } from "./meter.js";
 import { serve } from "./origin.js";
@@ -16,14 +17,17 @@ const consentScript = `<script>{
   }, 5);
 }</script>`;
 
-/** Returns the meters of the `origin` and the `node`. Without the `tag` nothing is behind the second. */
-export async function deploy(rig, site, { tag, consent, rttMs }) {
-  const origin = await meter(rig, { rttMs });
+/**
+ * The `mode` is plain, tag or front. Returns the meters of the `origin` and the `node`. Only with the
+ * tag is anything behind the second. `bytesPerSecond` limits the first.
+ */
+export async function deploy(rig, site, { mode, consent, rttMs, bytesPerSecond }) {
+  const origin = await meter(rig, { rttMs, bytesPerSecond });
   const node = await meter(rig, { rttMs });
   const files = new Map();
   let head = "";
 
-  if (tag) {
+  if (mode === "tag") {
     const folder = join(rig.folder, "site");
     head = init(folder, origin.url, node.url) + (consent ? consentScript : "");
     for (const name of ["crowdcache.json", "crowdcache-sw.js"]) files.set(`/${name}`, readFileSync(join(folder, name)));
@@ -34,7 +38,8 @@ export async function deploy(rig, site, { tag, consent, rttMs }) {
     const link = linkTo(site.pages[i + 1], i);
     files.set(path, Buffer.from(html.replace("<head>", `<head>${head}`).replace("<body>", `<body>${link}`)));
   }
-  origin.target = await serve(rig, (path) => files.get(path) ?? site.read(path));
+  const app = await serve(rig, (path) => files.get(path) ?? site.read(path));
+  origin.target = mode === "front" ? (await startFront(rig, app, { url: origin.url, surge: "always" })).gateway : app;
   return { origin, node };
 }
 

@@ -1,5 +1,5 @@
 // What a first-time visitor waits for each of three pages, and what the site pays, without
-// the tag and with it. Visitors come one after another, and stay. The first two seed the
+// crowdcache and with it. Visitors come one after another, and stay. The first two seed the
 // swarm, and the figures are the medians of the rest. VISITORS sets how many come in all.
 
 import assert from "node:assert/strict";
@@ -43,22 +43,26 @@ test("no consent, made-up pages", (rig) => compare(rig, sites.ordinary(), { cons
 
 test("no consent, real pages", (rig) => compare(rig, sites.handbook(), { consent: false }));
 
-/** Measures a site without the tag and with it, and prints a line for each page. */
-async function compare(rig, site, options) {
-  const plain = await crowd(rig, site, { ...options, tag: false });
-  const tagged = await crowd(rig, site, { ...options, tag: true });
+test("in front, in a surge", (rig) => compare(rig, sites.ordinary(), { mode: "front" }));
+
+test("in front, on 10 Mbit/s", (rig) => compare(rig, sites.ordinary(), { mode: "front", bytesPerSecond: 10e6 / 8 }));
+
+/** Measures a site as it is and in a `mode`, and prints a line for each page. */
+async function compare(rig, site, { mode = "tag", ...options } = {}) {
+  const plain = await crowd(rig, site, { ...options, mode: "plain" });
+  const pages = await crowd(rig, site, { ...options, mode });
   const ms = (page) => `${page.ms.toFixed(0)} ms`;
   const kb = (bytes) => `${(bytes / 1000).toFixed(1)} KB`;
-  for (const [i, tag] of tagged.entries()) {
-    const waited = `plain ${ms(plain[i])}, tag ${ms(tag)}, ratio ${(tag.ms / plain[i].ms).toFixed(2)}`;
-    const paid = `plain ${kb(plain[i].paid)}, tag ${kb(tag.paid)} (origin ${kb(tag.origin)}, node ${kb(tag.node)})`;
+  for (const [i, page] of pages.entries()) {
+    const waited = `plain ${ms(plain[i])}, ${mode} ${ms(page)}, ratio ${(page.ms / plain[i].ms).toFixed(2)}`;
+    const paid = `plain ${kb(plain[i].paid)}, ${mode} ${kb(page.paid)} (origin ${kb(page.origin)}, node ${kb(page.node)})`;
     rig.t.diagnostic(`page ${i + 1}: ${waited}; ${paid}`);
   }
 }
 
 /** Has all the visitors read a site. Returns the median of each figure, for each page. */
-async function crowd(rig, site, { tag, consent = true, onward = follow, machines = [], proxyMs = rttMs }) {
-  const meters = await deploy(rig, site, { tag, consent, rttMs: proxyMs });
+async function crowd(rig, site, { consent = true, onward = follow, machines = [], proxyMs = rttMs, ...options }) {
+  const meters = await deploy(rig, site, { ...options, consent, rttMs: proxyMs });
   const secure = [meters.origin.url, meters.node.url];
   const tabs = [];
   const visits = [];

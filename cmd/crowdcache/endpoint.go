@@ -8,6 +8,8 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"os"
+	"syscall"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -25,6 +27,56 @@ type endpoint struct {
 	handler  http.Handler
 	listener net.Listener
 	tls      *tls.Config
+	// optional is set if the user did not ask for it, so that the peer can do without.
+	optional bool
+}
+
+// bind opens the port of each endpoint that has one, and returns those.
+func bind(ctx context.Context, log *slog.Logger, endpoints ...*endpoint) (bound []*endpoint, err error) {
+	for _, e := range endpoints {
+		if e.addr == "" {
+			continue
+		}
+		e.listener, err = new(net.ListenConfig).Listen(ctx, "tcp", string(e.addr))
+		switch {
+		case err == nil:
+			bound = append(bound, e)
+		case e.optional:
+			log.Warn(fmt.Sprintf("going on without --%s: %v; %s", e.flag, err, adviceFor(err)))
+		default:
+			closeAll(bound)
+			return nil, fmt.Errorf("--%s: %w; %s", e.flag, err, adviceFor(err))
+		}
+	}
+	return bound, nil
+}
+
+func adviceFor(listenErr error) string {
+	switch {
+	case errors.Is(listenErr, os.ErrPermission):
+		return `a port below 1024 needs root, or "sudo setcap cap_net_bind_service=+ep" on this program`
+	case errors.Is(listenErr, syscall.EADDRINUSE):
+		return "stop or move the program that has it, or choose a free port"
+	}
+	return "choose a free port on one of this machine's addresses"
+}
+
+func closeAll(endpoints []*endpoint) {
+	for _, e := range endpoints {
+		_ = e.listener.Close() // It is closed already if it was served.
+	}
+}
+
+// hostAndPort returns the host as it was given, and the port that was bound.
+func (e *endpoint) hostAndPort() (host, port string) {
+	host, _, _ = net.SplitHostPort(string(e.addr))
+	_, port, _ = net.SplitHostPort(e.listener.Addr().String())
+	return host, port
+}
+
+// listenUDP opens the UDP port with the endpoint's number.
+func (e *endpoint) listenUDP(ctx context.Context) (net.PacketConn, error) {
+	return new(net.ListenConfig).ListenPacket(ctx, "udp", net.JoinHostPort(e.hostAndPort()))
 }
 
 func (e *endpoint) serve(ctx context.Context, log *slog.Logger) error {
@@ -37,6 +89,7 @@ func (e *endpoint) serve(ctx context.Context, log *slog.Logger) error {
 		Handler:           e.handler,
 		ReadHeaderTimeout: 30 * time.Second,
 		IdleTimeout:       2 * time.Minute,
+		HTTP2:             &http.HTTP2Config{WriteByteTimeout: time.Minute},
 		ErrorLog:          slog.NewLogLogger(log.Handler(), slog.LevelDebug),
 	}
 	var group errgroup.Group

@@ -5,6 +5,7 @@ import (
 	"log/slog"
 	"math"
 	"net"
+	"net/netip"
 	"net/url"
 	"strconv"
 	"strings"
@@ -14,6 +15,7 @@ import (
 	"github.com/crowdcache/crowdcache"
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/internal/disk/keyfile"
+	"github.com/crowdcache/crowdcache/internal/gateway/surge"
 	"github.com/crowdcache/crowdcache/internal/swarm/p2p"
 )
 
@@ -22,8 +24,22 @@ type swarmFlags struct {
 	Site      string   `required:"" placeholder:"FILE" help:"The site file: which requests are shared, and whose signature counts."`
 	Bootstrap []string `placeholder:"MULTIADDR" help:"A node to join through, besides those in the site file. Repeatable."`
 	SwarmKey  string   `placeholder:"FILE" help:"The key of a closed swarm, from \"keygen --swarm\". Such a swarm runs over TCP only."`
-	LogLevel  string   `enum:"debug,info,warn,error" default:"info" placeholder:"LEVEL" help:"The least that is logged: debug, info (the default), warn or error."`
-	LogFormat string   `enum:"text,json" default:"text" placeholder:"FORMAT" help:"Log lines as text (the default) or json."`
+	logFlags
+}
+
+type logFlags struct {
+	LogLevel  string `enum:"debug,info,warn,error" default:"info" placeholder:"LEVEL" help:"The least that is logged: debug, info (the default), warn or error."`
+	LogFormat string `enum:"text,json" default:"text" placeholder:"FORMAT" help:"Log lines as text (the default) or json."`
+}
+
+func (f *logFlags) logger(c console) *slog.Logger {
+	var level slog.Level
+	_ = level.UnmarshalText([]byte(f.LogLevel)) // The parser has checked it.
+	options := &slog.HandlerOptions{Level: level}
+	if f.LogFormat == "json" {
+		return slog.New(slog.NewJSONHandler(c.err, options))
+	}
+	return slog.New(slog.NewTextHandler(c.err, options))
 }
 
 func (f *swarmFlags) validate() error {
@@ -36,15 +52,7 @@ func (f *swarmFlags) validate() error {
 }
 
 func (f *swarmFlags) config(c console) (cfg crowdcache.Config, err error) {
-	var level slog.Level
-	if err := level.UnmarshalText([]byte(f.LogLevel)); err != nil {
-		return cfg, fmt.Errorf("--log-level: %w", err)
-	}
-	options := &slog.HandlerOptions{Level: level}
-	cfg.Log = slog.New(slog.NewTextHandler(c.err, options))
-	if f.LogFormat == "json" {
-		cfg.Log = slog.New(slog.NewJSONHandler(c.err, options))
-	}
+	cfg.Log = f.logger(c)
 	cfg.Bootstrap = f.Bootstrap
 	cfg.Site, err = crowdcache.LoadSite(f.Site)
 	if err != nil {
@@ -68,6 +76,31 @@ func (s *size) UnmarshalText(text []byte) error {
 		return fmt.Errorf("%q is not a size above zero; write one such as 500MB or 2GiB", text)
 	}
 	*s = size(n)
+	return nil
+}
+
+// A linkRate is bytes a second, written as 100Mbit.
+type linkRate int64
+
+func (r *linkRate) UnmarshalText(text []byte) error {
+	bytes, err := surge.ParseRate(string(text))
+	*r = linkRate(bytes)
+	return err
+}
+
+// A network is written in CIDR notation, or as one address.
+type network netip.Prefix
+
+func (n *network) UnmarshalText(text []byte) error {
+	prefix, err := netip.ParsePrefix(string(text))
+	if err != nil {
+		addr, addrErr := netip.ParseAddr(string(text))
+		if addrErr != nil {
+			return fmt.Errorf("%q is not an address or a network; write one such as 10.0.0.0/8", text)
+		}
+		prefix = netip.PrefixFrom(addr, addr.BitLen())
+	}
+	*n = network(prefix)
 	return nil
 }
 

@@ -28,6 +28,7 @@ const (
 var version string
 
 type cli struct {
+	Front      frontCmd      `cmd:"" help:"Stand in front of a site: a caching reverse proxy whose visitors serve each other in a surge."`
 	Init       initCmd       `cmd:"" help:"Write a key, a site file and a service worker for a site, and print the tag to paste."`
 	Keygen     keygenCmd     `cmd:"" help:"Make a site key and print its public key, or make a swarm key."`
 	Peer       peerCmd       `cmd:"" help:"Run a peer until it is stopped."`

@@ -4,24 +4,27 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
+	"log/slog"
 	"net/url"
 	"os"
 	"os/signal"
 	"runtime"
-	"slices"
 	"strings"
+	"sync"
 	"syscall"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/crowdcache/crowdcache"
 	"github.com/crowdcache/crowdcache/internal/swarm/p2p"
+	"github.com/crowdcache/crowdcache/internal/swarm/web"
 )
 
 type peerCmd struct {
 	swarmFlags
 	webFlags
+	tlsFlags
+	frontFlags
 	Data        string   `required:"" placeholder:"DIR" help:"The folder for the peer's copies, identity and known nodes. It is made if missing."`
 	Listen      []string `placeholder:"MULTIADDR" help:"Where other peers reach this one, such as /ip4/0.0.0.0/tcp/4001 or /ip4/0.0.0.0/udp/4001/quic-v1. Repeatable. The default is a free port of each kind."`
 	MDNS        bool     `name:"mdns" help:"Also find the site's peers on the local network, by multicast."`
@@ -34,7 +37,12 @@ type peerCmd struct {
 	StoreSize   size     `default:"2GiB" placeholder:"SIZE" help:"The most that copies may take on disk (default 2GiB). A body over half of it is served but not kept."`
 	UploadLimit size     `default:"128MiB" placeholder:"SIZE" help:"The most sent to other peers each second (default 128MiB)."`
 
+	Upstream string `group:"In front of a site" placeholder:"URL" help:"Where --origin really is, such as http://127.0.0.1:8000. --origin is then the site's public URL, which --gateway serves to browsers."`
+	Inject   bool   `group:"In front of a site" help:"Add the shim's tag to the site's HTML, and serve the shim, the site file and the worker on --gateway."`
+
 	origin *url.URL
+	// unasked has the endpoints that the peer can do without, by their flags.
+	unasked map[string]bool
 }
 
 // AfterApply checks the flags against each other.
@@ -67,7 +75,12 @@ func (p *peerCmd) AfterApply() (err error) {
 	if strings.HasPrefix(string(p.Admin), ":") {
 		p.Admin = "127.0.0.1" + p.Admin
 	}
-	return errors.Join(p.validate(), p.validateWeb())
+	for flag, value := range map[string]string{"tls-cert": p.TLSCert, "acme": p.ACME} {
+		if value != "" && p.Web == "" && p.Upstream == "" {
+			return fmt.Errorf("--%s needs --web or --upstream; add where to serve browsers, such as --web :443", flag)
+		}
+	}
+	return errors.Join(p.validate(), p.validateWeb(), p.validateTLS(), p.validateFront())
 }
 
 func (p *peerCmd) Run(ctx context.Context, c console) (err error) {
@@ -78,41 +91,46 @@ func (p *peerCmd) Run(ctx context.Context, c console) (err error) {
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
 	defer signal.Stop(hangups)
-	cfg, err := p.config(c)
+	cfg, err := p.peerConfig(c)
 	if err != nil {
 		return err
 	}
-	cfg.Data, cfg.Listen, cfg.MDNS, cfg.WitnessRate = p.Data, p.Listen, p.MDNS, p.WitnessRate
-	cfg.StoreSize, cfg.UploadLimit, cfg.Region = int64(p.StoreSize), int64(p.UploadLimit), p.Region
-	if p.Key != "" {
-		cfg.Key, err = crowdcache.LoadKey(p.Key)
-		if err != nil {
-			return fmt.Errorf("--key: %w", err)
-		}
+	certs, err := p.certificates(p.Data, cfg.Log)
+	if err != nil {
+		return err
 	}
+
 	// Every port is bound before any is served, so that /healthz speaks for all.
-	web, gateway, admin := &endpoint{flag: "web", addr: p.Web}, &endpoint{flag: "gateway", addr: p.Gateway}, &endpoint{flag: "admin", addr: p.Admin}
-	endpoints := slices.DeleteFunc([]*endpoint{web, gateway, admin}, func(e *endpoint) bool { return e.addr == "" })
-	for _, e := range endpoints {
-		e.listener, err = new(net.ListenConfig).Listen(ctx, "tcp", string(e.addr))
-		if err != nil {
-			return fmt.Errorf("--%s: %w; choose a free port on one of this machine's addresses", e.flag, err)
-		}
-		defer e.listener.Close()
+	web := &endpoint{flag: "web", addr: p.Web, tls: certs.config}
+	gateway := &endpoint{flag: "gateway", addr: p.Gateway}
+	redirect := &endpoint{flag: "redirect", addr: p.Redirect, optional: p.unasked["redirect"]}
+	admin := &endpoint{flag: "admin", addr: p.Admin, optional: p.unasked["admin"]}
+	endpoints, err := bind(ctx, cfg.Log, web, gateway, redirect, admin)
+	if err != nil {
+		return err
 	}
-	if p.Web != "" {
-		cfg.Web, web.tls, err = p.openWeb(ctx, web.listener.Addr(), p.Data, cfg.Log)
-		if err != nil {
-			return err
-		}
+	defer closeAll(endpoints)
+	cfg.Web, err = p.openBrowsers(ctx, web, gateway, cfg.Log)
+	if err != nil {
+		return err
+	}
+	if cfg.Web != nil && cfg.Web.STUN != nil {
 		defer cfg.Web.STUN.Close()
 	}
+	access, err := openAccessLog(p.AccessLog, c.out)
+	if err != nil {
+		return err
+	}
+	defer access.close()
+	if p.Upstream != "" {
+		cfg.Front = p.frontConfig(access)
+	}
+
 	peer, err := crowdcache.Join(cfg)
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, peer.Close()) }()
-
 	status := peer.Status()
 	cfg.Log.Info("peer started", "site", status.Site, "id", status.ID, "witness", cfg.Key != nil, "objects", status.Objects)
 	for _, addr := range status.Addrs {
@@ -121,16 +139,62 @@ func (p *peerCmd) Run(ctx context.Context, c console) (err error) {
 
 	admin.handler = peer.AdminHandler()
 	if p.Web != "" {
-		web.handler = peer.WebHandler()
+		web.handler = p.proxies().Handler(peer.WebHandler())
 	}
-	if p.origin != nil {
+	switch {
+	case p.Upstream != "":
+		p.standInFront(peer, gateway, redirect, certs)
+	case p.origin != nil:
 		gateway.handler = peer.Handler(p.origin)
 	}
 	servers, ctx := errgroup.WithContext(ctx)
 	for _, e := range endpoints {
 		servers.Go(func() error { return e.serve(ctx, cfg.Log) })
 	}
-	reload(ctx, hangups, p.Site, peer, cfg.Log)
+	var checks sync.WaitGroup
+	defer checks.Wait()
+	if p.Upstream != "" {
+		checks.Go(func() { p.checkFront(ctx, certs, cfg.Log) })
+	}
+	reload(ctx, hangups, p.Site, peer, access, cfg.Log)
 	cfg.Log.Info("stopping")
 	return servers.Wait()
+}
+
+func (p *peerCmd) peerConfig(c console) (crowdcache.Config, error) {
+	cfg, err := p.config(c)
+	if err != nil {
+		return cfg, err
+	}
+	cfg.Data = p.Data
+	cfg.Listen = p.Listen
+	cfg.MDNS = p.MDNS
+	cfg.WitnessRate = p.WitnessRate
+	cfg.StoreSize = int64(p.StoreSize)
+	cfg.UploadLimit = int64(p.UploadLimit)
+	cfg.Region = p.Region
+	if p.Key != "" {
+		cfg.Key, err = crowdcache.LoadKey(p.Key)
+		if err != nil {
+			return cfg, fmt.Errorf("--key: %w", err)
+		}
+	}
+	return cfg, nil
+}
+
+// openBrowsers returns how the node takes browsers, or nil if it takes none.
+func (p *peerCmd) openBrowsers(ctx context.Context, webPort, gateway *endpoint, log *slog.Logger) (*crowdcache.Web, error) {
+	if p.Web == "" && !p.Inject {
+		return nil, nil
+	}
+	if !web.HasShim() {
+		if p.Inject {
+			return nil, errors.New(web.NoShim)
+		}
+		log.Warn(web.NoShim)
+	}
+	if p.Web == "" {
+		return openWebAtGateway(ctx, gateway, p.Origin, log), nil
+	}
+	return p.openWeb(ctx, webPort, p.tlsFlags, log)
 }

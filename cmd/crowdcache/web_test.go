@@ -7,7 +7,6 @@ import (
 	"encoding/pem"
 	"io"
 	"log/slog"
-	"net"
 	"net/http"
 	"os"
 	"strings"
@@ -31,14 +30,16 @@ func borrowCertificate(t *testing.T) (chain, key string, trusting *http.Client) 
 
 func TestWebOverTLS(t *testing.T) {
 	chain, key, client := borrowCertificate(t)
-	flags := webFlags{Web: "127.0.0.1:0", TLSCert: chain, TLSKey: key}
-	listener, err := net.Listen("tcp", string(flags.Web))
-	swarmtest.Must(t, err)
+	flags, secure := webFlags{Web: "127.0.0.1:0"}, tlsFlags{TLSCert: chain, TLSKey: key}
 	log := slog.New(slog.DiscardHandler)
-	web, secure, err := flags.openWeb(t.Context(), listener.Addr(), t.TempDir(), log)
+	certs, err := secure.certificates(t.TempDir(), log)
+	swarmtest.Must(t, err)
+	e := &endpoint{addr: flags.Web, tls: certs.config, handler: swarmtest.Static([]byte("secure"))}
+	_, err = bind(t.Context(), log, e)
+	swarmtest.Must(t, err)
+	web, err := flags.openWeb(t.Context(), e, secure, log)
 	swarmtest.Must(t, err)
 	defer web.STUN.Close()
-	e := &endpoint{listener: listener, tls: secure, handler: swarmtest.Static([]byte("secure"))}
 	served := make(chan error, 1)
 	go func() { served <- e.serve(t.Context(), log) }()
 	t.Cleanup(func() { swarmtest.Must(t, <-served) })

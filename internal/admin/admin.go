@@ -11,6 +11,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/crowdcache/crowdcache/internal/gateway/front"
 )
 
 // Config says where the pages find what they show.
@@ -18,7 +20,9 @@ type Config struct {
 	Metrics *Metrics
 	Host    host.Host
 	Node    Node
-	Log     *slog.Logger
+	// Front is nil unless the node stands in front of a site.
+	Front *front.Front
+	Log   *slog.Logger
 	// Status returns what /status shows in JSON.
 	Status func() any
 	// Gauges returns the figures for /metrics and the dashboard.
@@ -53,6 +57,7 @@ func Handler(cfg Config) http.Handler {
 	mux.HandleFunc("GET /status", s.serveStatus)
 	mux.Handle("GET /metrics", promhttp.HandlerFor(s.newRegistry(), promhttp.HandlerOpts{}))
 	mux.Handle("GET /demand.csv", s.Metrics.demand)
+	mux.Handle("POST /surge", http.NewCrossOriginProtection().Handler(http.HandlerFunc(s.serveSurge)))
 	mux.HandleFunc("GET /healthz", serveHealth)
 	return mux
 }

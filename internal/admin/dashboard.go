@@ -47,6 +47,7 @@ func (s *server) dashboardState() dashboard.State {
 		Site:      s.Metrics.site().Name,
 		ID:        s.Host.ID().String(),
 		BehindNAT: g.BehindNAT,
+		Front:     s.frontState(),
 		Peers:     s.connectedPeers(),
 		Facts: [][2]string{
 			{"nodes", strconv.Itoa(g.RoutingTable)},

@@ -105,5 +105,8 @@ func (s *server) newRegistry() *prometheus.Registry {
 		func() int64 { return s.Gauges().UploadedBytes })
 	counter("crowdcache_messages_total", "Requests received from other peers, other than for chunks.",
 		s.Node.Messages)
+	if s.Front != nil {
+		registry.MustRegister(frontMetrics(s.Front)...)
+	}
 	return registry
 }

@@ -3,10 +3,12 @@ package gateway
 import (
 	"io"
 	"net/http"
+	"strconv"
 	"strings"
 	"sync"
 
 	"github.com/crowdcache/crowdcache/internal/core/engine"
+	"github.com/crowdcache/crowdcache/internal/gateway/encode"
 	"github.com/crowdcache/crowdcache/internal/gateway/gather"
 	"github.com/crowdcache/crowdcache/internal/gateway/nethttp"
 )
@@ -17,21 +19,37 @@ func (p *proxy) serveHit(w http.ResponseWriter, r *http.Request) (served bool) {
 	if !isPlainGet(r) {
 		return false
 	}
-	req := nethttp.Request(r, absolute(originURL(p.origin, r.URL)))
-	dropEmptyAgent(req)
+	req := Describe(p.Origin, r)
 	answer, hit := p.engine.Hit(r.Context(), req)
 	if !hit {
 		return false
 	}
 	resp := answer.Response
 	defer resp.Body.Close()
-	p.metrics.CountRequest(req.URL, answer.Outcome)
-
 	header := w.Header()
 	nethttp.Copy(header, resp.Header)
 	header["Cache-Status"] = append(header["Cache-Status"], answer.CacheStatus())
+
+	coding := encode.Choose(r, resp.Status, header, resp.Header.Length())
+	if coding == encode.Identity {
+		p.metrics.CountRequest(req.URL, answer.Outcome)
+		w.WriteHeader(resp.Status)
+		p.writeBody(w, r, resp)
+		return true
+	}
+
+	body, err := p.encoded.Get(resp.Digest, coding, resp.Body, resp.Header.Length())
+	if err != nil { // The long way can still compress it as it passes, or fetch it again.
+		clear(header)
+		return false
+	}
+	p.metrics.CountRequest(req.URL, answer.Outcome)
+	encode.Label(header, coding)
+	header["Content-Length"] = []string{strconv.Itoa(len(body))}
 	w.WriteHeader(resp.Status)
-	p.writeBody(w, r, resp)
+	if sent := gather.Write(w, r, [][]byte{body}); !sent {
+		_, _ = w.Write(body) // It fails only if the client has gone.
+	}
 	return true
 }
 

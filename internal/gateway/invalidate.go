@@ -7,7 +7,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/internal/core/policy"
 	"github.com/crowdcache/crowdcache/internal/gateway/nethttp"
 )
@@ -35,10 +34,10 @@ func (g *Gateway) invalidate(ctx context.Context, target string, response http.H
 		if err != nil {
 			continue
 		}
-		if !sameOrigin(u, base) {
+		if !nethttp.SameOrigin(u, base) {
 			u = resolveAlias(ctx, u)
 		}
-		if sameOrigin(u, base) {
+		if nethttp.SameOrigin(u, base) {
 			g.engine.Invalidate(absolute(u))
 		}
 	}
@@ -63,10 +62,4 @@ func resolveAlias(ctx context.Context, u *url.URL) *url.URL {
 		return originURL(a.origin, u)
 	}
 	return u
-}
-
-func sameOrigin(a, b *url.URL) bool {
-	first, err := digest.CanonicalURL(a.Scheme+"://"+a.Host, nil)
-	second, _ := digest.CanonicalURL(b.Scheme+"://"+b.Host, nil)
-	return err == nil && first == second
 }

@@ -3,6 +3,7 @@ package gateway
 import (
 	"net"
 	"net/http"
+	"net/url"
 
 	"github.com/crowdcache/crowdcache/internal/gateway/nethttp"
 )
@@ -16,13 +17,14 @@ type Origins struct {
 	// Public is Base, but reaches only public addresses.
 	Public *nethttp.Public
 
+	loops *loopGuard
 	// owned has the transports that were made here, and so are closed here.
 	owned []*http.Transport
 }
 
 // NewOrigins builds on base, which may be nil, and which stays the caller's.
 func NewOrigins(base http.RoundTripper) *Origins {
-	o := new(Origins)
+	o := &Origins{loops: newLoopGuard()}
 	if base == nil {
 		t := defaultTransport()
 		o.owned = append(o.owned, t)
@@ -37,7 +39,31 @@ func NewOrigins(base http.RoundTripper) *Origins {
 		o.Verbatim = t
 	}
 	o.Public = nethttp.NewPublic(base, net.DefaultResolver)
+	o.Wrap(o.loops.wrap)
 	return o
+}
+
+// Wrap puts a round tripper in front of Base and Verbatim. It must be called before they are used.
+func (o *Origins) Wrap(wrap func(next http.RoundTripper) http.RoundTripper) {
+	o.Base = wrap(o.Base)
+	o.Verbatim = wrap(o.Verbatim)
+}
+
+// MarkLoops has the requests that are sent to a server marked, so that a proxy refuses one that comes back.
+// A proxy does that for its own origin.
+func (o *Origins) MarkLoops(server *url.URL) { o.loops.watch(server) }
+
+// WrapFor is [Origins.Wrap] for the requests to one origin alone.
+func (o *Origins) WrapFor(origin *url.URL, wrap func(next http.RoundTripper) http.RoundTripper) {
+	o.Wrap(func(next http.RoundTripper) http.RoundTripper {
+		wrapped := wrap(next)
+		return nethttp.RoundTripFunc(func(r *http.Request) (*http.Response, error) {
+			if nethttp.SameOrigin(r.URL, origin) {
+				return wrapped.RoundTrip(r)
+			}
+			return next.RoundTrip(r)
+		})
+	})
 }
 
 // Close closes the idle connections, other than those of the caller's round tripper. It never fails.

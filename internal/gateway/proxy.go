@@ -12,24 +12,45 @@ import (
 	"time"
 
 	"github.com/crowdcache/crowdcache/internal/core/policy"
+	"github.com/crowdcache/crowdcache/internal/gateway/encode"
 	"github.com/crowdcache/crowdcache/internal/gateway/nethttp"
 )
+
+// ProxyConfig describes a reverse proxy.
+type ProxyConfig struct {
+	// Origin is what the proxy stands for. A request for /a is one for this URL followed by /a.
+	Origin *url.URL
+	// Public is set if the proxy is the origin's face to browsers. It then compresses the responses
+	// that it only passes on as well, and takes care of links that work once.
+	Public bool
+	// Forwarded sets the headers that tell the origin who the client is. By default
+	// the client's own go through.
+	Forwarded func(r *httputil.ProxyRequest)
+}
 
 // A proxy serves one origin through the gateway.
 type proxy struct {
 	*Gateway
-	origin  *url.URL
+	ProxyConfig
 	reverse *httputil.ReverseProxy
 	buffers bufferPool
+	encoded *encode.Cache
 }
 
-// Proxy returns a reverse proxy for an origin. A request for /a is one for the origin's URL
-// followed by /a.
-func (g *Gateway) Proxy(origin *url.URL) http.Handler {
-	p := &proxy{Gateway: g, origin: origin}
+// Proxy returns a reverse proxy.
+func (g *Gateway) Proxy(cfg ProxyConfig) http.Handler {
+	if cfg.Forwarded == nil {
+		cfg.Forwarded = keepForwarded
+	}
+	p := &proxy{Gateway: g, ProxyConfig: cfg, encoded: encode.NewCache()}
+	g.origins.MarkLoops(cfg.Origin)
+	t := transport{Gateway: g, origin: g.origins.Verbatim, finish: p.compress}
+	if cfg.Public {
+		t.seen = newSeenLinks()
+	}
 	p.reverse = &httputil.ReverseProxy{
 		Rewrite:      p.rewrite,
-		Transport:    transport{Gateway: g, origin: g.origins.Verbatim},
+		Transport:    t,
 		BufferPool:   &p.buffers,
 		ErrorHandler: p.serveError,
 		ErrorLog:     slog.NewLogLogger(g.log.Handler(), slog.LevelWarn),
@@ -50,27 +71,50 @@ func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, "crowdcache: this gateway answers nothing itself", http.StatusNotImplemented)
 		return
 	}
-	served := p.serveHit(w, r)
-	if !served {
-		p.reverse.ServeHTTP(w, r)
+	if p.origins.loops.hasPassed(r.Header) {
+		http.Error(w, "crowdcache: this request has come back to the gateway that sent it; check its origin's address", http.StatusLoopDetected)
+		return
+	}
+	if served := p.serveHit(w, r); served {
+		return
+	}
+	if r.ContentLength != 0 {
+		// The origin may start to answer during an upload, and net/http would then discard the rest.
+		_ = http.NewResponseController(w).EnableFullDuplex() // It fails where there is no need.
+	}
+	p.reverse.ServeHTTP(w, r)
+}
+
+// compress encodes a response as it passes, if it is text and the client takes a coding.
+func (p *proxy) compress(r *http.Request, resp *http.Response, o policy.Outcome) {
+	fromCache := o.Source != policy.FromOrigin || o.Reason.Shareable()
+	if !fromCache && !p.Public {
+		return
+	}
+	if coding := encode.Choose(r, resp.StatusCode, resp.Header, resp.ContentLength); coding != encode.Identity {
+		encode.Stream(resp, coding)
 	}
 }
 
-// rewrite turns the client's request into one for the origin.
-func (p *proxy) rewrite(r *httputil.ProxyRequest) {
-	// ReverseProxy has tidied these, and the origin is to get the request as it came.
+// keepForwarded restores what ReverseProxy has taken out, so that the origin gets the request as it came.
+func keepForwarded(r *httputil.ProxyRequest) {
 	for _, name := range []string{"Forwarded", "X-Forwarded-For", "X-Forwarded-Host", "X-Forwarded-Proto"} {
 		if values := r.In.Header[name]; values != nil {
 			r.Out.Header[name] = values
 		}
 	}
+}
+
+// rewrite turns the client's request into one for the origin.
+func (p *proxy) rewrite(r *httputil.ProxyRequest) {
+	p.Forwarded(r)
 	r.Out.Host = ""
-	r.Out.URL = originURL(p.origin, r.In.URL)
+	r.Out.URL = originURL(p.Origin, r.In.URL)
 	if hops, limited := maxForwards(r.In); limited {
 		r.Out.Header.Set("Max-Forwards", strconv.FormatUint(hops-1, 10))
 	}
 	if policy.Unsafe(r.In.Method) {
-		r.Out = r.Out.WithContext(withAlias(r.Out.Context(), alias{host: r.In.Host, origin: p.origin}))
+		r.Out = r.Out.WithContext(withAlias(r.Out.Context(), alias{host: r.In.Host, origin: p.Origin}))
 	}
 }
 
@@ -121,6 +165,13 @@ func (w verbatimWriter) WriteHeader(status int) {
 }
 
 func (w verbatimWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }
+
+// Describe returns a client's request to a proxy for origin, as the engine takes it.
+func Describe(origin *url.URL, r *http.Request) *policy.Request {
+	req := nethttp.Request(r, absolute(originURL(origin, r.URL)))
+	dropEmptyAgent(req)
+	return req
+}
 
 // originURL returns the origin's URL for one at the gateway.
 func originURL(origin, u *url.URL) *url.URL {

@@ -19,6 +19,10 @@ func (g *Gateway) Transport() http.RoundTripper { return transport{Gateway: g, o
 type transport struct {
 	*Gateway
 	origin http.RoundTripper // for callers' own requests
+
+	// A proxy sets these two.
+	seen   *seenLinks
+	finish func(*http.Request, *http.Response, policy.Outcome)
 }
 
 func (t transport) RoundTrip(original *http.Request) (*http.Response, error) {
@@ -32,6 +36,9 @@ func (t transport) RoundTrip(original *http.Request) (*http.Response, error) {
 	t.traceQuery(req)
 
 	backend := t.backendFor(req)
+	if t.seen != nil {
+		backend = t.seen.guard(backend)
+	}
 	resp, outcome, err := t.respond(backend, r, req)
 	t.metrics.CountRequest(req.URL, outcome)
 	t.traceAnswer(start, outcome)
@@ -43,6 +50,9 @@ func (t transport) RoundTrip(original *http.Request) (*http.Response, error) {
 	backend.Finish(resp, req, outcome)
 	resp.Header.Add("Cache-Status", outcome.CacheStatus())
 	t.countOriginBytes(resp, outcome)
+	if t.finish != nil {
+		t.finish(r, resp, outcome)
+	}
 	return resp, nil
 }
 

@@ -36,7 +36,7 @@ func (b *bundler) bundle(entry string, format api.Format) []byte {
 
 func (b *bundler) minify(entry string, format api.Format, shortens bool) []byte {
 	options := api.BuildOptions{Format: format, MinifyWhitespace: true, MinifyIdentifiers: true, MinifySyntax: true}
-	options.Plugins = []api.Plugin{inlineNumbers()}
+	options.Plugins = []api.Plugin{inlineNumbers(), importLoader()}
 	if shortens {
 		options.MangleProps = privatePattern()
 		options.MangleCache = b.names
@@ -48,6 +48,15 @@ func (b *bundler) minify(entry string, format api.Format, shortens bool) []byte 
 	script, err := shrink(minified)
 	b.err = errors.Join(b.err, err)
 	return script
+}
+
+// importLoader has a script import the node's crowdcache.js, and not contain a copy of it.
+func importLoader() api.Plugin {
+	return api.Plugin{Name: "loader", Setup: func(build api.PluginBuild) {
+		build.OnResolve(api.OnResolveOptions{Filter: `^\.\./loader\.ts$`}, func(api.OnResolveArgs) (api.OnResolveResult, error) {
+			return api.OnResolveResult{Path: "./crowdcache.js", External: true}, nil
+		})
+	}}
 }
 
 // library returns a module for its users' own bundlers, with the comments that those act on.

@@ -60,6 +60,7 @@ func build() error {
 	b.define("STANDALONE", addVersioned(served, "standalone.js", b.shim("src/standalone.ts", api.FormatESModule)))
 	b.define("PROMPT", addVersioned(served, "prompt.js", b.shim("src/prompt.ts", api.FormatESModule)))
 	served["crowdcache.js"] = b.shim("src/loader.ts", api.FormatESModule)
+	served["start.js"] = b.shim("src/start/start.ts", api.FormatESModule)
 	module := map[string][]byte{"index.js": b.library("src/index.ts")}
 	demo := map[string][]byte{
 		"demo.js":    b.bundle("demo/demo.ts", api.FormatESModule),

@@ -2,6 +2,7 @@
 
 import type { Consent } from "./page/consent.ts";
 import { type Options, uploadBytes, type Wording } from "./page/options.ts";
+import { usualWording } from "./page/wording.ts";
 
 /** The page's own rules for crowdcache-prompt and its parts take precedence over these. */
 const style =
@@ -11,18 +12,6 @@ const style =
   "section,button{border:1px solid GrayText;border-radius:8px;background:Canvas;color:inherit;padding:.5em 1em}" +
   "section{max-height:80vh;overflow:auto;box-shadow:0 2px 12px #0004}h2{font-size:1.1em}" +
   "button{font:inherit;margin:0 .5em .5em 0;cursor:pointer}[part=toggle]{font-size:.8em}";
-
-const usualWording = (uploadMb: number): Wording => ({
-  title: "Share with other visitors?",
-  text:
-    "To keep this site fast, your browser can swap its public pages and files with other visitors. " +
-    "They will see your IP address, and which of those you open or point at, but not your cookies. " +
-    `You upload at most ${uploadMb} MB a day.`,
-  accept: "Share",
-  decline: "No thanks",
-  on: "Sharing is on",
-  off: "Sharing is off",
-});
 
 /** Asks for consent. Once it is answered, a small button stays, which opens it again. */
 export class Prompt {

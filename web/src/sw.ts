@@ -1,6 +1,6 @@
 /** A node's /crowdcache-sw.js, for a service worker to import: the reader, for all of a site's tabs. */
 
-import { calm, database, neighbours, pages, reports, requests } from "./reader/parts.ts";
+import { calm, database, membership, neighbours, pages, reports, requests } from "./reader/parts.ts";
 import { close, loaded, open } from "./reader/reader.ts";
 import { concerns, respond, writes } from "./reader/respond.ts";
 import { serveTab } from "./reader/session.ts";
@@ -49,6 +49,7 @@ const opensPage = ({ destination, method }: Request): boolean => destination ===
 
 self.addEventListener("fetch", (event) => {
   const { request } = event;
+  membership.note(request);
   if (opensPage(request)) {
     calm.navigating();
     reports.navigating();

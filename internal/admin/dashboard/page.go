@@ -28,7 +28,28 @@ type State struct {
 	// Facts are names and values.
 	Facts [][2]string
 	Peers []Peer
+	// Front is nil unless the node stands in front of a site.
+	Front *Front
 }
+
+// Front is what a site's owner wants to know in a surge.
+type Front struct {
+	CanSurge, Surge bool
+	Mode            string
+	// Lasted is how long the surge or the calm has.
+	Lasted time.Duration
+	Facts  [][2]string
+	// Sending and Uplink are rates, and LinkPercent their ratio.
+	Sending, Uplink string
+	LinkPercent     float64
+	Unshared        []Unshared // the heaviest first
+}
+
+// Heaviest returns the unshared things that the page has room for.
+func (f *Front) Heaviest() []Unshared { return f.Unshared[:min(len(f.Unshared), rows)] }
+
+// Unshared is something that the site had to send itself.
+type Unshared struct{ Name, Reason, Requests, Bytes string }
 
 // A Peer is a node that is connected.
 type Peer struct {

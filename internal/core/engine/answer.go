@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"crypto/sha256"
 	"io"
 
 	"github.com/crowdcache/crowdcache/internal/core/policy"
@@ -34,6 +35,8 @@ type Response struct {
 	Status int
 	Header policy.Header
 	Body   io.ReadCloser
+	// Digest is the SHA-256 of a whole body from this peer's store, and otherwise zero.
+	Digest [sha256.Size]byte
 }
 
 func newResponse(view policy.View, body io.ReadCloser) *Response {

@@ -3,6 +3,7 @@ package engine
 import (
 	"cmp"
 	"context"
+	"io"
 	"time"
 
 	"github.com/crowdcache/crowdcache/chunk"
@@ -106,14 +107,22 @@ func (e *Engine) readCopy(ctx context.Context, r request, rec store.Record) resu
 		if !ok {
 			return result{}
 		}
-		return answered(Answer{Outcome: outcome, Response: newResponse(view, body)})
+		return answered(Answer{Outcome: outcome, Response: copyResponse(f, view, body)})
 	}
 
 	d := e.downloader.fromStore(ctx, r.Query, f)
 	if err := d.openView(r, view, vouched); err != nil {
 		return missed(readFailure(err))
 	}
-	return answered(Answer{Outcome: outcome, Response: newResponse(view, d.body())})
+	return answered(Answer{Outcome: outcome, Response: copyResponse(f, view, d.body())})
+}
+
+func copyResponse(f *fmd.FMD, view policy.View, body io.ReadCloser) *Response {
+	resp := newResponse(view, body)
+	if view.From == 0 && view.To == f.Body.Length {
+		resp.Digest = f.Body.Digest
+	}
+	return resp
 }
 
 // readShort takes a view of a stored body into memory all at once, and reports false if a

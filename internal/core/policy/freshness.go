@@ -2,6 +2,7 @@ package policy
 
 import (
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/crowdcache/crowdcache/fmd"
@@ -47,11 +48,39 @@ func (q *Query) lifetime(status int, h Header, now time.Time) (time.Duration, Re
 		return max(expires.Sub(date), 0), ""
 	}
 
+	lifetime, reason := q.guessLifetime(status, h, control.has("public"), date, now)
+	if status == 200 && q.Route.PageMaxAge > 0 {
+		return pageLifetime(h, lifetime, q.Route.PageMaxAge), ""
+	}
+	return lifetime, reason
+}
+
+// pageLifetime applies a route's pageMaxAge to a response that states no lifetime.
+func pageLifetime(h Header, guessed, pageMaxAge time.Duration) time.Duration {
+	mediaType, _, _ := strings.Cut(strings.ToLower(h.Get("content-type")), ";")
+	mediaType = trim(mediaType)
+	hasNonce := slices.ContainsFunc(h["content-security-policy"], func(policy string) bool {
+		return strings.Contains(policy, "'nonce-")
+	})
+	switch {
+	case mediaType == "text/html" && hasNonce: // A nonce protects a page only while nobody else knows it.
+		return 0
+	case mediaType == "text/html":
+		return pageMaxAge
+	case mediaType == "text/css", strings.HasSuffix(mediaType, "javascript"),
+		strings.HasPrefix(mediaType, "image/"), strings.HasPrefix(mediaType, "font/"):
+		return max(guessed, pageMaxAge)
+	}
+	return guessed
+}
+
+// guessLifetime is the lifetime of a response that states none. date is its Date.
+func (q *Query) guessLifetime(status int, h Header, public bool, date, now time.Time) (time.Duration, Reason) {
 	modified, known := h.date("last-modified", now)
 	// These may be cached by default (RFC 9110, section 15.1).
 	byDefault := slices.Contains([]int{200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501}, status)
 	switch {
-	case q.Route.Heuristic && known && (byDefault || control.has("public")):
+	case q.Route.Heuristic && known && (byDefault || public):
 		return min(max(date.Sub(modified)/10, 0), maxHeuristic).Truncate(time.Millisecond), ""
 	case status >= 500:
 		return 0, OriginError

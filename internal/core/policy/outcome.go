@@ -5,6 +5,7 @@ package policy
 
 import (
 	"strconv"
+	"strings"
 	"time"
 )
 
@@ -27,6 +28,9 @@ const (
 	NoRoute       Reason = "no-route"
 	Method        Reason = "method"
 	Authorization Reason = "authorization"
+	Cookie        Reason = "cookie"
+	FirstRequest  Reason = "first-request"
+	StartPage     Reason = "start-page"
 	RequestBody   Reason = "request-body"
 	RequestHeader Reason = "request-header"
 	Redirect      Reason = "redirect"
@@ -92,6 +96,13 @@ func (o Outcome) CacheStatus() string {
 		return "crowdcache; hit; detail=" + string(o.Source) + "; ttl=-" + strconv.Itoa(int(o.Stale/time.Second)+1)
 	}
 	return "crowdcache; hit; detail=" + string(o.Source)
+}
+
+// ForwardReason returns the reason in what [Outcome.CacheStatus] has written, and reports false for a hit.
+func ForwardReason(cacheStatus string) (Reason, bool) {
+	rest, forwarded := strings.CutPrefix(cacheStatus, "crowdcache; fwd=")
+	_, reason, _ := strings.Cut(rest, "; detail=")
+	return Reason(reason), forwarded
 }
 
 // Shareable reports whether a miss was the swarm's, and says nothing against sharing.

@@ -106,6 +106,8 @@ func objection(route *site.Route, r *Request, control directives) Reason {
 		return Authorization
 	case !slices.Contains(route.Methods, r.Method):
 		return Method
+	case hasBypassCookie(route, h):
+		return Cookie
 	case r.Body != nil && (r.Method != "POST" || h.Has("content-encoding")):
 		return RequestBody
 	case h.Has("upgrade"), h.Has("host"), h.Has("if-match"), h.Has("if-unmodified-since"):
@@ -116,6 +118,27 @@ func objection(route *site.Route, r *Request, control directives) Reason {
 		return NoStore
 	}
 	return ""
+}
+
+// IsStranger reports whether a request has a route, and nothing by which the site knows a member.
+func IsStranger(s *site.Site, r *Request) bool {
+	route, _, ok := routeOf(s, r.URL)
+	return ok && !r.Header.Has("authorization") && !hasBypassCookie(route, r.Header)
+}
+
+func hasBypassCookie(route *site.Route, h Header) bool {
+	if len(route.BypassCookies) == 0 {
+		return false
+	}
+	for _, field := range h["cookie"] {
+		for pair := range strings.SplitSeq(field, ";") {
+			name, _, _ := strings.Cut(pair, "=")
+			if trim(pair) != "" && route.BypassedBy(trim(name)) {
+				return true
+			}
+		}
+	}
+	return false
 }
 
 // newQuery works out a request's key, and the fetch that stands for all requests with that key.

@@ -67,7 +67,7 @@ func (q *Query) keyCovers(name string) bool {
 	case name == "accept-encoding": // Shared bodies are decoded.
 		return true
 	case name == "cookie": // The site has said which ones matter.
-		return len(q.Route.Cookies) > 0
+		return len(q.Route.Cookies) > 0 || len(q.Route.BypassCookies) > 0
 	case name == "content-type" && q.Method == "POST":
 		return true
 	}

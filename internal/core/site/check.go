@@ -46,6 +46,11 @@ func checkToken(name string) string {
 	return unless(ok, name, "write one whole name, with no value, space or star")
 }
 
+func checkCookiePattern(pattern string) string {
+	ok := pattern != "" && !strings.ContainsAny(pattern, "=;, \t")
+	return unless(ok, pattern, `write one cookie's name with no value, such as "session*"`)
+}
+
 func checkParam(name string) string {
 	ok := name != "" && !strings.ContainsAny(name, "&=?# ")
 	return unless(ok, name, `write one parameter's name, such as "utm_*"`)

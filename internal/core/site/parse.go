@@ -69,6 +69,8 @@ func parse(data []byte, checkBootstrap func(string) error) (*Site, []*mistake) {
 
 func (d *decoder) site(v value) *Site {
 	s := &Site{
+		Shim:      true,
+		Consent:   "page",
 		Wait:      time.Second,
 		LeaseWait: 5 * time.Second,
 		Placement: Placement{Replicas: true, GroupSize: 8, Beta: 4},
@@ -93,10 +95,10 @@ func (d *decoder) site(v value) *Site {
 			s.Routes = d.routes(v)
 		},
 
-		// The shim's loader reads these three for itself.
-		"consent": func(v value) { d.string(v, "ask", oneOf("page", "ask", "granted")) },
-		"shim":    func(v value) { d.bool(v) },
-		"turn":    d.turn,
+		"consent": func(v value) { s.Consent = d.string(v, "ask", oneOf("page", "ask", "granted")) },
+		"shim":    func(v value) { s.Shim = d.bool(v) },
+		// Only the shim uses this.
+		"turn": d.turn,
 	}
 	d.object(v, fields,
 		requiredField{name: "site", example: `"news"`},
@@ -178,7 +180,7 @@ func (d *decoder) routes(v value) (routes []*Route) {
 
 func (d *decoder) route(v value) *Route {
 	r := &Route{Methods: []string{"GET", "HEAD"}, Serves: 20, Reshare: true, Heuristic: true, Upper: 20}
-	var lowerAt, tablesAt value
+	var lowerAt, tablesAt, ignoreAt value
 	fields := map[string]func(value){
 		"match":        func(v value) { r.Match, r.pattern = d.match(v) },
 		"methods":      func(v value) { r.Methods = d.methods(v) },
@@ -197,6 +199,12 @@ func (d *decoder) route(v value) *Route {
 			r.MaxAge = time.Duration(d.int(v, 0, maxAge, 60)) * time.Second
 			r.Heuristic = false
 		},
+		"pageMaxAge":    func(v value) { r.PageMaxAge = time.Duration(d.int(v, 0, maxAge, 30)) * time.Second },
+		"bypassCookies": func(v value) { r.BypassCookies = d.strings(v, "session*", checkCookiePattern) },
+		"ignoreCookies": func(v value) {
+			ignoreAt = v
+			r.IgnoreCookies = d.strings(v, "_ga*", checkCookiePattern)
+		},
 		"lower": func(v value) {
 			lowerAt = v
 			r.Lower = d.int(v, 1, maxCount, 2)
@@ -213,6 +221,9 @@ func (d *decoder) route(v value) *Route {
 		d.fail(tablesAt, `means nothing on this route; add "consistency": "strong", or remove it`)
 	} else if len(r.Tables) > maxTables {
 		d.fail(tablesAt, "has over "+strconv.Itoa(maxTables)+" names; leave it out, which stands for all")
+	}
+	if len(r.IgnoreCookies) > 0 && len(r.BypassCookies) == 0 {
+		d.fail(ignoreAt, `names exceptions to "bypassCookies", which this route lacks; add "bypassCookies": ["*"], or remove it`)
 	}
 	if r.Lower == 0 {
 		r.Lower = max(r.Upper/10, 1)

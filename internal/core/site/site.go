@@ -25,6 +25,9 @@ type Site struct {
 	// Wait is the longest that the swarm may delay a request, and LeaseWait the
 	// longest while another peer is fetching the same key.
 	Wait, LeaseWait time.Duration
+	// Shim is false if browsers are to stay out. Consent says who asks them: "page", "ask" or "granted".
+	Shim    bool
+	Consent string
 
 	Placement Placement
 	Strong    Strong
@@ -60,10 +63,15 @@ type Route struct {
 	IgnoreParams []string
 	MaxAge       time.Duration // the lifetime where the origin states none
 	Heuristic    bool          // no MaxAge is given, so Last-Modified may suggest one
-	Serves       int
-	Reshare      bool
-	Members      bool // any peer's word will do
-	Bypass       bool // what it matches counts as matching no route
+	// PageMaxAge, unless zero, is the lifetime of HTML that states none, and the least
+	// of a style sheet, script, image or font that states none.
+	PageMaxAge time.Duration
+	// A request passes untouched if it has one of BypassCookies that is not one of IgnoreCookies.
+	BypassCookies, IgnoreCookies []string
+	Serves                       int
+	Reshare                      bool
+	Members                      bool // any peer's word will do
+	Bypass                       bool // what it matches counts as matching no route
 	// Nodes is the set that is to serve the route, by URL or multiaddr.
 	Nodes []string
 	// Strong keeps the route from the swarm, for the site's edges to cache. Tables are those
@@ -142,6 +150,12 @@ func (s *Site) NamesHost(url string) bool {
 // Ignores reports whether the route leaves the named parameter out of the key.
 func (r *Route) Ignores(param string) bool {
 	return slices.ContainsFunc(r.IgnoreParams, func(p string) bool { return glob(p, param) })
+}
+
+// BypassedBy reports whether a request with the named cookie passes the route untouched.
+func (r *Route) BypassedBy(cookie string) bool {
+	matches := func(pattern string) bool { return glob(pattern, cookie) }
+	return slices.ContainsFunc(r.BypassCookies, matches) && !slices.ContainsFunc(r.IgnoreCookies, matches)
 }
 
 // HasKey reports whether key is one of the site's.

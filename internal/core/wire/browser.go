@@ -30,6 +30,8 @@ type Hello struct {
 	Seeks digest.Key
 	// Shares is set if it now takes channels and uploads.
 	Shares bool
+	// Received is the bytes that it has had on data channels since its last Hello.
+	Received int64
 }
 
 func (*Hello) messageType() messageType { return typeHello }
@@ -39,6 +41,7 @@ func (m *Hello) Fields() []codec.Field {
 		1: codec.Digest(&m.Holds),
 		2: codec.Digest(&m.Seeks),
 		3: codec.Bool(&m.Shares),
+		4: codec.Int(&m.Received),
 	}
 }
 

@@ -82,6 +82,7 @@ func samples() []wire.Message {
 		&wire.RequestPurges{Since: 3, Most: 64},
 		&wire.RequestPage{Page: key, Except: []byte("12345678abcdefgh"), Part: 1, Parts: 3, Deflate: true},
 		&wire.Page{Keys: []digest.Key{key, {2}}},
+		&wire.Hello{Shares: true, Received: 70_000},
 	}
 }
 

@@ -9,6 +9,7 @@ import (
 	"net"
 	"net/http"
 	"slices"
+	"syscall"
 )
 
 // Serve is server.Serve, on connections that [Write] can use.
@@ -25,15 +26,22 @@ type listener struct{ net.Listener }
 
 func (l listener) Accept() (net.Conn, error) {
 	c, err := l.Listener.Accept()
-	if tcp, ok := c.(*net.TCPConn); ok {
-		return &conn{TCPConn: tcp}, err
+	if tcp, ok := c.(tcpConn); ok {
+		return &conn{tcpConn: tcp}, err
 	}
 	return c, err
 }
 
+// A tcpConn is a [net.TCPConn], or a type that embeds one.
+type tcpConn interface {
+	net.Conn
+	syscall.Conn
+	CloseWrite() error
+}
+
 // A conn is written by one goroutine at a time, as HTTP/1 has one response at a time.
 type conn struct {
-	*net.TCPConn
+	tcpConn
 	gathering bool
 	gathered  net.Buffers
 	// lent is the part being written, which stays as it is until it has been sent.
@@ -44,7 +52,7 @@ type conn struct {
 
 func (c *conn) Write(p []byte) (int, error) {
 	if !c.gathering || len(p) == 0 {
-		return c.TCPConn.Write(p)
+		return c.tcpConn.Write(p)
 	}
 	if len(c.lent) == 0 || &p[len(p)-1] != &c.lent[len(c.lent)-1] {
 		c.copied = append(c.copied, p...)
@@ -69,7 +77,7 @@ func Write(w http.ResponseWriter, r *http.Request, parts [][]byte) bool {
 	_ = http.NewResponseController(w).Flush()
 
 	if unsent := c.gathered; len(unsent) > 0 {
-		if _, err := unsent.WriteTo(c.TCPConn); err != nil {
+		if _, err := unsent.WriteTo(c.tcpConn); err != nil {
 			_ = c.Close() // net/http takes the response for sent, and would send the next.
 		}
 	}

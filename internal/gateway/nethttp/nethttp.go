@@ -12,6 +12,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/internal/core/engine"
 	"github.com/crowdcache/crowdcache/internal/core/policy"
 )
@@ -111,6 +112,24 @@ func Verbatim(u *url.URL) {
 			u.Opaque = "//" + u.Host + u.Opaque
 		}
 	}
+}
+
+// A RoundTripFunc is an [http.RoundTripper].
+type RoundTripFunc func(*http.Request) (*http.Response, error)
+
+// RoundTrip implements [http.RoundTripper].
+func (f RoundTripFunc) RoundTrip(r *http.Request) (*http.Response, error) { return f(r) }
+
+// SameOrigin reports whether two absolute URLs have one scheme, host and port.
+func SameOrigin(a, b *url.URL) bool {
+	first, err := digest.CanonicalURL(a.Scheme+"://"+a.Host, nil)
+	second, _ := digest.CanonicalURL(b.Scheme+"://"+b.Host, nil)
+	return err == nil && first == second
+}
+
+// IsEmbedded reports whether a Sec-Fetch-Dest names a file that a page uses, which is no page itself.
+func IsEmbedded(destination string) bool {
+	return slices.Contains([]string{"image", "script", "style", "font", "audio", "video"}, destination)
 }
 
 // UserAgent goes with a fetch for the swarm, unless the route sends the caller's.

@@ -92,6 +92,7 @@ type Hub struct {
 	server        *rpc.Server
 	introductions *introductions
 	endpoints     *endpoints
+	traffic       traffic
 
 	mu       sync.RWMutex
 	sessions map[wire.PeerID]*session
@@ -120,7 +121,7 @@ func (h *Hub) Attach(conn link.Conn) {
 	defer h.cfg.Tasks.Leave()
 	ctx := h.cfg.Tasks.Context()
 
-	s := newSession(h, h.newID(), conn)
+	s := newSession(h, h.newID(), h.traffic.count(conn))
 	h.add(s)
 	err := s.link.Run(ctx, s.handle)
 	h.remove(s)
@@ -135,12 +136,30 @@ func (h *Hub) newID() wire.PeerID {
 	return h.cfg.Self.ID() + wire.PeerID(token)
 }
 
-// Count returns how many browsers are attached.
-func (h *Hub) Count() int {
-	h.mu.RLock()
-	defer h.mu.RUnlock()
-	return len(h.sessions)
+// Stats describes a node's browsers.
+type Stats struct {
+	// Attached counts them, and Sharing those that take channels and upload.
+	Attached, Sharing int
+	// Sent is all the bytes that the node has sent them. FromPeers is what they say
+	// that they have had from each other.
+	Sent, FromPeers int64
 }
+
+// Stats returns the present figures.
+func (h *Hub) Stats() Stats {
+	h.mu.RLock()
+	attached := len(h.sessions)
+	h.mu.RUnlock()
+	return Stats{
+		Attached:  attached,
+		Sharing:   h.introductions.sharing(),
+		Sent:      h.traffic.sent.Load(),
+		FromPeers: h.traffic.fromPeers.Load(),
+	}
+}
+
+// HasHolder reports whether an attached browser holds a page, and shares.
+func (h *Hub) HasHolder(page digest.Key) bool { return h.introductions.hasHolder(page) }
 
 // Broadcast sends every browser a message, in the background.
 func (h *Hub) Broadcast(m wire.Message) {

@@ -130,6 +130,25 @@ func (in *introductions) neighbours(asker wire.PeerID, page digest.Key) (ids []w
 	return ids
 }
 
+func (in *introductions) hasHolder(page digest.Key) bool {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	holders, _ := in.pages.Peek(page)
+	return slices.ContainsFunc(holders, func(b *neighbour) bool { return b.shares })
+}
+
+// sharing counts the browsers that share.
+func (in *introductions) sharing() (n int) {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	for _, b := range in.browsers {
+		if b.shares {
+			n++
+		}
+	}
+	return n
+}
+
 // latestHolder returns the browser that last became a holder of an object, unless that is the asker.
 func (in *introductions) latestHolder(asker wire.PeerID) wire.PeerID {
 	in.mu.Lock()

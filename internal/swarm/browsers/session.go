@@ -5,6 +5,7 @@ import (
 	"sync"
 
 	"github.com/libp2p/go-libp2p/core/peerstore"
+	"golang.org/x/time/rate"
 
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/fmd"
@@ -25,6 +26,7 @@ type session struct {
 	cfg     *Config
 	browser wire.Contact
 	link    *link.Link
+	reports *rate.Limiter // of the bytes that it may claim to have received
 
 	mu   sync.Mutex
 	held map[digest.Key]*wire.Announce // each as it would be withdrawn
@@ -36,6 +38,7 @@ func newSession(hub *Hub, id wire.PeerID, conn link.Conn) *session {
 		cfg:     &hub.cfg,
 		browser: wire.Contact{ID: id, Browser: true},
 		link:    link.New(conn),
+		reports: newReportLimiter(),
 		held:    map[digest.Key]*wire.Announce{},
 	}
 }
@@ -81,6 +84,7 @@ func (s *session) push(ctx context.Context, news wire.Message) {
 
 func (s *session) greet(m *wire.Hello) *wire.Welcome {
 	s.hub.introductions.hello(s.browser.ID, m)
+	s.hub.traffic.noteReport(s.reports, m.Received)
 	welcome := s.welcome()
 	if m.Seeks != (digest.Key{}) {
 		welcome.Neighbours = s.hub.introductions.neighbours(s.browser.ID, m.Seeks)

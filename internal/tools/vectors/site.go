@@ -40,22 +40,25 @@ func (r random) siteObject() object {
 // routeObject returns a route with every field.
 func (r random) routeObject() object {
 	return object{
-		"match":        r.pattern() + pick(r, "", "", "", "?é=*"),
-		"methods":      pick(r, []string{"GET"}, []string{"POST", "HEAD", "GET"}),
-		"cookies":      []string{"lang", "Theme"}[:r.IntN(3)],
-		"headers":      []string{"Accept-Language", "x-a"}[:r.IntN(3)],
-		"forward":      []string{"X-Api-Key", "*"}[:r.IntN(3)],
-		"ignoreParams": []string{"utm_*", "ID"}[:r.IntN(3)],
-		"maxAge":       pick(r, 0, 60, 31_622_400),
-		"serves":       pick(r, 1, 5, 1_000_000),
-		"upper":        pick(r, 0, 30),
-		"lower":        2,
-		"bypass":       r.oneIn(2),
-		"reshare":      r.oneIn(2),
-		"trust":        pick(r, "signed", "members"),
-		"nodes":        []string{"https://n1.test", multiaddr, "https://n2.test//"}[:r.IntN(4)],
-		"consistency":  pick(r, "expiry", "strong", "strong"),
-		"tables":       []string{"orders"}[:r.IntN(2)],
+		"match":         r.pattern() + pick(r, "", "", "", "?é=*"),
+		"methods":       pick(r, []string{"GET"}, []string{"POST", "HEAD", "GET"}),
+		"cookies":       []string{"lang", "Theme"}[:r.IntN(3)],
+		"headers":       []string{"Accept-Language", "x-a"}[:r.IntN(3)],
+		"forward":       []string{"X-Api-Key", "*"}[:r.IntN(3)],
+		"ignoreParams":  []string{"utm_*", "ID"}[:r.IntN(3)],
+		"maxAge":        pick(r, 0, 60, 31_622_400),
+		"pageMaxAge":    pick(r, 0, 30),
+		"bypassCookies": []string{"session*", "*"}[:1+r.IntN(2)],
+		"ignoreCookies": []string{"_ga*"}[:r.IntN(2)],
+		"serves":        pick(r, 1, 5, 1_000_000),
+		"upper":         pick(r, 0, 30),
+		"lower":         2,
+		"bypass":        r.oneIn(2),
+		"reshare":       r.oneIn(2),
+		"trust":         pick(r, "signed", "members"),
+		"nodes":         []string{"https://n1.test", multiaddr, "https://n2.test//"}[:r.IntN(4)],
+		"consistency":   pick(r, "expiry", "strong", "strong"),
+		"tables":        []string{"orders"}[:r.IntN(2)],
 	}
 }
 
@@ -115,6 +118,7 @@ func describeSite(s *site.Site) object {
 			"headers": route.Headers, "forward": route.Forward, "ignoreParams": route.IgnoreParams,
 			"maxAge": unless(route.Heuristic, route.MaxAge.Seconds()), "serves": route.Serves, "reshare": route.Reshare,
 			"members": route.Members, "bypass": route.Bypass, "strong": route.Strong, "nodes": route.Nodes,
+			"pageMaxAge": route.PageMaxAge.Seconds(), "bypassCookies": route.BypassCookies,
 		})
 	}
 	return object{

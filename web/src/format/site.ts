@@ -24,6 +24,8 @@ export interface Route {
   ignoreParams: string[];
   /** Undefined if Last-Modified may suggest a lifetime. */
   maxAge: number | undefined;
+  pageMaxAge: number;
+  bypassCookies: string[];
   serves: number;
   reshare: boolean;
   members: boolean;
@@ -49,7 +51,7 @@ const siteFields = {
 const routeFields = {
   ...{ match: "", methods: none, cookies: none, headers: none, forward: none, ignoreParams: none, nodes: none },
   ...{ maxAge: -1, serves: 20, reshare: true, bypass: false, trust: "signed", consistency: "expiry" },
-  ...{ upper: null, lower: null, tables: null },
+  ...{ pageMaxAge: 0, bypassCookies: none, ignoreCookies: null, upper: null, lower: null, tables: null },
 };
 
 const choices: Record<string, RegExp> = {

@@ -65,7 +65,7 @@ const messages = {
   ],
   witnesses: [13, struct({ proofs: list(proof) })],
   relay: [14, struct({ from: contact, to: contact, message: bytes })],
-  hello: [15, struct({ holds: digest, seeks: digest, shares: bool })],
+  hello: [15, struct({ holds: digest, seeks: digest, shares: bool, received: int })],
   welcome: [
     16,
     struct({ id: text, stunPort: int, nodes: list(text), neighbour: text, neighbours: list(text), version: int }),

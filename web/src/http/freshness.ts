@@ -56,7 +56,9 @@ export function unshareable({ route }: Query, status: number, headers: Headers, 
   const byDefault = cacheableByDefault.includes(status);
   const guessMs = route.maxAge === undefined ? heuristicMs(headers, now) : 1000 * route.maxAge;
   const stated = statedMs(found.get("s-maxage") ?? found.get("max-age"), headers, now);
-  const lifetimeMs = stated ?? (byDefault || found.has("public") ? guessMs : 0);
+  const isPagePart = /html|css|javascript|image|font/.test(headers.get("content-type") ?? "");
+  const lifetimeMs =
+    stated ?? (byDefault || found.has("public") ? (isPagePart && 1000 * route.pageMaxAge) || guessMs : 0);
   if (lifetimeMs > 0 && found.get("no-cache") !== "" && status !== 401 && status !== 429) return "";
   if (status >= 500 || status === 429) return "origin-error";
   return byDefault ? "no-lifetime" : "status";

@@ -107,7 +107,7 @@ function adds(asked: Asked, name: string): boolean {
 function uncovered({ route, asked }: Query, response: Headers): string[] {
   const covered = (name: string): boolean =>
     name === "accept-encoding" ||
-    (name === "cookie" && route.cookies.length > 0) ||
+    (name === "cookie" && route.cookies.length + route.bypassCookies.length > 0) ||
     (name === "content-type" && asked.method === "POST") ||
     route.headers.includes(name);
   return names(response.get("vary")).filter((name) => !covered(name));

@@ -15,6 +15,9 @@ export const hasWebRtc = (): boolean => typeof RTCPeerConnection === "function";
 /** Reports whether the visitor may be paying for data, where the browser tells. */
 export const isMetered = (): boolean => network()?.saveData === true || network()?.type === "cellular";
 
+/** Returns what the visitor has answered, if anything. */
+export const rememberedConsent = (): string | null => recall(key);
+
 /** Whether this browser may talk to other visitors. The visitor's word counts before the owner's, in all tabs. */
 export class Consent {
   readonly #changed: () => void;

@@ -81,7 +81,7 @@ export class Session implements Owner {
       cacheBytes: cacheBytes(options),
       uploadBytes: uploadBytes(options),
     };
-    return { type: "hello", config, allowed: consent.allowed };
+    return { type: "hello", config, allowed: consent.allowed, starting: options.starting };
   }
 
   connected(): void {

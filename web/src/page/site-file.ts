@@ -18,14 +18,18 @@ export interface SiteFile {
   routes?: unknown;
 }
 
+const keyFor = (url: string): string => `crowdcache:site:${url}`;
+
+/** Saves a site file as if it had just been fetched from its URL. */
+export const keepSiteFile = (url: string, text: string): void => remember(keyFor(url), `${Date.now()} ${text}`);
+
 /** With `afresh` it asks the origin, however lately it did. */
 export async function loadSiteFile({ site }: Options, send: typeof fetch, afresh: boolean): Promise<SiteFile> {
   if (typeof site !== "string") return parse(JSON.stringify(site), undefined);
   if (site.trimStart().startsWith("{")) return parse(site, undefined);
 
   const url = new URL(site, document.baseURI).href;
-  const key = `crowdcache:site:${url}`;
-  const [, at, kept] = /^(\d+) (.*)/s.exec(recall(key) ?? "") ?? [];
+  const [, at, kept] = /^(\d+) (.*)/s.exec(recall(keyFor(url)) ?? "") ?? [];
   if (kept && !afresh && Math.abs(Date.now() - Number(at)) < siteFileMs) return parse(kept, url);
 
   // With keepalive the service worker leaves it alone, though a route may cover it.
@@ -34,7 +38,7 @@ export async function loadSiteFile({ site }: Options, send: typeof fetch, afresh
   const failing = !response || response.status >= 500;
   const text = response?.ok ? decode(new Uint8Array(await response.arrayBuffer())) : failing && kept;
   if (typeof text !== "string") throw new Error(`the site file ${url} gives the status ${response?.status ?? 0}`);
-  remember(key, `${Date.now()} ${text}`);
+  keepSiteFile(url, text);
   return parse(text, url);
 }
 

@@ -9,7 +9,7 @@ import { unshareable } from "../http/freshness.ts";
 import { match, type Query } from "../http/query.ts";
 import { nothing, Semaphore } from "../shared/async.ts";
 import { maxObjectBytes } from "../swarm/page-run.ts";
-import { checks, clock, copies, httpCache, misses, requests, search, site } from "./parts.ts";
+import { checks, clock, copies, httpCache, membership, misses, requests, search, site } from "./parts.ts";
 import { adopt, publish } from "./publish.ts";
 
 const lanes = 6;
@@ -17,7 +17,7 @@ const turns = new Semaphore(lanes);
 
 export async function offerUrl(url: string): Promise<void> {
   const query = await match(checks, site, await describe(new Request(url)));
-  if (typeof query !== "string") await offer(query);
+  if (typeof query !== "string" && (await membership.allows(url, true))) await offer(query);
 }
 
 export const offer = (query: Query): Promise<void> => turns.run(() => fromHttpCache(query).catch(nothing));

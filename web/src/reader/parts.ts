@@ -19,6 +19,7 @@ import { Search } from "../swarm/search.ts";
 import { Uploads } from "../swarm/uploads.ts";
 import { Calm } from "./calm.ts";
 import { LentChecks } from "./lent-checks.ts";
+import { Membership } from "./membership.ts";
 import { Misses } from "./misses.ts";
 import { Reports } from "./reports.ts";
 import { Requests } from "./requests.ts";
@@ -33,6 +34,7 @@ export const database = new Database();
 export const tabs = new Tabs();
 export const calm = new Calm();
 export const reports = new Reports();
+export const membership = new Membership();
 
 // These are made anew each time that the reader opens.
 export let checks: LentChecks;

@@ -1,7 +1,7 @@
 /** Opening and closing the reader. */
 
 import { parseRoute, parseSite } from "../format/site.ts";
-import { type Config, engineRoute } from "../shared/protocol.ts";
+import { type Config, engineRoute, frontNode } from "../shared/protocol.ts";
 import {
   allowance,
   assemble,
@@ -23,7 +23,10 @@ export let loaded: Promise<boolean> | undefined;
 /** Opens the reader, or gives it a later page's site file. It throws at a mistake in that. */
 export function open(config: Config): void {
   const parsed = parseSite(config.siteFile);
-  if (config.node) parsed.routes.unshift(parseRoute(engineRoute(config.node)));
+  if (config.node) {
+    // A site's routes must not cover the shim's own files, which its witness cannot fetch from behind a front.
+    parsed.routes.unshift(...[engineRoute(config.node), { match: `${frontNode}/*`, bypass: true }].map(parseRoute));
+  }
   if (loaded && parsed.name !== site.name) close();
   configure(parsed, config);
   if (loaded) return;

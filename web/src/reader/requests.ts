@@ -14,7 +14,7 @@ import { maxPageBytes } from "../swarm/page-run.ts";
 import type { Wanted } from "../swarm/search.ts";
 import { type Answer, pass } from "./answer.ts";
 import { hit } from "./hit.ts";
-import { checks, clock, copies, httpCache, misses, pages, purges, search, site, store } from "./parts.ts";
+import { checks, clock, copies, httpCache, membership, misses, pages, purges, search, site, store } from "./parts.ts";
 import { informed } from "./reader.ts";
 import { Wait } from "./wait.ts";
 
@@ -49,6 +49,7 @@ export class Requests {
     const query = await match(checks, site, asked);
     if (query === "reload") void this.invalidate(asked.url);
     if (typeof query === "string") return pass(query);
+    if (asked.sendsCookies && !(await wait.for(membership.allows(asked.url, asked.embedded)))) return pass("cookie");
     if (!(await wait.for(informed()))) return pass("no-peers");
 
     // Of the callers who miss one key, one goes on and the rest wait for it.

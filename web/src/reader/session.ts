@@ -8,7 +8,7 @@ import { writes } from "./respond.ts";
 import { Tab } from "./tabs.ts";
 
 /** Works for a tab until it goes. Only a service worker sees its `markup` load. Returns false if the site file has a mistake. */
-export function serveTab({ config, allowed }: Hello, port: MessagePort, markup: boolean): boolean {
+export function serveTab({ config, allowed, starting }: Hello, port: MessagePort, markup: boolean): boolean {
   try {
     open(config);
   } catch (error) {
@@ -60,6 +60,7 @@ export function serveTab({ config, allowed }: Hello, port: MessagePort, markup: 
   };
   const tab = new Tab(port, allowed, (message) => void hear(message).catch(nothing));
   tabs.add(tab);
+  if (starting) pages.start(config.pageUrl);
   reports.catchUp();
   void review();
   void tab.left.then(() => {

@@ -46,6 +46,8 @@ export interface Asked {
   crossOriginFrom: string;
   opaque: boolean;
   navigation: boolean;
+  /** Set if it is for a file that a page's markup uses. */
+  embedded: boolean;
   sendsCookies: boolean;
   cookiesKnown: boolean;
 }
@@ -93,6 +95,8 @@ export interface Hello {
   type: "hello";
   config: Config;
   allowed: Allowed;
+  /** Set by a start page, which is about to fetch the real one. */
+  starting: boolean | undefined;
 }
 
 /** Posted to the worker itself, which wakes it, as the member `crowdcache` of an object. A hello comes with the tab's port. */
@@ -143,6 +147,9 @@ export const pingMs = 10_000;
 
 /** The route that every site has besides its own. By it visitors share the engine's module, pinned. */
 export const engineRoute = (node: string): object => ({ match: `${node}/v/*/engine.wasm` });
+
+/** Where a node that stands in front of a site is. */
+export const frontNode = `${self.origin}/_crowdcache`;
 
 /** As link.MaxPacket. */
 export const maxPacket = (1 << 20) + 16;

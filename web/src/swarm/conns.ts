@@ -1,5 +1,6 @@
 /** The two kinds of connection: a WebSocket to a node, and a data channel to another browser. */
 
+import { reports } from "../reader/parts.ts";
 import { deferred, nothing, Semaphore, sleep } from "../shared/async.ts";
 import type { ChannelMessage } from "../shared/protocol.ts";
 import type { Conn } from "./link.ts";
@@ -66,7 +67,10 @@ export function channelOver(port: MessagePort): Opening {
     if (data === "open") settle(true);
     else if (data === "sent") room.release();
     else if (data === "close") conn.close();
-    else conn.onpacket(data);
+    else {
+      reports.received += data.length;
+      conn.onpacket(data);
+    }
   };
   return conn;
 }

@@ -83,7 +83,8 @@ export class Node {
 
   #greet(link: Link, pages = {}): Promise<Message<"welcome">> {
     return this.#greeting.run(async () => {
-      const hello = { type: "hello", ...pages, shares: uploads.shares } as const;
+      const hello = { type: "hello", ...pages, shares: uploads.shares, received: reports.received } as const;
+      reports.received = 0;
       const welcome = await link.call(hello, "welcome", timeoutMs);
       this.#learn(welcome.nodes);
       return welcome;
@@ -123,12 +124,13 @@ export class Node {
   async #attach(url: string, conn: Opening): Promise<void> {
     const link = new Link(conn, (request, reply) => this.#serve(request, reply));
     try {
-      const [welcome] = await Promise.all([this.#greet(link), this.#catchUp(link)]);
+      const seeks = neighbours.sought;
+      const [welcome] = await Promise.all([this.#greet(link, { seeks }), this.#catchUp(link)]);
       this.#link = link;
       this.stunPort = welcome.stunPort;
       this.inflates = welcome.version >= 2;
       this.#settle(url);
-      void neighbours.seek();
+      void neighbours.meet(welcome, seeks);
       for (let beat = 0; !this.#stopped; beat++) {
         // A browser has a new ID at each node, so it starts by announcing afresh.
         if (beat % beatsPerRenewal === 0) void uploads.announceAll();

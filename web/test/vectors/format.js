@@ -90,7 +90,7 @@ const without = (object, ...names) =>
 
 async function describeRoute(route) {
   return {
-    ...without(route, "pattern", "subdomains", "upper", "lower", "tables"),
+    ...without(route, "pattern", "subdomains", "upper", "lower", "tables", "ignoreCookies"),
     id: await reader.routeId(checks, route),
     match: utf8(route.match),
     nodes: route.nodes.map(utf8),
