@@ -22,7 +22,7 @@ func hash(input js.Value) (any, error) {
 }
 
 func verify(input js.Value) (any, error) {
-	signer := []byte(toBinary(input.Get("signer")))
-	signature := []byte(toBinary(input.Get("signature")))
-	return len(signer) == ed25519.PublicKeySize && ed25519.Verify(signer, toBytes(input.Get("message")), signature), nil
+	signer := []byte(toBinary(input.Index(0)))
+	signature := []byte(toBinary(input.Index(2)))
+	return len(signer) == ed25519.PublicKeySize && ed25519.Verify(signer, toBytes(input.Index(1)), signature), nil
 }

@@ -47,6 +47,7 @@ func build() error {
 		constants: map[string]string{},
 		names:     map[string]any{},
 	}
+	b.define("FRONT", false)
 	worker := b.bundle("src/engine/worker.ts", api.FormatIIFE)
 	worker = append([]byte("/*! Includes wasm_exec.js, copyright The Go Authors, under Go's BSD licence. */\n"), worker...)
 
@@ -60,7 +61,6 @@ func build() error {
 	b.define("STANDALONE", addVersioned(served, "standalone.js", b.shim("src/standalone.ts", api.FormatESModule)))
 	b.define("PROMPT", addVersioned(served, "prompt.js", b.shim("src/prompt.ts", api.FormatESModule)))
 	served["crowdcache.js"] = b.shim("src/loader.ts", api.FormatESModule)
-	served["start.js"] = b.shim("src/start/start.ts", api.FormatESModule)
 	module := map[string][]byte{"index.js": b.library("src/index.ts")}
 	demo := map[string][]byte{
 		"demo.js":    b.bundle("demo/demo.ts", api.FormatESModule),
@@ -68,6 +68,12 @@ func build() error {
 		"demo.css":   b.bundle("demo/demo.css", api.FormatDefault),
 		"index.html": b.read("demo/index.html"),
 	}
+
+	// A node that stands in front of a site serves these in place of the two with the same names.
+	b.define("FRONT", true)
+	served["front/crowdcache.js"] = b.shim("src/loader.ts", api.FormatESModule)
+	served["front/crowdcache-sw.js"] = b.shim("src/sw.ts", api.FormatIIFE)
+	served["front/start.js"] = b.shim("src/front/start.ts", api.FormatESModule)
 	if b.err != nil {
 		return b.err
 	}

@@ -49,7 +49,7 @@ const opensPage = ({ destination, method }: Request): boolean => destination ===
 
 self.addEventListener("fetch", (event) => {
   const { request } = event;
-  membership.note(request);
+  if (FRONT) membership.note(request);
   if (opensPage(request)) {
     calm.navigating();
     reports.navigating();

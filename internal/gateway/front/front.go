@@ -17,6 +17,7 @@ import (
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/internal/core/engine"
 	"github.com/crowdcache/crowdcache/internal/core/task"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
 	"github.com/crowdcache/crowdcache/internal/gateway"
 	"github.com/crowdcache/crowdcache/internal/gateway/forwarded"
 	"github.com/crowdcache/crowdcache/internal/gateway/inject"
@@ -55,7 +56,7 @@ func (o Options) tag() inject.Tag {
 // Browsers are those that are attached to the node.
 type Browsers interface {
 	Stats() browsers.Stats
-	HasHolder(page digest.Key) bool
+	Holders(page digest.Key) (ids []wire.PeerID, stunPort int)
 }
 
 // Config is what a [Front] needs.

@@ -2,14 +2,14 @@ package front
 
 import (
 	"net/http"
+	"path"
 	"strings"
 
 	"github.com/crowdcache/crowdcache/internal/core/policy"
 	"github.com/crowdcache/crowdcache/internal/gateway"
 )
 
-// EndpointPath is where on the site the node's endpoint for browsers is. The reader knows by
-// it that its node stands in front.
+// EndpointPath is where on the site the node's endpoint for browsers is. The reader knows it too.
 const EndpointPath = "/_crowdcache"
 
 const (
@@ -20,8 +20,8 @@ const (
 	usualSiteFilePath = "/crowdcache.json"
 )
 
-func isShimPath(path string) bool {
-	return strings.HasPrefix(path, EndpointPath+"/") || path == workerPath || path == usualSiteFilePath
+func isShimPath(urlPath string) bool {
+	return strings.HasPrefix(urlPath, EndpointPath+"/") || urlPath == workerPath || urlPath == usualSiteFilePath
 }
 
 // shimFiles serves the paths that a front takes from the site.
@@ -35,10 +35,21 @@ func newShimFiles(endpoint http.Handler, siteFile func() []byte) *shimFiles {
 	}
 	s := new(shimFiles)
 	s.Handle(EndpointPath+"/", http.StripPrefix(EndpointPath, endpoint))
-	s.Handle(workerPath, endpoint)
+	s.Handle(workerPath, frontBuild(endpoint))
+	s.Handle(EndpointPath+"/crowdcache.js", frontBuild(endpoint))
+	s.Handle(EndpointPath+"/start.js", frontBuild(endpoint))
 	s.HandleFunc("GET "+siteFilePath, serveSiteFile)
 	s.HandleFunc("GET "+usualSiteFilePath, serveSiteFile)
 	return s
+}
+
+// frontBuild serves a script as it is built for a front, with the start page and the probe.
+func frontBuild(endpoint http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		r = r.Clone(r.Context())
+		r.URL.Path = "/front/" + path.Base(r.URL.Path)
+		endpoint.ServeHTTP(w, r)
+	})
 }
 
 // A service worker cannot see HttpOnly cookies, so it cannot tell a member from a stranger. It sends a

@@ -2,6 +2,8 @@ package front
 
 import (
 	"context"
+	"encoding/base64"
+	"fmt"
 	"html"
 	"net/http"
 	"regexp"
@@ -13,6 +15,7 @@ import (
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/internal/core/lru"
 	"github.com/crowdcache/crowdcache/internal/core/policy"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
 	"github.com/crowdcache/crowdcache/internal/gateway"
 	"github.com/crowdcache/crowdcache/internal/gateway/encode"
 	"github.com/crowdcache/crowdcache/internal/gateway/inject"
@@ -26,14 +29,21 @@ const (
 	maxWeights, weightLifetime = 4096, 5 * time.Second
 )
 
-// startPage runs under the real page's CSP, so it has no inline script or style. Its script replaces it with
+// startPage runs under the real page's CSP, so it needs no inline script or style. Its script replaces it with
 // the real page, within the same document. Its two other ways there are navigations from the site itself,
 // which never get a start page.
 const startPage = `<!doctype html><html lang="en"><meta charset="utf-8">` +
 	`<meta name="viewport" content="width=device-width,initial-scale=1"><title>{host}</title><link rel="icon" href="data:,">` +
-	`<link rel="modulepreload" href="{loader}"{nonce}><link rel="prefetch" href="{worker}">{script}` +
+	`<link rel="modulepreload" href="{loader}"{nonce}>{worker}{script}` +
 	`<noscript><meta http-equiv="refresh" content="0;url={url}"></noscript>` +
-	`<body data-file="{siteFile}"><a href="{url}">Continue to {host}</a>`
+	`<body data-file="{siteFile}" data-peers="{neighbours}" data-stun="{stunPort}"><a href="{url}">Continue to {host}</a>`
+
+// The service worker takes longest to start, so that begins as early as the CSP allows.
+const (
+	registerWorker = `<script%s>{const s=navigator.serviceWorker;` +
+		`s?.getRegistration().then(r=>r||s.register(%q,{updateViaCache:"all"})).catch(()=>{})}</script>`
+	prefetchWorker = `<link rel="prefetch" href=%q>`
+)
 
 // A starter gives newcomers the start page. It is safe for concurrent use.
 type starter struct {
@@ -59,7 +69,11 @@ func (s *starter) serve(w http.ResponseWriter, r *http.Request) bool {
 		return false
 	}
 	q, reason := policy.Match(site, gateway.Describe(s.cfg.Site, r))
-	if reason != "" || !s.cfg.Browsers.HasHolder(q.Key) {
+	if reason != "" {
+		return false
+	}
+	holders, stunPort := s.cfg.Browsers.Holders(q.Key)
+	if len(holders) == 0 {
 		return false
 	}
 	header, weight := s.examine(r.Context(), q)
@@ -70,7 +84,7 @@ func (s *starter) serve(w http.ResponseWriter, r *http.Request) bool {
 
 	s.served.Add(1)
 	s.spared.Add(weight)
-	s.write(w, r, header, s.page(q.URL, csp.Nonce()))
+	s.write(w, r, header, s.page(q.URL, csp, holders, stunPort))
 	return true
 }
 
@@ -108,17 +122,28 @@ func (s *starter) examine(ctx context.Context, q *policy.Query) (policy.Header, 
 	return resp.Header, weight
 }
 
-func (s *starter) page(url, nonce string) string {
+func (s *starter) page(url string, csp inject.Policy, holders []wire.PeerID, stunPort int) string {
 	tag := s.cfg.tag()
+	nonce := csp.Nonce()
 	nonceAttribute := ""
 	if nonce != "" {
 		nonceAttribute = ` nonce="` + html.EscapeString(nonce) + `"`
+	}
+	worker := fmt.Sprintf(prefetchWorker, tag.Worker)
+	if len(csp) == 0 || nonce != "" {
+		worker = fmt.Sprintf(registerWorker, nonceAttribute, tag.Worker)
+	}
+	var neighbours []string
+	for _, id := range holders {
+		neighbours = append(neighbours, base64.StdEncoding.EncodeToString([]byte(id)))
 	}
 	return strings.NewReplacer(
 		"{host}", html.EscapeString(s.cfg.Site.Hostname()),
 		"{url}", html.EscapeString(url),
 		"{loader}", tag.Files+"crowdcache.js",
-		"{worker}", tag.Worker,
+		"{worker}", worker,
+		"{neighbours}", strings.Join(neighbours, " "),
+		"{stunPort}", strconv.Itoa(stunPort),
 		"{nonce}", nonceAttribute,
 		"{script}", tag.Element("start.js", nonce),
 		"{siteFile}", html.EscapeString(string(s.cfg.SiteFile())),

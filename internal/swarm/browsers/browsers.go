@@ -158,8 +158,11 @@ func (h *Hub) Stats() Stats {
 	}
 }
 
-// HasHolder reports whether an attached browser holds a page, and shares.
-func (h *Hub) HasHolder(page digest.Key) bool { return h.introductions.hasHolder(page) }
+// Holders returns the attached browsers that last loaded a page and share it, and what a newcomer
+// needs to reach them.
+func (h *Hub) Holders(page digest.Key) (ids []wire.PeerID, stunPort int) {
+	return h.introductions.holders(page), h.cfg.STUNPort
+}
 
 // Broadcast sends every browser a message, in the background.
 func (h *Hub) Broadcast(m wire.Message) {

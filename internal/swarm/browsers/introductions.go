@@ -130,11 +130,17 @@ func (in *introductions) neighbours(asker wire.PeerID, page digest.Key) (ids []w
 	return ids
 }
 
-func (in *introductions) hasHolder(page digest.Key) bool {
+// holders returns the browsers that hold a page and share, the latest first.
+func (in *introductions) holders(page digest.Key) (ids []wire.PeerID) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	holders, _ := in.pages.Peek(page)
-	return slices.ContainsFunc(holders, func(b *neighbour) bool { return b.shares })
+	holders, _ := in.pages.Get(page)
+	for _, b := range holders {
+		if b.shares && len(ids) < maxNeighbours {
+			ids = append(ids, b.id)
+		}
+	}
+	return ids
 }
 
 // sharing counts the browsers that share.

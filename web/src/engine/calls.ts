@@ -32,7 +32,7 @@ export interface Calls {
   /** Warns of a mistake in the site file, of which the reader knows only a little. */
   explain(roughly: string): void;
   hash(input: { data: Bytes; bits: number }): Binary;
-  verify(input: { signer: Binary; message: Bytes; signature: Binary }): boolean;
+  verify(input: [signer: Binary, message: Bytes, signature: Binary]): boolean;
 }
 
 /** What the reader does for the engine, while that publishes one miss. */

@@ -55,7 +55,7 @@ async function validProofs({ site, now }: Miss, reader: Services, module: Module
     const { signer, signature } = proof;
     if (now >= proof.expires || !site.keys.includes(signer)) continue;
     const message = proofContent(site.name, proof);
-    const lent = (): Promise<boolean> => module.call("verify", { signer, message, signature });
+    const lent = (): Promise<boolean> => module.call("verify", [signer, message, signature]);
     if (await checks.verify(signer, message, signature).catch(lent)) valid.push(proof);
   }
   return valid;

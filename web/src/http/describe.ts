@@ -53,7 +53,7 @@ export async function describe(request: Request, cookies?: string): Promise<Aske
     crossOriginFrom: cross ? self.origin : "",
     opaque,
     navigation: request.mode === "navigate",
-    embedded: /image|script|style|font|audio|video/.test(request.destination),
+    ...(FRONT && { embedded: /image|script|style|font|audio|video/.test(request.destination) }),
     sendsCookies,
     cookiesKnown: cookie !== undefined,
   };

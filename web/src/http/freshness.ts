@@ -56,9 +56,9 @@ export function unshareable({ route }: Query, status: number, headers: Headers, 
   const byDefault = cacheableByDefault.includes(status);
   const guessMs = route.maxAge === undefined ? heuristicMs(headers, now) : 1000 * route.maxAge;
   const stated = statedMs(found.get("s-maxage") ?? found.get("max-age"), headers, now);
-  const isPagePart = /html|css|javascript|image|font/.test(headers.get("content-type") ?? "");
-  const lifetimeMs =
-    stated ?? (byDefault || found.has("public") ? (isPagePart && 1000 * route.pageMaxAge) || guessMs : 0);
+  // Whoever signs knows to which types pageMaxAge applies. Behind a front, asking would repeat each call of an API.
+  const isPagePart = !FRONT || /html|css|javascript|image|font/.test(headers.get("content-type") ?? "");
+  const lifetimeMs = stated ?? (byDefault || found.has("public") ? guessMs || (isPagePart ? route.pageMaxAge : 0) : 0);
   if (lifetimeMs > 0 && found.get("no-cache") !== "" && status !== 401 && status !== 429) return "";
   if (status >= 500 || status === 429) return "origin-error";
   return byDefault ? "no-lifetime" : "status";

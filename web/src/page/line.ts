@@ -1,13 +1,5 @@
 import { deferred, messageOf, nothing, within } from "../shared/async.ts";
-import {
-  frontNode,
-  pingMs,
-  restartChannel,
-  type Script,
-  type ToReader,
-  type ToTab,
-  type ToWorker,
-} from "../shared/protocol.ts";
+import { pingMs, restartChannel, type Script, type ToReader, type ToTab, type ToWorker } from "../shared/protocol.ts";
 import { loadModule } from "./modules.ts";
 import { register, standDown, takeOver, upgrade } from "./service-worker.ts";
 
@@ -56,9 +48,7 @@ export class Line {
     this.#owner = owner;
     const container = navigator.serviceWorker;
     const url = owner.serviceWorker;
-    const registering = url
-      ? Promise.resolve(container?.controller && loaded).then(() => register(url, owner.nodes()[0] === frontNode))
-      : undefined;
+    const registering = url ? Promise.resolve(container?.controller && loaded).then(() => register(url)) : undefined;
     this.controlled = Promise.resolve(registering)
       .then(() => (url ? takeOver(url) : undefined))
       .catch((error: unknown) =>

@@ -20,8 +20,6 @@ export interface Options {
   cacheMb?: number | undefined;
   /** The most uploaded in a day, in megabytes. The default is 200; 0 only downloads. */
   uploadMb?: number | undefined;
-  /** Only for the start page of a node in front: the page's own content is yet to be fetched. */
-  starting?: boolean | undefined;
   /** Replaces words of the consent prompt. */
   prompt?: { [K in keyof Wording]?: string | undefined } | undefined;
 }

@@ -21,12 +21,14 @@ export function trusted(url: string): string {
   return policy.createScriptURL(url);
 }
 
-export async function register(url: string, inFront: boolean): Promise<ServiceWorkerRegistration> {
+export async function register(url: string): Promise<ServiceWorkerRegistration> {
   const container = navigator.serviceWorker;
-  // A front adds its tag to a site that may have a worker of its own, which this one would replace.
-  const present = inFront && (await container?.getRegistration());
-  const other = present && (present.installing ?? present.waiting ?? present.active)?.scriptURL;
-  if (other && other !== url) throw new Error("the site has its own");
+  if (FRONT) {
+    // A front adds its tag to a site that may have a worker of its own, which this one would replace.
+    const present = await container?.getRegistration();
+    const other = (present?.installing ?? present?.waiting ?? present?.active)?.scriptURL;
+    if (other && other !== url) throw new Error("the site has its own");
+  }
   // Otherwise the browser asks the origin for the script at each navigation.
   const registration = await container?.register(trusted(url), { updateViaCache: "all" });
   if (!registration) throw new Error("this browser has none, or the page has no https");

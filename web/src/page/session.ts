@@ -1,3 +1,4 @@
+import type { StartOptions } from "../front/options.ts";
 import { deferred, messageOf, within } from "../shared/async.ts";
 import type { Outcome, Script, Stats, ToTab, ToWorker } from "../shared/protocol.ts";
 import { type Consent, hasWebRtc } from "./consent.ts";
@@ -39,6 +40,11 @@ export class Session implements Owner {
     this.#page = page;
     this.serviceWorker = page.options.serviceWorker;
     this.warn = page.warn;
+    if (FRONT) {
+      // A start page calls its neighbours before the node has said anything.
+      const { starting } = page.options as StartOptions;
+      if (starting) this.#pool.useServers(location.href, starting.stunPort, page.file.turn);
+    }
     this.line = new Line(this, page.loaded);
     void this.line.opened.then(() => this.line.connected || this.#attached.resolve(false));
     if (!hasWebRtc()) page.warn("this browser has no WebRTC, so nodes serve it");
@@ -81,7 +87,12 @@ export class Session implements Owner {
       cacheBytes: cacheBytes(options),
       uploadBytes: uploadBytes(options),
     };
-    return { type: "hello", config, allowed: consent.allowed, starting: options.starting };
+    return {
+      type: "hello",
+      config,
+      allowed: consent.allowed,
+      ...(FRONT && { starting: (options as StartOptions).starting }),
+    };
   }
 
   connected(): void {

@@ -46,7 +46,7 @@ export class LentChecks implements Checks {
   }
 
   verify(signer: Binary, message: Bytes, signature: Binary): Promise<boolean> {
-    if (this.#lent) return callEngine("verify", { signer, message, signature });
+    if (this.#lent) return callEngine("verify", [signer, message, signature]);
     return this.#native.verify(signer, message, signature);
   }
 }

@@ -17,7 +17,7 @@ const turns = new Semaphore(lanes);
 
 export async function offerUrl(url: string): Promise<void> {
   const query = await match(checks, site, await describe(new Request(url)));
-  if (typeof query !== "string" && (await membership.allows(url, true))) await offer(query);
+  if (typeof query !== "string" && (!FRONT || (await membership.isStranger(url, true)))) await offer(query);
 }
 
 export const offer = (query: Query): Promise<void> => turns.run(() => fromHttpCache(query).catch(nothing));

@@ -10,6 +10,9 @@ import { HttpCache } from "../copies/http-cache.ts";
 import { Purges } from "../copies/purges.ts";
 import { Store } from "../copies/store.ts";
 import type { Site } from "../format/site.ts";
+import { FirstPage } from "../front/first-page.ts";
+import { Membership } from "../front/membership.ts";
+import { Meter } from "../front/meter.ts";
 import type { Config } from "../shared/protocol.ts";
 import { Allowance } from "../swarm/allowance.ts";
 import { Neighbours } from "../swarm/neighbours.ts";
@@ -19,7 +22,6 @@ import { Search } from "../swarm/search.ts";
 import { Uploads } from "../swarm/uploads.ts";
 import { Calm } from "./calm.ts";
 import { LentChecks } from "./lent-checks.ts";
-import { Membership } from "./membership.ts";
 import { Misses } from "./misses.ts";
 import { Reports } from "./reports.ts";
 import { Requests } from "./requests.ts";
@@ -34,7 +36,11 @@ export const database = new Database();
 export const tabs = new Tabs();
 export const calm = new Calm();
 export const reports = new Reports();
-export const membership = new Membership();
+
+// Only a front's build uses these.
+export const membership = /* @__PURE__ */ new Membership();
+export const meter = /* @__PURE__ */ new Meter();
+export const firstPage = /* @__PURE__ */ new FirstPage();
 
 // These are made anew each time that the reader opens.
 export let checks: LentChecks;

@@ -20,13 +20,14 @@ import {
 /** Resolves, once storage has been read, to whether a node was heard lately. It is undefined while the reader is closed. */
 export let loaded: Promise<boolean> | undefined;
 
+const shimPaths = (): string[] => [`${frontNode()}/*`, `${self.origin}/crowdcache-sw.js`];
+
 /** Opens the reader, or gives it a later page's site file. It throws at a mistake in that. */
 export function open(config: Config): void {
   const parsed = parseSite(config.siteFile);
-  if (config.node) {
-    // A site's routes must not cover the shim's own files, which its witness cannot fetch from behind a front.
-    parsed.routes.unshift(...[engineRoute(config.node), { match: `${frontNode}/*`, bypass: true }].map(parseRoute));
-  }
+  // The site's routes may cover the shim's own files, but the app behind a front does not have those.
+  if (FRONT) parsed.routes.unshift(...shimPaths().map((match) => parseRoute({ match, bypass: true })));
+  if (config.node) parsed.routes.unshift(parseRoute(engineRoute(config.node)));
   if (loaded && parsed.name !== site.name) close();
   configure(parsed, config);
   if (loaded) return;

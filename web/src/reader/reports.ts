@@ -15,8 +15,6 @@ export type News =
 /** What the reader tells its tabs. */
 export class Reports {
   readonly bytes = noBytes();
-  /** The bytes that have come on data channels since the node was last told. */
-  received = 0;
   /** What has happened since the last navigation, until its page says hello. */
   #untold: ToTab[] | undefined;
   /** Passes news on to the readers of other tabs, where each tab has its own. */

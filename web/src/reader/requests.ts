@@ -14,7 +14,20 @@ import { maxPageBytes } from "../swarm/page-run.ts";
 import type { Wanted } from "../swarm/search.ts";
 import { type Answer, pass } from "./answer.ts";
 import { hit } from "./hit.ts";
-import { checks, clock, copies, httpCache, membership, misses, pages, purges, search, site, store } from "./parts.ts";
+import {
+  checks,
+  clock,
+  copies,
+  firstPage,
+  httpCache,
+  membership,
+  misses,
+  pages,
+  purges,
+  search,
+  site,
+  store,
+} from "./parts.ts";
 import { informed } from "./reader.ts";
 import { Wait } from "./wait.ts";
 
@@ -49,7 +62,9 @@ export class Requests {
     const query = await match(checks, site, asked);
     if (query === "reload") void this.invalidate(asked.url);
     if (typeof query === "string") return pass(query);
-    if (asked.sendsCookies && !(await wait.for(membership.allows(asked.url, asked.embedded)))) return pass("cookie");
+    const mayBeMember = asked.sendsCookies && query.route.bypassCookies.length > 0;
+    if (mayBeMember && !(FRONT && (await wait.for(membership.isStranger(asked.url, asked.embedded)))))
+      return pass("cookie");
     if (!(await wait.for(informed()))) return pass("no-peers");
 
     // Of the callers who miss one key, one goes on and the rest wait for it.
@@ -66,6 +81,7 @@ export class Requests {
     if (own) return own;
 
     return this.#inFlight(query, async () => {
+      if (FRONT) await wait.for(firstPage.begun);
       const pulled = await wait.for(pages.take(query.key));
       const fromPage = pulled && !purges.doubts(pulled.fmd) && (await this.#read(attempt, pulled, "peer"));
       if (fromPage && typeof fromPage === "object") return fromPage;

@@ -2,13 +2,27 @@ import { messageOf, nothing } from "../shared/async.ts";
 import type { Hello, ToReader } from "../shared/protocol.ts";
 import { callEngine } from "./engine.ts";
 import { offerUrl } from "./offer.ts";
-import { calm, checks, clock, httpCache, neighbours, node, pages, reports, requests, tabs, uploads } from "./parts.ts";
+import {
+  calm,
+  checks,
+  clock,
+  firstPage,
+  httpCache,
+  neighbours,
+  node,
+  pages,
+  reports,
+  requests,
+  tabs,
+  uploads,
+} from "./parts.ts";
 import { close, informed, loaded, open } from "./reader.ts";
 import { writes } from "./respond.ts";
 import { Tab } from "./tabs.ts";
 
 /** Works for a tab until it goes. Only a service worker sees its `markup` load. Returns false if the site file has a mistake. */
-export function serveTab({ config, allowed, starting }: Hello, port: MessagePort, markup: boolean): boolean {
+export function serveTab(hello: Hello, port: MessagePort, markup: boolean): boolean {
+  const { config, allowed } = hello;
   try {
     open(config);
   } catch (error) {
@@ -17,6 +31,7 @@ export function serveTab({ config, allowed, starting }: Hello, port: MessagePort
     callEngine("explain", messageOf(error)).catch(nothing);
     return false;
   }
+  if (FRONT && hello.starting) calm.navigating();
   const noteLoaded = calm.opening();
   let page: Extract<ToReader, { type: "loaded" }> | undefined;
 
@@ -60,7 +75,7 @@ export function serveTab({ config, allowed, starting }: Hello, port: MessagePort
   };
   const tab = new Tab(port, allowed, (message) => void hear(message).catch(nothing));
   tabs.add(tab);
-  if (starting) pages.start(config.pageUrl);
+  if (FRONT && hello.starting) firstPage.start(config.pageUrl, hello.starting.peers);
   reports.catchUp();
   void review();
   void tab.left.then(() => {

@@ -47,7 +47,7 @@ export interface Asked {
   opaque: boolean;
   navigation: boolean;
   /** Set if it is for a file that a page's markup uses. */
-  embedded: boolean;
+  embedded?: boolean;
   sendsCookies: boolean;
   cookiesKnown: boolean;
 }
@@ -96,7 +96,7 @@ export interface Hello {
   config: Config;
   allowed: Allowed;
   /** Set by a start page, which is about to fetch the real one. */
-  starting: boolean | undefined;
+  starting?: Starting | undefined;
 }
 
 /** Posted to the worker itself, which wakes it, as the member `crowdcache` of an object. A hello comes with the tab's port. */
@@ -148,8 +148,19 @@ export const pingMs = 10_000;
 /** The route that every site has besides its own. By it visitors share the engine's module, pinned. */
 export const engineRoute = (node: string): object => ({ match: `${node}/v/*/engine.wasm` });
 
+declare global {
+  /** Set by the build for the scripts of a node that stands in front. Other sites' visitors do not pay for that code. */
+  const FRONT: boolean;
+}
+
 /** Where a node that stands in front of a site is. */
-export const frontNode = `${self.origin}/_crowdcache`;
+export const frontNode = (): string => `${self.origin}/_crowdcache`;
+
+/** What a start page has been told by its node. */
+export interface Starting {
+  peers: Binary[];
+  stunPort: number;
+}
 
 /** As link.MaxPacket. */
 export const maxPacket = (1 << 20) + 16;

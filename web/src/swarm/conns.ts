@@ -1,6 +1,6 @@
 /** The two kinds of connection: a WebSocket to a node, and a data channel to another browser. */
 
-import { reports } from "../reader/parts.ts";
+import { meter } from "../reader/parts.ts";
 import { deferred, nothing, Semaphore, sleep } from "../shared/async.ts";
 import type { ChannelMessage } from "../shared/protocol.ts";
 import type { Conn } from "./link.ts";
@@ -68,7 +68,7 @@ export function channelOver(port: MessagePort): Opening {
     else if (data === "sent") room.release();
     else if (data === "close") conn.close();
     else {
-      reports.received += data.length;
+      if (FRONT) meter.add(data.length);
       conn.onpacket(data);
     }
   };

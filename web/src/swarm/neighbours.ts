@@ -1,5 +1,5 @@
 import type { Binary } from "../format/bytes.ts";
-import type { Contact, Message } from "../format/wire.ts";
+import type { Contact } from "../format/wire.ts";
 import { node, pages, search, site, tabs, uploads } from "../reader/parts.ts";
 import type { Tab } from "../reader/tabs.ts";
 import { messageOf, nothing, sleep, within } from "../shared/async.ts";
@@ -47,19 +47,11 @@ export class Neighbours {
     return usable.filter((channel) => this.#channelTo(channel.id) === channel);
   }
 
-  /** The page for which more neighbours are wanted, if any are. */
-  get sought(): Binary | undefined {
-    return tabs.host && this.#channels.size < wantedNeighbours ? pages.current : undefined;
-  }
-
   /** Has the node name browsers that hold the present page, and connects to them. */
   async seek(holds?: Binary): Promise<void> {
-    const seeks = this.sought;
-    if (seeks || holds) await this.meet(await node.greet({ holds, seeks }), seeks);
-  }
-
-  /** Connects to the browsers that the node has named for a page. */
-  async meet(welcome: Message<"welcome"> | undefined, seeks: Binary | undefined): Promise<void> {
+    const seeks = tabs.host && this.#channels.size < wantedNeighbours ? pages.current : undefined;
+    if (!seeks && !holds) return;
+    const welcome = await node.greet({ holds, seeks });
     if (!welcome || !seeks) return;
     // A node knows only its own browsers. Others are found as holders of what the page used.
     const key = pages.listOf(seeks).at(-1);
@@ -73,9 +65,9 @@ export class Neighbours {
     }
   }
 
-  /** Resolves when the channels that are opening have done so, or are late, to how many there are. */
-  async settled(): Promise<number> {
-    return (await Promise.all([...this.#channels].map(({ awaited }) => awaited))).length;
+  /** Resolves when the channels that are opening have done so, or are late. */
+  async settled(): Promise<void> {
+    await Promise.all([...this.#channels].map(({ awaited }) => awaited));
   }
 
   /** Puts holders in the order in which to ask them, and leaves out liars. Browsers come first, to spare the nodes. */

@@ -1,6 +1,6 @@
 import type { Binary, Bytes } from "../format/bytes.ts";
 import { decode, encode, type Message, type Outgoing, type Type } from "../format/wire.ts";
-import { clock, config, neighbours, purges, reports, site, uploads } from "../reader/parts.ts";
+import { clock, config, firstPage, meter, neighbours, purges, reports, site, uploads } from "../reader/parts.ts";
 import { deferred, messageOf, nothing, Semaphore, sleep, within } from "../shared/async.ts";
 import { type Opening, socketTo } from "./conns.ts";
 import { failure, Link, type Next, type Reply } from "./link.ts";
@@ -59,7 +59,8 @@ export class Node {
   }
 
   async ask<T>(request: Outgoing | Bytes, silenceMs: number, read: (next: Next) => Promise<T>): Promise<T> {
-    await this.tried;
+    // A start page's signals need not wait for the node's welcome.
+    await (FRONT && "to" in request ? Promise.race([this.tried, firstPage.linked.promise]) : this.tried);
     if (!this.#link) throw new Error("no-peers");
     return this.#link.ask(request, silenceMs, read).catch((error: unknown) => {
       if (messageOf(error) === failure.silent) this.#doubt.resolve();
@@ -83,8 +84,12 @@ export class Node {
 
   #greet(link: Link, pages = {}): Promise<Message<"welcome">> {
     return this.#greeting.run(async () => {
-      const hello = { type: "hello", ...pages, shares: uploads.shares, received: reports.received } as const;
-      reports.received = 0;
+      const hello = {
+        type: "hello",
+        ...pages,
+        shares: uploads.shares,
+        ...(FRONT && { received: meter.take() }),
+      } as const;
       const welcome = await link.call(hello, "welcome", timeoutMs);
       this.#learn(welcome.nodes);
       return welcome;
@@ -123,14 +128,17 @@ export class Node {
   /** Resolves when the node is lost. */
   async #attach(url: string, conn: Opening): Promise<void> {
     const link = new Link(conn, (request, reply) => this.#serve(request, reply));
+    if (FRONT) {
+      this.#link = link;
+      firstPage.linked.resolve();
+    }
     try {
-      const seeks = neighbours.sought;
-      const [welcome] = await Promise.all([this.#greet(link, { seeks }), this.#catchUp(link)]);
+      const [welcome] = await Promise.all([this.#greet(link), this.#catchUp(link)]);
       this.#link = link;
       this.stunPort = welcome.stunPort;
       this.inflates = welcome.version >= 2;
       this.#settle(url);
-      void neighbours.meet(welcome, seeks);
+      void neighbours.seek();
       for (let beat = 0; !this.#stopped; beat++) {
         // A browser has a new ID at each node, so it starts by announcing afresh.
         if (beat % beatsPerRenewal === 0) void uploads.announceAll();

@@ -2,9 +2,7 @@ import type { Binary } from "../format/bytes.ts";
 import { canonicalUrl, keyOf } from "../format/digest.ts";
 import { fresh } from "../format/fmd.ts";
 import { firstMatch, keyedUrl, routeOf } from "../format/site.ts";
-import { checks, clock, database, membership, neighbours, node, purges, site, store } from "../reader/parts.ts";
-import { loaded } from "../reader/reader.ts";
-import { nothing } from "../shared/async.ts";
+import { checks, clock, database, membership, neighbours, purges, site, store } from "../reader/parts.ts";
 import { trim } from "../shared/table.ts";
 import type { Found } from "./download.ts";
 import { maxPageBytes, maxPageKeys, PageRun } from "./page-run.ts";
@@ -31,7 +29,6 @@ export class Pages {
   /** What may still be pulled for links that are only pointed at, until the next page loads. */
   #hoverRoom = maxPageBytes;
   #hovered: PageRun | undefined;
-  #starting: Promise<void> | undefined;
   /** The key of the page that loaded last. */
   current: Binary | undefined;
 
@@ -46,10 +43,11 @@ export class Pages {
   /** Remembers what a page used. Only keys of a bare URL are listed, with no cookie, header or body in them. */
   async loaded(url: string, used: string[]): Promise<Binary | undefined> {
     const routed = [url, ...used].filter((one) => routeOf(site, one)).slice(0, maxPageKeys);
-    const keys = [...new Set(await Promise.all(routed.map((one) => this.#keyOf(one))))];
+    const keys = [...new Set(await Promise.all(routed.map((one) => this.keyOf(one))))];
     // The key of a page that a route bypasses is told to nobody, and nor is a member's.
-    const page = this.#bypassed(url) || !(await membership.allows(url, true)) ? undefined : await this.#keyOf(url);
-    this.current = page ?? (await this.#keyOf(self.origin));
+    const page =
+      this.#bypassed(url) || (FRONT && !(await membership.isStranger(url, true))) ? undefined : await this.keyOf(url);
+    this.current = page ?? (await this.keyOf(self.origin));
     this.#hoverRoom = maxPageBytes;
     if (!page) return undefined;
 
@@ -58,20 +56,6 @@ export class Pages {
     trim(this.#lists.set(page, { keys, at: clock.now() }), maxLists);
     void database.save(this.#setting, this.#lists);
     return page;
-  }
-
-  /** Finds neighbours for a page that has yet to load, and pulls it. Requests wait for that to begin. */
-  start(url: string): void {
-    const begin = async (): Promise<void> => {
-      await loaded;
-      this.current = await this.#keyOf(url);
-      // A reader that has only just opened asks for neighbours as it attaches.
-      await node.tried;
-      if (!(await neighbours.settled())) await neighbours.seek();
-      await neighbours.settled();
-      await this.pull(url);
-    };
-    this.#starting = begin().catch(nothing);
   }
 
   /** Starts to pull a page that the visitor may be about to open. One is pulled at a time. */
@@ -85,8 +69,8 @@ export class Pages {
 
   /** Resolves to the run that is pulling a page, or has. There is none if no neighbour could add anything. */
   async pull(url: string, room = maxPageBytes): Promise<PageRun | undefined> {
-    if (this.#bypassed(url) || membership.isMember) return undefined;
-    const page = await this.#keyOf(url);
+    if (this.#bypassed(url) || (FRONT && membership.isMember)) return undefined;
+    const page = await this.keyOf(url);
     if (this.#runs.has(page) || room <= 0 || neighbours.open.length === 0 || !purges.caughtUp)
       return this.#runs.get(page);
     const except = await this.#held();
@@ -105,7 +89,6 @@ export class Pages {
 
   /** Resolves to an object that a run has brought, or is bringing. */
   async take(key: Binary): Promise<Found | undefined> {
-    await this.#starting;
     for (const run of [...this.#runs.values()].reverse()) {
       const found = await run.take(key);
       if (found) return found;
@@ -136,7 +119,7 @@ export class Pages {
     return !canonical || Boolean(firstMatch(site, canonical)?.bypass);
   }
 
-  #keyOf(url: string): Promise<Binary> {
+  keyOf(url: string): Promise<Binary> {
     return keyOf(checks, site.name, { method: "GET", url: keyedUrl(routeOf(site, url), url) });
   }
 }

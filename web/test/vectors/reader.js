@@ -8,6 +8,9 @@ import { fileURLToPath, pathToFileURL } from "node:url";
 
 export const root = fileURLToPath(new URL("../../..", import.meta.url));
 
+// The build sets this. The vectors' routes have no pageMaxAge, so either value gives the same results.
+globalThis.FRONT = true;
+
 /** All that web/src/format and web/src/http export. */
 export const reader = await compile(["format", "http"]);
 export const checks = new reader.WebCrypto();

@@ -10,7 +10,8 @@ import { start } from "../loader.ts";
 import { hasWebRtc, rememberedConsent } from "../page/consent.ts";
 import { keepSiteFile } from "../page/site-file.ts";
 import { within } from "../shared/async.ts";
-import { frontNode } from "../shared/protocol.ts";
+import { frontNode, type Starting } from "../shared/protocol.ts";
+import type { StartOptions } from "./options.ts";
 import { Screen } from "./screen.ts";
 
 /** What the node has put into the start page. */
@@ -18,6 +19,7 @@ interface Given {
   siteFile: string;
   siteFileUrl: string;
   worker: string | undefined;
+  starting: Starting;
 }
 
 const usualWaitMs = 1000;
@@ -27,11 +29,17 @@ async function read(): Promise<Given> {
     await new Promise((resolve) => document.addEventListener("readystatechange", resolve));
   }
   const tag = [...document.scripts].find(({ src }) => src === import.meta.url);
-  return { siteFile: document.body.dataset.file ?? "", siteFileUrl: tag?.dataset.site ?? "", worker: tag?.dataset.sw };
+  const { file = "", peers = "", stun } = document.body.dataset;
+  return {
+    siteFile: file,
+    siteFileUrl: tag?.dataset.site ?? "",
+    worker: tag?.dataset.sw,
+    starting: { peers: peers.split(" ").map((id) => atob(id)), stunPort: Number(stun) },
+  };
 }
 
 async function run(): Promise<void> {
-  const { siteFile, siteFileUrl, worker } = await read();
+  const { siteFile, siteFileUrl, worker, starting } = await read();
   const { consent, waitMs = usualWaitMs } = JSON.parse(siteFile) as { consent?: string; waitMs?: number };
   keepSiteFile(siteFileUrl, siteFile);
   // This removes every listener, so it comes before the shim adds its own. The load event now waits for the real page.
@@ -43,7 +51,9 @@ async function run(): Promise<void> {
   const asks = canShare && !answer && consent !== "granted";
   const shares = asks ? await screen.ask() : canShare && answer !== "denied";
   // The real page's tag is the module that is imported here, and so will not run again.
-  const shim = start({ site: siteFileUrl, serviceWorker: worker, node: frontNode, starting: shares });
+  const options: StartOptions = { site: siteFileUrl, serviceWorker: worker, node: frontNode() };
+  if (shares) options.starting = starting;
+  const shim = start(options);
   window.crowdcache = shim;
   if (asks) shim.consent(shares);
 

@@ -1,14 +1,13 @@
 import { routeOf } from "../format/site.ts";
 import { isOwn } from "../http/describe.ts";
+import { site } from "../reader/parts.ts";
 import { nothing } from "../shared/async.ts";
-import { frontNode } from "../shared/protocol.ts";
-import { config, site } from "./parts.ts";
 
 const probe = "crowdcache-probe";
 
 /**
- * Knows whether the visitor has one of a route's bypassCookies. A script cannot see a cookie that is
- * HttpOnly, so the node in front of the site is asked. With no such node, any visitor may be a member.
+ * Knows whether the visitor has one of a route's bypassCookies. A script cannot see a cookie that is HttpOnly, so
+ * the node in front of the site is asked. A reader without a front takes every visitor for a member.
  */
 export class Membership {
   /** The latest probe's answer, unless a cookie may have been set since. */
@@ -21,13 +20,10 @@ export class Membership {
     if (mode === "navigate" || (method !== "GET" && isOwn(url))) this.#isStranger = undefined;
   }
 
-  /**
-   * Resolves to whether a shared copy may answer a request that has the visitor's cookies. Each page, and
-   * each fetch by a script, is asked about. A page's `embedded` files go by the latest answer.
-   */
-  async allows(url: string, embedded: boolean): Promise<boolean> {
+  /** Each page, and each fetch by a script, is asked about. A page's `embedded` files go by the latest answer. */
+  async isStranger(url: string, embedded?: boolean): Promise<boolean> {
     if (!routeOf(site, url)?.bypassCookies.length) return true;
-    if (config.node !== frontNode || !isOwn(url)) return false;
+    if (!isOwn(url)) return false;
     const latest = this.#isStranger;
     if (latest && (embedded || !(await latest))) return latest;
     this.#isStranger = this.#probe(url);
