@@ -18,7 +18,7 @@ NPM := web/node_modules/.package-lock.json
 # The last release, which the browser tests run beside this one. web/test/release.js names it too.
 RELEASE := 12f4f84
 
-.PHONY: build install dist demo test test-go test-emulator test-sql test-browser test-dist tidy tools lint typecheck
+.PHONY: build install dist demo test test-go test-emulator test-sql test-browser test-wordpress test-dist tidy tools lint typecheck
 .PHONY: bench bench-crowds bench-go bench-browser soak clean
 
 build: $(SHIM)
@@ -38,7 +38,7 @@ demo: build
 test: test-go test-emulator test-sql test-browser
 
 # These tests mostly wait, so more packages run at once than a small machine has cores.
-test-go:
+test-go: $(SHIM)
 	CGO_ENABLED=1 go test -race -p 4 -timeout 8m $$(go list ./... | grep -v /internal/tools/emulator)
 
 # Its crowds fill every core, and would starve the tests that run in real time.
@@ -50,7 +50,12 @@ test-sql:
 	CGO_ENABLED=0 go test -C examples/tickets -timeout 4m
 
 test-browser: build $(NPM) .tools/release-$(RELEASE)/bin/crowdcache
+	web/test/install python3-django
 	web/test/run $(or $(FILES),web/test/*.test.js)
+
+test-wordpress: build $(NPM)
+	web/test/install wordpress mariadbd
+	web/test/run web/test/wordpress.check.js
 
 test-dist:
 	$(MAKE) dist PLATFORMS=$$(go env GOOS)/$$(go env GOARCH)

@@ -28,11 +28,13 @@ func (l *logBuffer) Write(p []byte) (int, error) {
 	return l.text.Write(p)
 }
 
-func (l *logBuffer) has(text string) bool {
+func (l *logBuffer) String() string {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return strings.Contains(l.text.String(), text)
+	return l.text.String()
 }
+
+func (l *logBuffer) has(text string) bool { return strings.Contains(l.String(), text) }
 
 func (l *logBuffer) attach(c *crowdcache.Config) { c.Log = slog.New(slog.NewTextHandler(l, nil)) }
 

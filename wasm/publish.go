@@ -39,7 +39,7 @@ func publish(job js.Value) (any, error) {
 	if handsOver {
 		handovers = handOver(q.Route, f, body, job.Get("deflated"))
 	}
-	return map[string]any{"fmd": fromBytes(encoded), "inline": inline, "handovers": handovers}, nil
+	return map[string]any{"metadata": fromBytes(encoded), "inline": inline, "handovers": handovers}, nil
 }
 
 // handOver returns a HandoverChunk for each chunk. One that has a compressed form travels so.
@@ -57,7 +57,7 @@ func handOver(route *site.Route, f *fmd.FMD, body []byte, deflated js.Value) (me
 
 func describe(q *policy.Query, job js.Value, body []byte) (*fmd.FMD, error) {
 	header := toHeader(job.Get("headers"))
-	asked, answered := toTime(job.Get("asked")), toTime(job.Get("answered"))
+	asked, answered := toTime(job.Get("sent")), toTime(job.Get("answered"))
 	f, reason := q.Describe(job.Get("status").Int(), policy.EndToEnd(header), asked, answered)
 	if reason != "" {
 		return nil, errors.New(string(reason))
@@ -84,9 +84,9 @@ func queryOf(job js.Value) (*policy.Query, error) {
 
 func toBrowser(asked js.Value) policy.Browser {
 	return policy.Browser{
-		PageOrigin:   asked.Get("crossOriginFrom").String(),
-		Credentials:  asked.Get("sendsCookies").Bool(),
-		CookiesKnown: asked.Get("cookiesKnown").Bool(),
+		PageOrigin:   asked.Get("pageOrigin").String(),
+		Credentials:  asked.Get("withCookies").Bool(),
+		CookiesKnown: asked.Get("seesCookies").Bool(),
 	}
 }
 

@@ -25,12 +25,12 @@ const usualAdmin = "127.0.0.1:4090"
 // frontCmd is "peer --upstream --inject" with a default for everything.
 type frontCmd struct {
 	URL       string   `arg:"" help:"The site's public URL, such as https://example.com."`
-	Upstream  string   `required:"" placeholder:"URL" help:"Where the site really is, such as http://127.0.0.1:8000."`
-	Data      string   `default:"crowdcache-front" placeholder:"DIR" help:"The folder for the key, the site file and the copies (default crowdcache-front). It is made on the first run."`
-	Gateway   hostPort `placeholder:"HOST:PORT" help:"Where to serve the site. The default is the URL's port."`
-	Admin     hostPort `placeholder:"HOST:PORT" help:"Where to serve the dashboard (default 127.0.0.1:4090)."`
-	Listen    []string `default:"/ip4/127.0.0.1/tcp/0" placeholder:"MULTIADDR" help:"Where other nodes, and \"purge\", reach this one. The default is a free port on loopback."`
-	StoreSize size     `default:"2GiB" placeholder:"SIZE" help:"The most that copies may take on disk (default 2GiB)."`
+	Upstream  string   `env:"CROWDCACHE_FRONT_UPSTREAM" required:"" placeholder:"URL" help:"Where the site really is, such as http://127.0.0.1:8000."`
+	Data      string   `env:"CROWDCACHE_FRONT_DATA" default:"crowdcache-front" placeholder:"DIR" help:"The folder for the key, the site file and the copies (default crowdcache-front). It is made on the first run."`
+	Gateway   hostPort `env:"CROWDCACHE_FRONT_GATEWAY" placeholder:"HOST:PORT" help:"Where to serve the site. The default is the URL's port."`
+	Admin     hostPort `env:"CROWDCACHE_FRONT_ADMIN" placeholder:"HOST:PORT" help:"Where to serve the dashboard (default 127.0.0.1:4090)."`
+	Listen    []string `env:"CROWDCACHE_FRONT_LISTEN" default:"/ip4/127.0.0.1/tcp/0" placeholder:"MULTIADDR" help:"Where other nodes, and \"purge\", reach this one. The default is a free port on loopback."`
+	StoreSize size     `env:"CROWDCACHE_FRONT_STORE_SIZE" default:"2GiB" placeholder:"SIZE" help:"The most that copies may take on disk (default 2GiB)."`
 	frontFlags
 	tlsFlags
 	logFlags

@@ -83,6 +83,7 @@ func TestMistakesNameTheFlagAndTheFix(t *testing.T) {
 	invoke(t, "keygen", "--out", key)
 	busy := swarmtest.NewOrigin(t, false, nil).Listener.Addr().String()
 	names := strings.NewReplacer("PEER", "peer --site "+site+" --data "+t.TempDir()+" --listen "+swarmtest.Loopback,
+		"FRONT", "front --upstream http://127.0.0.1:1 --data "+t.TempDir(),
 		"GET", "get --site "+site+" http://127.0.0.1:1/", "SITE", site, "KEY", key, "BUSY", busy,
 		"TYPO", writeFile(t, "typo.json", "{\"site\": \"a\",\n\"routes\": [{\"mach\": \"x\"}]}"))
 	for line, want := range map[string]string{
@@ -105,6 +106,17 @@ func TestMistakesNameTheFlagAndTheFix(t *testing.T) {
 		"PEER --web 127.0.0.1:0 --tls-cert SITE --tls-key KEY":       `--tls-cert, --tls-key: .* PEM`,
 		"PEER --web 127.0.0.1:0 --acme https://a.test":               `--acme: .* write a bare domain`,
 		"init https://a.test --node http://n1.test":                  `--node: .* an https page cannot reach`,
+		"PEER --inject":                                              `--inject needs --upstream; add`,
+		"PEER --upstream http://127.0.0.1:1":                         `--upstream needs --origin and --gateway`,
+		"FRONT http://localhost:1 --gateway BUSY":                    `--gateway: .* stop or move the program that has it`,
+		"FRONT example.com":                                          `"example.com" is not an http or https URL; write`,
+		"FRONT https://a.test/blog":                                  `has more than a scheme, a host and a port; remove`,
+		"FRONT http://127.0.0.1:1":                                   `--upstream is the site's public URL`,
+		"FRONT https://localhost":                                    `no CA gives a certificate for localhost; give --tls-cert`,
+		"FRONT https://a.test --trusted-proxy 10.0.0.1":              `add where it is to reach this node, such as --gateway`,
+		"FRONT https://a.test --trusted-proxy nginx":                 `--trusted-proxy: "nginx" is not an address or a network; write`,
+		"FRONT https://a.test --uplink 100":                          `--uplink: "100" is not a rate; write one such as 100Mbit`,
+		"FRONT https://a.test --surge on":                            `--surge must be one of`,
 		"PEER --key SITE":                                            `--key: .* is not an Ed25519 private key in PEM; make one with`,
 		"PEER --key KEY":                                             `does not list this key.* add "ed25519:\S+" to "keys"`,
 		"PEER --swarm-key KEY":                                       `--swarm-key: .* is not a swarm key; make one with`,

@@ -109,7 +109,7 @@ func (p *peerCmd) standInFront(peer *crowdcache.Peer, gateway, redirect *endpoin
 	if certs.acme != nil && redirect.listener != nil {
 		redirect.handler = certs.acme.HTTPHandler(redirect.handler)
 	}
-	limits := connlimit.Limits{Total: p.MaxConnections, PerClient: connectionsPerClient, Proxies: p.proxies()}
+	limits := connlimit.Limits{Total: p.MaxConnections, PerClient: connectionsPerClient, Proxies: append(p.proxies(), connlimit.Loopback()...)}
 	for _, e := range []*endpoint{gateway, redirect} {
 		if tcp, bound := e.listener.(*net.TCPListener); bound {
 			e.listener = connlimit.Listener(tcp, limits)

@@ -65,6 +65,10 @@ func build() error {
 	demo := map[string][]byte{
 		"demo.js":    b.bundle("demo/demo.ts", api.FormatESModule),
 		"widget.js":  b.bundle("demo/widget.ts", api.FormatIIFE),
+		"surge.js":   b.bundle("demo/surge.ts", api.FormatESModule),
+		"story.js":   b.bundle("demo/story.ts", api.FormatIIFE),
+		"surge.html": b.read("demo/surge.html"),
+		"story.html": b.read("demo/story.html"),
 		"demo.css":   b.bundle("demo/demo.css", api.FormatDefault),
 		"index.html": b.read("demo/index.html"),
 	}

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import { chromium } from "playwright-core";
-import { binary, eventually, receivedOverWebRtc, test } from "./rig.js";
+import { binary, eventually, receivedOverWebRtc, saved, test } from "./rig.js";
 
 const times = (count, source) => Array(count).fill(source);
 /** How many items each page has beside its HTML, style sheet and script. */
@@ -17,6 +17,13 @@ async function startDemo(rig, env = {}) {
   const [, controls] = (await (await fetch(url)).text()).match(/data-controls="(.*?)"/);
   const requests = async () => (await fetch(`${controls}/requests`)).json();
   return { url, controls, requests, stop: () => demo.stop("SIGINT") };
+}
+
+/** Starts a demo whose buttons open the real browser, with no window. */
+function startDemoWithBrowser(rig) {
+  const script = `#!/bin/sh\nexec "${process.env.CHROMIUM}" --headless --no-sandbox --disable-gpu --remote-debugging-port=0 "$@"\n`;
+  writeFileSync(join(rig.folder, "google-chrome"), script, { mode: 0o755 });
+  return startDemo(rig, { PATH: `${rig.folder}:${process.env.PATH}`, TMPDIR: rig.folder });
 }
 
 /** An init script that makes it an error to read `crowdcache.ready`. */
@@ -143,10 +150,7 @@ test("a visitor of the demo who stops sharing connects to nobody, on later pages
 });
 
 test("the demo's button opens a browser with a new profile, which goes when the demo stops", async (rig) => {
-  // The demo finds this first. It is the real browser, with no window.
-  const script = `#!/bin/sh\nexec "${process.env.CHROMIUM}" --headless --no-sandbox --disable-gpu --remote-debugging-port=0 "$@"\n`;
-  writeFileSync(join(rig.folder, "google-chrome"), script, { mode: 0o755 });
-  const demo = await startDemo(rig, { PATH: `${rig.folder}:${process.env.PATH}`, TMPDIR: rig.folder });
+  const demo = await startDemoWithBrowser(rig);
   const profiles = () => readdirSync(rig.folder).filter((name) => name.startsWith("crowdcache-visitor"));
   const first = await firstVisitor(rig, demo);
 
@@ -176,4 +180,29 @@ test("the demo's button says what to do when the browser does not start", async 
   const page = await arrive(rig, url);
   await page.click("#add");
   await page.waitForSelector(`#added:text("exit status 1. Open ${url} in a private window")`);
+});
+
+test("the demo shows a surge: two newcomers side by side, at a throttled site without crowdcache and with it", async (rig) => {
+  const demo = await startDemoWithBrowser(rig);
+  const page = await arrive(rig, demo.url);
+  await page.click("text=Then see a surge");
+  const [story] = await Promise.all([page.context().waitForEvent("page"), page.click("#first")]);
+  await story.waitForSelector("#state:has-text('loaded in')");
+  await saved(story, 15);
+  await page.click("#race");
+  for (const side of ["plain", "front"]) await page.waitForSelector(`#${side} .waited:text-matches('s$')`);
+
+  const sentKb = async (side) => Number.parseInt(await page.textContent(`#${side} .sent`), 10);
+  const [plain, front] = [await sentKb("plain"), await sentKb("front")];
+  assert.ok(front <= 45 && plain > 10 * front, `they sent ${plain} and ${front} KB`);
+  for (const [screen, width] of Object.entries({ desktop: 1000, phone: 375 })) {
+    for (const [name, tab] of Object.entries({ surge: page, story })) {
+      await tab.setViewportSize({ width, height: 620 });
+      assert.ok(await tab.evaluate(() => document.documentElement.scrollWidth <= innerWidth), "it scrolls sideways");
+      await tab.screenshot({
+        path: fileURLToPath(new URL(`screenshots/${screen}-${name}.png`, import.meta.url)),
+        fullPage: true,
+      });
+    }
+  }
 });

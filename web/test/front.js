@@ -3,6 +3,7 @@
 import assert from "node:assert/strict";
 import { once } from "node:events";
 import { mkdtempSync, readFileSync, writeFileSync } from "node:fs";
+import { get } from "node:http";
 import { createServer } from "node:net";
 import { join } from "node:path";
 import { binary, eventually } from "./rig.js";
@@ -43,4 +44,19 @@ export async function startFront(rig, upstream, { url, surge = "auto", consent =
 
   const status = async () => (await fetch(`${admin}/status`)).json();
   return Object.assign(front, { url: url ?? gateway, gateway, admin, logged, status });
+}
+
+/** Resolves to the response that a browser would get on coming from another site. Node's fetch cannot say that. */
+export async function navigate(url, headers) {
+  const navigation = { "sec-fetch-dest": "document", "sec-fetch-site": "cross-site", "user-agent": "Mozilla/5.0" };
+  const [response] = await once(get(url, { headers: { ...navigation, ...headers } }), "response");
+  const body = Buffer.concat(await response.toArray()).toString();
+  return { body, headers: response.headers, isStart: /start-page/.test(response.headers["cache-status"]) };
+}
+
+/** Has a first visitor read a page, and waits until newcomers get a start page for it. */
+export async function seedFront(rig, url, options) {
+  const tab = await rig.visit({ url, ready: false, ...options });
+  await eventually("newcomers get the start page", async () => (await navigate(url)).isStart);
+  return tab;
 }

@@ -180,7 +180,7 @@ func (d *decoder) routes(v value) (routes []*Route) {
 
 func (d *decoder) route(v value) *Route {
 	r := &Route{Methods: []string{"GET", "HEAD"}, Serves: 20, Reshare: true, Heuristic: true, Upper: 20}
-	var lowerAt, tablesAt, ignoreAt value
+	var lowerAt, tablesAt value
 	fields := map[string]func(value){
 		"match":        func(v value) { r.Match, r.pattern = d.match(v) },
 		"methods":      func(v value) { r.Methods = d.methods(v) },
@@ -201,10 +201,7 @@ func (d *decoder) route(v value) *Route {
 		},
 		"pageMaxAge":    func(v value) { r.PageMaxAge = time.Duration(d.int(v, 0, maxAge, 30)) * time.Second },
 		"bypassCookies": func(v value) { r.BypassCookies = d.strings(v, "session*", checkCookiePattern) },
-		"ignoreCookies": func(v value) {
-			ignoreAt = v
-			r.IgnoreCookies = d.strings(v, "_ga*", checkCookiePattern)
-		},
+		"ignoreCookies": func(v value) { r.IgnoreCookies = d.strings(v, "_ga*", checkCookiePattern) },
 		"lower": func(v value) {
 			lowerAt = v
 			r.Lower = d.int(v, 1, maxCount, 2)
@@ -221,9 +218,6 @@ func (d *decoder) route(v value) *Route {
 		d.fail(tablesAt, `means nothing on this route; add "consistency": "strong", or remove it`)
 	} else if len(r.Tables) > maxTables {
 		d.fail(tablesAt, "has over "+strconv.Itoa(maxTables)+" names; leave it out, which stands for all")
-	}
-	if len(r.IgnoreCookies) > 0 && len(r.BypassCookies) == 0 {
-		d.fail(ignoreAt, `names exceptions to "bypassCookies", which this route lacks; add "bypassCookies": ["*"], or remove it`)
 	}
 	if r.Lower == 0 {
 		r.Lower = max(r.Upper/10, 1)

@@ -15,8 +15,13 @@ type Limits struct {
 	Total int
 	// PerClient is the most from one IPv4 address or IPv6 /64. Further ones are closed.
 	PerClient int
-	// Proxies speak for many clients, so PerClient does not apply to them, nor to loopback.
+	// Proxies speak for many clients, so PerClient does not apply to them.
 	Proxies forwarded.Proxies
+}
+
+// Loopback returns the addresses of this machine, from which any proxy or load test connects.
+func Loopback() forwarded.Proxies {
+	return forwarded.Proxies{netip.MustParsePrefix("127.0.0.0/8"), netip.MustParsePrefix("::1/128")}
 }
 
 // Listener returns l, which must accept TCP connections, with limits.
@@ -60,7 +65,7 @@ func (l *listener) Accept() (net.Conn, error) {
 			<-l.slots
 		})}
 		open := l.count(client, 1)
-		if open <= l.limits.PerClient || addr.IsLoopback() || l.limits.Proxies.Has(addr) {
+		if open <= l.limits.PerClient || l.limits.Proxies.Has(addr) {
 			return c, nil
 		}
 		_ = c.Close() // It has been sent nothing.

@@ -169,7 +169,13 @@ func Attribute(tag html.Token, name string) string {
 	return ""
 }
 
-func trimSpace(text []byte) []byte { return bytes.TrimLeft(text, byteOrderMark+" \t\n\f\r") }
+// trimSpace removes leading space, and a byte order mark or the start of one.
+func trimSpace(text []byte) []byte {
+	for len(text) > 0 && strings.IndexByte(byteOrderMark+" \t\n\f\r", text[0]) >= 0 {
+		text = text[1:]
+	}
+	return text
+}
 
 type errorReader struct{ err error }
 

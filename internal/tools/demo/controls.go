@@ -23,13 +23,14 @@ func (d *demo) controlsHandler(origin, thirdParty *counter) http.Handler {
 			http.Error(w, "Only the demo's own pages may add a visitor.", http.StatusForbidden)
 			return
 		}
-		if err := d.visitors.add(); err != nil {
+		if err := d.visitors.add(window{url: d.origin.url + "/", width: 1000}); err != nil {
 			const advice = "No window opened: %v. Open %s in a private window, or in another browser."
-			http.Error(w, fmt.Sprintf(advice, err, d.visitors.url), http.StatusServiceUnavailable)
+			http.Error(w, fmt.Sprintf(advice, err, d.origin.url+"/"), http.StatusServiceUnavailable)
 			return
 		}
 		fixed("text/plain", []byte("A new visitor has a window of its own. Follow the links there."))(w, r)
 	})
+	d.surge.addControls(mux, d.visitors)
 	return withHeader("Access-Control-Allow-Origin", d.origin.url, mux)
 }
 

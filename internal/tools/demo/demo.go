@@ -1,5 +1,5 @@
 // Package demo runs a mashup site on loopback: its origin, a third party that knows
-// nothing of crowdcache, and three nodes. web/demo has its pages.
+// nothing of crowdcache, and three nodes. Beside it is a throttled site with a node in front. web/demo has its pages.
 package demo
 
 import (
@@ -43,6 +43,7 @@ type demo struct {
 	origin, thirdParty *server
 	controls           *server
 	nodes, all         []*server
+	surge              *surge
 	visitors           *visitors
 	peers              []*crowdcache.Peer
 	serving            sync.WaitGroup
@@ -70,14 +71,16 @@ func Run(ctx context.Context, ready func(url string)) (err error) {
 }
 
 func (d *demo) start(ctx context.Context) error {
-	for range 3 + nodeCount {
+	for range 6 + nodeCount {
 		listener, err := new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0")
 		if err != nil {
 			return err
 		}
 		d.all = append(d.all, &server{listener: listener, url: "http://" + listener.Addr().String()})
 	}
-	d.origin, d.thirdParty, d.controls, d.nodes = d.all[0], d.all[1], d.all[2], d.all[3:]
+	d.origin, d.thirdParty, d.controls = d.all[0], d.all[1], d.all[2]
+	d.surge = newSurge(d.all[3], d.all[4], d.all[5])
+	d.nodes = d.all[6:]
 
 	_, key, err := ed25519.GenerateKey(nil)
 	if err != nil {
@@ -106,7 +109,10 @@ func (d *demo) start(ctx context.Context) error {
 	atOrigin, atThirdParty := newCounter(signed), newCounter(thirdPartyContent())
 	d.origin.Handler = atOrigin
 	d.thirdParty.Handler = atThirdParty
-	d.visitors = newVisitors(d.origin.url + "/")
+	if err := d.surge.start(ctx, d.controls.url); err != nil {
+		return err
+	}
+	d.visitors = newVisitors()
 	d.controls.Handler = d.controlsHandler(atOrigin, atThirdParty)
 	for _, s := range d.all {
 		s.ReadHeaderTimeout = 30 * time.Second
@@ -147,6 +153,9 @@ func (d *demo) close() (err error) {
 	}
 	if d.visitors != nil {
 		d.visitors.close()
+	}
+	if d.surge != nil {
+		err = errors.Join(err, d.surge.close())
 	}
 	for _, peer := range d.peers {
 		err = errors.Join(err, peer.Close())

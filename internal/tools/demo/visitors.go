@@ -22,7 +22,6 @@ const (
 // or a frame would share the site's service worker and caches, and on another port the pages
 // would have other URLs. It is safe for concurrent use.
 type visitors struct {
-	url     string
 	open    chan struct{} // has a value for each browser that is running
 	closing context.Context
 	cancel  context.CancelFunc
@@ -30,13 +29,19 @@ type visitors struct {
 	running sync.WaitGroup
 }
 
-func newVisitors(url string) *visitors {
+func newVisitors() *visitors {
 	closing, cancel := context.WithCancel(context.Background())
-	return &visitors{url: url, open: make(chan struct{}, maxVisitors), closing: closing, cancel: cancel}
+	return &visitors{open: make(chan struct{}, maxVisitors), closing: closing, cancel: cancel}
+}
+
+// A window is what a new visitor opens, and where on the screen.
+type window struct {
+	url         string
+	left, width int
 }
 
 // add returns once a new visitor's browser seems to have started.
-func (v *visitors) add() error {
+func (v *visitors) add(w window) error {
 	select {
 	case v.open <- struct{}{}:
 	default:
@@ -49,7 +54,7 @@ func (v *visitors) add() error {
 		return errors.New("the demo is stopping")
 	}
 	v.running.Go(func() {
-		err := v.browse()
+		err := v.browse(w)
 		<-v.open
 		ended <- err
 	})
@@ -64,7 +69,7 @@ func (v *visitors) add() error {
 }
 
 // browse runs a browser until it ends, and removes its profile.
-func (v *visitors) browse() error {
+func (v *visitors) browse(w window) error {
 	browser, err := findBrowser()
 	if err != nil {
 		return err
@@ -76,8 +81,9 @@ func (v *visitors) browse() error {
 	defer os.RemoveAll(profile)
 
 	// The last two keep it from asking for the system's keychain.
-	cmd := exec.CommandContext(v.closing, browser, "--user-data-dir="+profile, "--window-size=1000,900",
-		"--no-first-run", "--no-default-browser-check", "--password-store=basic", "--use-mock-keychain", v.url)
+	cmd := exec.CommandContext(v.closing, browser, "--user-data-dir="+profile,
+		fmt.Sprintf("--window-position=%d,0", w.left), fmt.Sprintf("--window-size=%d,900", w.width),
+		"--no-first-run", "--no-default-browser-check", "--password-store=basic", "--use-mock-keychain", w.url)
 	// A browser that is killed outright leaves processes that still write to the profile.
 	cmd.Cancel = func() error { return cmd.Process.Signal(os.Interrupt) }
 	cmd.WaitDelay = stopTime

@@ -90,13 +90,14 @@ func (r random) asked() asked {
 // sharedRoute returns a route that matches what [random.asked] asks for.
 func (r random) sharedRoute() object {
 	return r.without(object{
-		"match":        "https://a.test/*",
-		"methods":      []string{"GET", "HEAD", "POST"},
-		"cookies":      []string{"lang", "a", "a-b"},
-		"headers":      pick(r, []string{"Accept-Language"}, []string{"x-a", "Accept"}),
-		"forward":      pick(r, []string{"X-Api-Key", "x-a"}, []string{"*"}),
-		"ignoreParams": []string{"utm*"},
-		"maxAge":       pick(r, 0, 60),
+		"match":         "https://a.test/*",
+		"methods":       []string{"GET", "HEAD", "POST"},
+		"cookies":       []string{"lang", "a", "a-b"},
+		"headers":       pick(r, []string{"Accept-Language"}, []string{"x-a", "Accept"}),
+		"forward":       pick(r, []string{"X-Api-Key", "x-a"}, []string{"*"}),
+		"ignoreParams":  []string{"utm*"},
+		"bypassCookies": []string{"session"},
+		"maxAge":        pick(r, 0, 60),
 	}, "match", "methods")
 }
 

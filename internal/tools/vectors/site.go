@@ -48,7 +48,7 @@ func (r random) routeObject() object {
 		"ignoreParams":  []string{"utm_*", "ID"}[:r.IntN(3)],
 		"maxAge":        pick(r, 0, 60, 31_622_400),
 		"pageMaxAge":    pick(r, 0, 30),
-		"bypassCookies": []string{"session*", "*"}[:1+r.IntN(2)],
+		"bypassCookies": []string{"session*", "*"}[:r.IntN(3)],
 		"ignoreCookies": []string{"_ga*"}[:r.IntN(2)],
 		"serves":        pick(r, 1, 5, 1_000_000),
 		"upper":         pick(r, 0, 30),

@@ -15,7 +15,7 @@ import { askWitness } from "./witness.ts";
 /** What the Go module makes of a response. */
 interface Publication {
   /** It has the origin's signature if one came, unchecked. */
-  fmd: Bytes;
+  metadata: Bytes;
   /** Whether the body travels with the FMD. */
   inline: boolean;
   /** The HandoverChunk messages to send, if any. */
@@ -75,11 +75,25 @@ export class Publisher {
   }
 
   /** Resolves to whether it has been published. */
+  /** The Go module reads these by name, so none may be one that the build shortens. */
+  #job(body: Bytes): object {
+    const { asked, fetched, now, deflate } = this.#miss;
+    const request = {
+      method: asked.method,
+      url: asked.url,
+      headers: asked.headers,
+      body: asked.body,
+      pageOrigin: asked.crossOriginFrom,
+      withCookies: asked.sendsCookies,
+      seesCookies: asked.cookiesKnown,
+    };
+    const response = { status: fetched?.status, headers: fetched?.headers, body, sent: fetched?.asked, answered: now };
+    return { ...response, request, deflate, siteFile: siteFileOf(this.#page) };
+  }
+
   async #throughModule(body: Bytes): Promise<boolean> {
-    const { asked: request, fetched, now, deflate, route } = this.#miss;
-    const job = { ...fetched, request, body, answered: now, deflate, siteFile: siteFileOf(this.#page) };
-    const { inline, handovers, ...built } = await this.#module.call<Publication>("publish", job);
-    const fmd = decodeFmd(built.fmd);
+    const { inline, handovers, metadata } = await this.#module.call<Publication>("publish", this.#job(body));
+    const fmd = decodeFmd(metadata);
     if (!(await this.#reader.keep({ fmd, witnessed: false }))) {
       const causes =
         "its key is not in the site file, its clock is wrong, a proxy changed the response, or it was purged";
