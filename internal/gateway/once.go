@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"context"
+	"path"
 	"slices"
 	"strings"
 	"sync"
@@ -77,6 +78,9 @@ func mayHoldSecret(url string) bool {
 
 // MayBeToken reports whether a segment of a path is long and varied enough to be hard to guess.
 func MayBeToken(segment string) bool {
+	if extension := path.Ext(segment); len(extension) <= len(".woff2") {
+		segment = strings.TrimSuffix(segment, extension)
+	}
 	varied := strings.ContainsAny(segment, "0123456789") || segment != strings.ToLower(segment)
 	return len(segment) >= 20 || len(segment) >= 6 && varied
 }

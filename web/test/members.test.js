@@ -90,8 +90,8 @@ test("with no front to ask, a worker takes every visitor for a member", async (r
   rig.origin.files["/c/a"] = "shared";
   await fetch(`${rig.nodes[0].gateway}/c/a`);
   const tab = await rig.visit();
-  assert.equal((await read(tab, "/c/a", { plain: true })).cache, "fwd=bypass; detail=cookie");
   assert.match((await read(tab, "/c/a", { plain: true, credentials: "omit" })).cache, /^hit/);
+  assert.equal((await read(tab, "/c/a", { plain: true })).cache, "fwd=bypass; detail=cookie");
 });
 
 test("a front leaves a site's own service worker in place", async (rig) => {
@@ -106,13 +106,13 @@ test("a front leaves a site's own service worker in place", async (rig) => {
 test("the dashboard shows an owner the surge, and lets them force it", async (rig) => {
   const { app, front } = await startApp(rig, { consent: "ask", args: ["--uplink", "20Mbit"] });
   const unshared = (bytes, headers) => (_, response) => response.writeHead(200, headers).end(Buffer.alloc(bytes));
-  app.files["/hero-2026.mp4"] = unshared(3e6, { "cache-control": "no-store" });
+  app.files["/hero.mp4"] = unshared(3e6, { "cache-control": "no-store" });
   app.files["/reset/k3Jd9xq1/"] = unshared(5000, { "set-cookie": "a=b" });
   await stranger(rig, front);
   await stranger(rig, front);
   await rig.visit({ url: front.url, consent: false });
   const get = async (path, headers) => (await fetch(front.url + path, { headers })).arrayBuffer();
-  for (const path of ["/hero-2026.mp4", "/reset/k3Jd9xq1/?secret", "/reset/k3Jd9xq1/?secret"]) await get(path);
+  for (const path of ["/hero.mp4", "/reset/k3Jd9xq1/?secret", "/reset/k3Jd9xq1/?secret"]) await get(path);
   await get("/?secret", { cookie: "session=ann" });
 
   for (const [name, width] of Object.entries({ desktop: 1200, phone: 375 })) {
@@ -132,7 +132,7 @@ test("the dashboard shows an owner the surge, and lets them force it", async (ri
     );
     assert.match(
       await page.innerText("#unshared"),
-      /\/hero-2026\.mp4\s+no-store\s+1\s+3\.0 MB\s+\/reset\/\*\/\s+set-cookie.*members' requests\s+cookie/s,
+      /\/hero\.mp4\s+no-store\s+1\s+3\.0 MB\s+.*\/reset\/\*\/\s+set-cookie.*members' requests\s+cookie/s,
     );
     assert.doesNotMatch(await page.content(), /secret|k3Jd9/);
     assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth), "it scrolls sideways");

@@ -7,7 +7,7 @@ import { heavyPicture, readLogInPostLogOut, shortenLifetime } from "./apps.js";
 import { freePort, startFront } from "./front.js";
 import { eventually, test } from "./rig.js";
 
-const password = "a test's password";
+const password = "only for this test";
 
 const config = (socket) => `<?php
 define('DB_NAME', 'test');

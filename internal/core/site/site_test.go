@@ -45,7 +45,8 @@ func TestParseEveryField(t *testing.T) {
 	want := &Site{
 		Name: "nouvelles-é-é-📰-📰", Keys: []ed25519.PublicKey{zeroKey},
 		Bootstrap: []string{"/dns4/n1.example.com/tcp/4001/p2p/id"}, Nodes: []string{"https://n1.example.com"},
-		Wait: 250 * time.Millisecond, LeaseWait: 2 * time.Second, Placement: Placement{Replicas: true, GroupSize: 8, Beta: 4},
+		Wait: 250 * time.Millisecond, LeaseWait: 2 * time.Second, Shim: true, Consent: "granted",
+		Placement: Placement{Replicas: true, GroupSize: 8, Beta: 4},
 		Routes: []*Route{{
 			Match: "https://api.example.com/v1/*", Methods: []string{"GET", "POST"}, Cookies: []string{"lang"},
 			Headers: []string{"accept-language"}, IgnoreParams: []string{"utm_*"}, Forward: []string{"*"},

@@ -97,7 +97,7 @@ export class Publisher {
     if (!(await this.#reader.keep({ fmd, witnessed: false }))) {
       const causes =
         "its key is not in the site file, its clock is wrong, a proxy changed the response, or it was purged";
-      if (fmd.signer) this.#page.warn(`the origin's signature on ${route.match} does not hold: ${causes}`);
+      if (fmd.signer) this.#page.warn(`the origin's signature on ${this.#miss.route.match} does not hold: ${causes}`);
       return false;
     }
 
