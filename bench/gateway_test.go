@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"compress/gzip"
 	"fmt"
-	"go/build"
 	"net"
 	"net/http"
 	"os"
@@ -42,7 +41,9 @@ func BenchmarkGatewayBesideNginx(b *testing.B) {
 // BenchmarkFrontBesideNginx does the same for "crowdcache front" in calm, and also with 100 KB of text. The
 // origin compresses that, so nginx sends what it has stored and compresses nothing.
 func BenchmarkFrontBesideNginx(b *testing.B) {
-	text, err := os.ReadFile(filepath.Join(build.Default.GOROOT, "src/net/http/server.go"))
+	goroot, err := exec.Command("go", "env", "GOROOT").Output()
+	swarmtest.Must(b, err)
+	text, err := os.ReadFile(filepath.Join(string(bytes.TrimSpace(goroot)), "src/net/http/server.go"))
 	swarmtest.Must(b, err)
 	text = text[:102400]
 	var packed bytes.Buffer
@@ -55,13 +56,13 @@ func BenchmarkFrontBesideNginx(b *testing.B) {
 		b.Run(coding, func(b *testing.B) {
 			origin := swarmtest.NewOrigin(b, false, func(w http.ResponseWriter, r *http.Request) {
 				if coding == "identity" {
-					swarmtest.Static(binaryFile)(w, r)
+					serveWithLength(w, r, binaryFile)
 					return
 				}
 				w.Header().Set("Content-Type", "text/plain")
 				w.Header().Set("Content-Encoding", "gzip")
 				w.Header().Set("Vary", "Accept-Encoding")
-				swarmtest.Static(packed.Bytes())(w, r)
+				serveWithLength(w, r, packed.Bytes())
 			})
 			front := "http://" + freeAddress(b)
 			await(b, start(b, nil, binary, "front", front, "--upstream", origin.URL, "--data", b.TempDir(),

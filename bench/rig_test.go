@@ -86,6 +86,12 @@ func await(b *testing.B, out *bufio.Scanner, marker string) string {
 	return ""
 }
 
+// serveWithLength states the length, as a file server does. Without it nginx would send its copy in chunks.
+func serveWithLength(w http.ResponseWriter, r *http.Request, body []byte) {
+	w.Header().Set("Content-Length", strconv.Itoa(len(body)))
+	swarmtest.Static(body)(w, r)
+}
+
 // A site is an origin, and a witness with a gateway in a process of its own.
 type site struct {
 	*swarmtest.Origin
@@ -95,7 +101,7 @@ type site struct {
 func newSite(b *testing.B) *site {
 	dir := b.TempDir()
 	s := &site{file: filepath.Join(dir, "site.json"), Origin: swarmtest.NewOrigin(b, false, func(w http.ResponseWriter, r *http.Request) {
-		swarmtest.Static(object(r.URL.Path[1:]))(w, r)
+		serveWithLength(w, r, object(r.URL.Path[1:]))
 	})}
 	key, err := exec.Command(binary, "keygen", "--out", filepath.Join(dir, "key")).Output()
 	swarmtest.Must(b, err)

@@ -321,3 +321,41 @@ func TestTheAccessLogHasALineForEachRequest(t *testing.T) {
 		t.Errorf("got %s", log)
 	}
 }
+
+// The front sends a hit again, as it is, for a moment.
+func TestAHitThatIsRepeatedGoesOnlyToThoseWhomItSuits(t *testing.T) {
+	var version atomic.Int64
+	f := newFront(t, `, "maxAge": 60, "bypassCookies": ["id"]`, func(w http.ResponseWriter, r *http.Request) {
+		if r.Method == http.MethodPost {
+			version.Add(1)
+		}
+		w.Header().Set("ETag", `"a"`)
+		w.Header().Set("Vary", r.URL.Path[1:])
+		fmt.Fprintf(w, "%d%s%s", version.Load(), r.Header.Get("Cookie"), r.Header.Get("Accept-Language"))
+	})
+	repeated := func(path string) {
+		f.stored(path)
+		f.stored(path)
+	}
+	for _, c := range []struct{ path, name, value, body, status string }{
+		{"/", "Cookie", "other=1", "0", "hit"},
+		{"/", "Cookie", "id=1", "0id=1", "fwd=bypass"},
+		{"/", "Authorization", "a", "0", "fwd=bypass"},
+		{"/", "If-None-Match", `"a"`, "", "hit"},
+		{"/", "Range", "bytes=5-", "", "hit"},
+		{"/", "Cache-Control", "no-store", "0", "fwd=bypass"},
+		{"/accept-language", "Accept-Language", "fr", "0fr", "fwd=vary-miss"},
+	} {
+		repeated(c.path)
+		expect(t, f.do("GET", c.path, c.name, c.value), c.body, c.status)
+		expect(t, f.do("GET", c.path), "0", "hit")
+	}
+
+	repeated("/")
+	f.do("POST", "/")
+	expect(t, f.do("GET", "/"), "1", "fwd=stale")
+	repeated("/")
+	version.Add(1)
+	swarmtest.Must(t, f.Purge(t.Context(), publicURL+"/"))
+	expect(t, f.do("GET", "/"), "2", "fwd=stale")
+}

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/crowdcache/crowdcache/internal/core/lru"
 	"github.com/crowdcache/crowdcache/internal/core/policy"
 	"github.com/crowdcache/crowdcache/internal/gateway/encode"
 	"github.com/crowdcache/crowdcache/internal/gateway/nethttp"
@@ -35,6 +36,7 @@ type proxy struct {
 	reverse *httputil.ReverseProxy
 	buffers bufferPool
 	encoded *encode.Cache
+	recent  *lru.Table[hitKey, *preparedHit]
 }
 
 // Proxy returns a reverse proxy.
@@ -42,7 +44,7 @@ func (g *Gateway) Proxy(cfg ProxyConfig) http.Handler {
 	if cfg.Forwarded == nil {
 		cfg.Forwarded = keepForwarded
 	}
-	p := &proxy{Gateway: g, ProxyConfig: cfg, encoded: encode.NewCache()}
+	p := &proxy{Gateway: g, ProxyConfig: cfg, encoded: encode.NewCache(), recent: lru.New[hitKey, *preparedHit](maxRecentHits)}
 	g.origins.MarkLoops(cfg.Origin)
 	t := transport{Gateway: g, origin: g.origins.Verbatim, finish: p.compress}
 	if cfg.Public {

@@ -12,6 +12,8 @@ type Answer struct {
 	policy.Outcome
 	// Response is set unless [Answer.Passed] is true.
 	Response *Response
+	// Reuse is set by [Engine.Hit].
+	Reuse Reuse
 }
 
 // Pass returns the answer that leaves a request to the origin.

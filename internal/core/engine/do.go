@@ -59,6 +59,7 @@ func (e *Engine) Do(ctx context.Context, req *policy.Request) (Answer, error) {
 // Hit is the first two steps of Do, for a copy that needs nothing of the network. It
 // reports false if there is none.
 func (e *Engine) Hit(ctx context.Context, req *policy.Request) (Answer, bool) {
+	revision := e.revision()
 	r, reason := e.match(req)
 	if reason != "" {
 		return Answer{}, false
@@ -71,6 +72,7 @@ func (e *Engine) Hit(ctx context.Context, req *policy.Request) (Answer, bool) {
 	if !read.servesCopy() {
 		return Answer{}, false
 	}
+	read.answer.Reuse = e.newReuse(r, found, revision)
 	return read.answer, true
 }
 

@@ -164,3 +164,16 @@ func TestAGuestKeepsOnlyWhatAWitnessVouchesFor(t *testing.T) {
 		w.expectFetches(3)
 	})
 }
+
+func TestAHitIsNotReusedPastItsExpiry(t *testing.T) {
+	inWorld(t, members, 1000, func(t *testing.T, w *world) {
+		p := w.holders(1)[0]
+		time.Sleep(time.Minute - 30*time.Millisecond)
+		answer, _ := p.Hit(t.Context(), newRequest())
+		before := p.MayReuse(answer.Reuse, nil)
+		time.Sleep(30 * time.Millisecond)
+		if after := p.MayReuse(answer.Reuse, nil); !before || after {
+			t.Errorf("it may be reused before: %t, and after: %t", before, after)
+		}
+	})
+}

@@ -70,6 +70,7 @@ func (e *Engine) Site() *site.Site { return e.site() }
 // SetSite replaces the site file with one of the same name.
 func (e *Engine) SetSite(s *site.Site) {
 	e.siteFile.Store(s)
+	e.changeCount.Add(1)
 	e.cfg.Purges.Prune(s)
 }
 
@@ -85,6 +86,8 @@ type env struct {
 	cfg      Config
 	siteFile atomic.Pointer[site.Site]
 	tasks    *task.Group
+	// changeCount counts the new site files and the invalidations.
+	changeCount atomic.Uint64
 }
 
 func (e *env) site() *site.Site { return e.siteFile.Load() }

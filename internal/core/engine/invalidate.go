@@ -38,6 +38,7 @@ func (c *copies) noteChange(q *policy.Query, at time.Time) {
 	if at.After(c.changed(q)) {
 		note := c.newNote(q.Resource(), at)
 		c.changes.Put(note.FMD.Key, note, forever)
+		c.changeCount.Add(1)
 		c.put(note)
 	}
 }

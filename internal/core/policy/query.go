@@ -106,7 +106,7 @@ func objection(route *site.Route, r *Request, control directives) Reason {
 		return Authorization
 	case !slices.Contains(route.Methods, r.Method):
 		return Method
-	case hasBypassCookie(route, h):
+	case hasBypassCookie(route, h["cookie"]):
 		return Cookie
 	case r.Body != nil && (r.Method != "POST" || h.Has("content-encoding")):
 		return RequestBody
@@ -123,14 +123,14 @@ func objection(route *site.Route, r *Request, control directives) Reason {
 // IsStranger reports whether a request has a route, and nothing by which the site knows a member.
 func IsStranger(s *site.Site, r *Request) bool {
 	route, _, ok := routeOf(s, r.URL)
-	return ok && !r.Header.Has("authorization") && !hasBypassCookie(route, r.Header)
+	return ok && !r.Header.Has("authorization") && !hasBypassCookie(route, r.Header["cookie"])
 }
 
-func hasBypassCookie(route *site.Route, h Header) bool {
+func hasBypassCookie(route *site.Route, fields []string) bool {
 	if len(route.BypassCookies) == 0 {
 		return false
 	}
-	for _, field := range h["cookie"] {
+	for _, field := range fields {
 		for pair := range strings.SplitSeq(field, ";") {
 			name, _, _ := strings.Cut(pair, "=")
 			if trim(pair) != "" && route.BypassedBy(trim(name)) {

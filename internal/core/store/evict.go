@@ -1,6 +1,10 @@
 package store
 
-import "github.com/crowdcache/crowdcache/digest"
+import (
+	"sync/atomic"
+
+	"github.com/crowdcache/crowdcache/digest"
+)
 
 // sampleSize is how many records an eviction chooses among. In a larger store the choice is
 // an estimate, and takes no longer.
@@ -17,7 +21,8 @@ type Keeper interface {
 }
 
 type usage struct {
-	keeper Keeper
+	revision atomic.Uint64
+	keeper   Keeper
 	// uses counts each record's readers. The counts are halved whenever there have been ten
 	// readers for each record, so that recent readers weigh more.
 	uses      map[digest.Key]int
@@ -51,7 +56,11 @@ func (s *Store) Used(key digest.Key) {
 	}
 }
 
+// Revision returns a number that grows whenever a record is added, replaced or removed.
+func (s *Store) Revision() uint64 { return s.revision.Load() }
+
 func (u *usage) added(key digest.Key) {
+	u.revision.Add(1)
 	if u.keeper != nil {
 		u.uses[key] = max(u.uses[key], 1)
 		u.keeper.Changed(key)
@@ -59,6 +68,7 @@ func (u *usage) added(key digest.Key) {
 }
 
 func (u *usage) removed(key digest.Key) {
+	u.revision.Add(1)
 	if u.keeper != nil {
 		delete(u.uses, key)
 		u.keeper.Changed(key)

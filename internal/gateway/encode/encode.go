@@ -35,6 +35,11 @@ func Choose(r *http.Request, status int, response http.Header, length int64) Cod
 	if r.Method == http.MethodHead || r.Header["Range"] != nil {
 		return Identity
 	}
+	return Preferred(r)
+}
+
+// Preferred returns the coding that a client would most like for text.
+func Preferred(r *http.Request) Coding {
 	accepted := r.Header["Accept-Encoding"]
 	brotli, gzip := Weight(accepted, Brotli), Weight(accepted, Gzip)
 	switch {

@@ -26,9 +26,11 @@ type client struct {
 	multiplexed bool
 	total       *atomic.Int64
 
-	start  time.Time
-	status int
-	bytes  int64
+	start time.Time
+	// deadlineSet is when the write deadline last was, unless that has been lifted.
+	deadlineSet time.Time
+	status      int
+	bytes       int64
 }
 
 // newClient also puts a limit on the reading of r's body.
@@ -90,10 +92,17 @@ func (c *client) finish() {
 
 // Deadlines fail only on a server that has none, and a client is then not limited.
 
-func (c *client) beginWrite() { _ = c.control.SetWriteDeadline(time.Now().Add(stallTimeout)) }
+func (c *client) beginWrite() {
+	if time.Since(c.deadlineSet) < time.Second {
+		return
+	}
+	c.deadlineSet = time.Now()
+	_ = c.control.SetWriteDeadline(c.deadlineSet.Add(stallTimeout))
+}
 
 func (c *client) endWrite() {
 	if c.multiplexed {
+		c.deadlineSet = time.Time{}
 		_ = c.control.SetWriteDeadline(time.Time{})
 	}
 }
