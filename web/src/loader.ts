@@ -10,13 +10,11 @@ const number = (text: string | undefined): number | undefined => (text ? Number(
 const tag = [...document.scripts].find(({ src }) => src === import.meta.url);
 if (tag && !window.crowdcache) {
   const { site = tag.text.trim(), sw, cacheMb, uploadMb } = tag.dataset;
-  const words = ["title", "text", "accept", "decline", "on", "off"];
   window.crowdcache = start({
     site: site || "/crowdcache.json",
     serviceWorker: sw,
     node: new URL(".", import.meta.url).href.slice(0, -1),
     cacheMb: number(cacheMb),
     uploadMb: number(uploadMb),
-    prompt: Object.fromEntries(words.map((name) => [name, tag.getAttribute(`data-prompt-${name}`)])),
   });
 }

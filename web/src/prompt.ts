@@ -25,8 +25,10 @@ export class Prompt {
 
   constructor(consent: Consent, options: Options) {
     this.#consent = consent;
-    const given = Object.entries(options.prompt ?? {}).filter(([, words]) => words);
-    this.#wording = { ...usualWording(uploadBytes(options) / 1e6), ...Object.fromEntries(given) };
+    const usual = usualWording(uploadBytes(options) / 1e6);
+    const names = Object.keys(usual) as (keyof Wording)[];
+    const given = names.map((name) => [name, options.prompt?.[name] ?? fromTag(name)]).filter(([, words]) => words);
+    this.#wording = { ...usual, ...Object.fromEntries(given) };
     const { title, text, accept, decline } = this.#wording;
 
     const choice = (name: string, label: string, granted: boolean): HTMLElement => {
@@ -84,6 +86,12 @@ export class Prompt {
     this.render();
     this.#toggle.focus();
   }
+}
+
+/** The tag's wording is read here, and not by the script that every visitor loads. */
+function fromTag(name: string): string | null | undefined {
+  const attribute = `data-prompt-${name}`;
+  return document.querySelector(`script[${attribute}]`)?.getAttribute(attribute);
 }
 
 function part(tag: string, name: string, text = ""): HTMLElement {

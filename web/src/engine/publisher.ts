@@ -88,7 +88,7 @@ export class Publisher {
       seesCookies: asked.cookiesKnown,
     };
     const response = { status: fetched?.status, headers: fetched?.headers, body, sent: fetched?.asked, answered: now };
-    return { ...response, request, deflate, siteFile: siteFileOf(this.#page) };
+    return { ...response, request, compress: deflate, siteFile: siteFileOf(this.#page) };
   }
 
   async #throughModule(body: Bytes): Promise<boolean> {

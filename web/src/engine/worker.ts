@@ -17,7 +17,7 @@ declare class Go {
   run(instance: WebAssembly.Instance): Promise<void>;
 }
 
-type Job = Fetched & { body: Bytes; deflate: boolean };
+type Job = Fetched & { body: Bytes; compress: boolean };
 
 self.onmessage = ({ data, ports: [port] }: MessageEvent<Call>) => port && answer(data, port, perform);
 
@@ -45,6 +45,6 @@ async function start(wasm: Bytes): Promise<void> {
 /** Adds the chunks' compressed forms. The browser has a compressor, so the engine carries none. */
 async function withDeflated(job: Job): Promise<Job & { deflated: (Bytes | undefined)[] }> {
   const type = new Headers(job.headers).get("content-type") ?? "";
-  const chunks = job.deflate && job.body.length <= maxHandover && compressible(type) ? split(job.body) : [];
+  const chunks = job.compress && job.body.length <= maxHandover && compressible(type) ? split(job.body) : [];
   return { ...job, deflated: await Promise.all(chunks.map((data) => deflate(data).catch(nothing))) };
 }

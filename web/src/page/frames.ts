@@ -4,10 +4,14 @@ import { type ChannelMessage, maxPacket } from "../shared/protocol.ts";
 /** Browsers agree on no larger message. Its first byte is 1 if it ends a packet. */
 const frameSize = 16 << 10;
 /**
- * Sending pauses above this many queued bytes. Given more, Chromium sends in bursts that overflow
- * its own socket, and then stalls for 400 ms at a time. Bytes in flight do not count.
+ * Sending pauses at twice the channel's bufferedAmountLowThreshold, which is one of these. Bytes in flight do
+ * not count. On a short path, Chromium sends a longer queue in bursts that overflow its own socket, and then
+ * stalls for 400 ms at a time. On a long path, a short queue slows the start.
  */
-const highWater = 32 << 10;
+const nearQueue = 16 << 10;
+export const farQueue = 128 << 10;
+/** The round trip from which a path is long. */
+export const farSeconds = 0.015;
 
 /**
  * Joins a data channel to the reader's port. Only events drive it, never timers,
@@ -21,7 +25,11 @@ export function pipe(channel: RTCDataChannel, port: MessagePort, active: () => v
   let size = 0;
 
   const pump = (): void => {
-    while (unsent[0] && channel.readyState === "open" && channel.bufferedAmount < highWater) {
+    while (
+      unsent[0] &&
+      channel.readyState === "open" &&
+      channel.bufferedAmount < 2 * channel.bufferedAmountLowThreshold
+    ) {
       const part = unsent[0].subarray(0, frameSize - 1);
       unsent[0] = unsent[0].subarray(part.length);
       const last = unsent[0].length === 0;
@@ -39,7 +47,7 @@ export function pipe(channel: RTCDataChannel, port: MessagePort, active: () => v
   };
 
   channel.binaryType = "arraybuffer";
-  channel.bufferedAmountLowThreshold = highWater / 2;
+  channel.bufferedAmountLowThreshold = nearQueue;
   channel.onbufferedamountlow = pump;
   channel.onclose = close;
   channel.onmessage = ({ data }: MessageEvent<unknown>) => {

@@ -1,6 +1,6 @@
 import { nothing, randomId } from "../shared/async.ts";
 import type { ChannelMessage, ToReader } from "../shared/protocol.ts";
-import { pipe } from "./frames.ts";
+import { farQueue, farSeconds, pipe } from "./frames.ts";
 
 /** One pool serves every object, far below any browser's own limit. */
 const capacity = 16;
@@ -112,11 +112,14 @@ export class Pool {
       connection.lastActive = performance.now();
     };
     pipe(channel, port, active, close);
-    channel.onopen = () => {
+    channel.onopen = async () => {
       connection.open = true;
       active();
       port.postMessage("open" satisfies ChannelMessage);
       opened?.();
+      for (const { currentRoundTripTime } of (await pc.getStats()).values()) {
+        if (currentRoundTripTime > farSeconds) channel.bufferedAmountLowThreshold = farQueue;
+      }
     };
     // The site pays for each signal, so what is optional is left out. Two browsers cannot meet by TCP, as neither listens.
     pc.onicecandidate = (event) => {

@@ -26,7 +26,7 @@ interface Channel extends Neighbour {
   tab: Tab;
   isOpen: boolean;
   /** Resolves when it has opened or failed, or is not worth waiting for any longer. */
-  awaited: Promise<unknown>;
+  opening: Promise<unknown>;
 }
 
 export class Neighbours {
@@ -67,7 +67,7 @@ export class Neighbours {
 
   /** Resolves when the channels that are opening have done so, or are late. */
   async settled(): Promise<void> {
-    await Promise.all([...this.#channels].map(({ awaited }) => awaited));
+    await Promise.all([...this.#channels].map(({ opening }) => opening));
   }
 
   /** Puts holders in the order in which to ask them, and leaves out liars. Browsers come first, to spare the nodes. */
@@ -84,7 +84,7 @@ export class Neighbours {
   /** Resolves to a link to a browser, if one is open or opens within `ms`. */
   async reach(id: Binary, ms: number): Promise<Link | undefined> {
     const channel = this.#channelTo(id) ?? (ms > 0 ? this.#dial(id) : undefined);
-    if (channel && !channel.isOpen && ms > 0) await within(ms, channel.awaited);
+    if (channel && !channel.isOpen && ms > 0) await within(ms, channel.opening);
     return channel?.isOpen && !this.#avoided.get(id) ? channel.link : undefined;
   }
 
@@ -112,7 +112,7 @@ export class Neighbours {
       // One that refuses at once may only be between two pages.
       if (!isOpen) this.avoid(id, Math.min(10 * (performance.now() - began), avoidMs));
     });
-    const channel: Channel = { id, link, tab, isOpen: false, awaited: within(site.waitMs / 4, opened) };
+    const channel: Channel = { id, link, tab, isOpen: false, opening: within(site.waitMs / 4, opened) };
     this.#channels.add(channel);
     void link.closed.then(async () => {
       const wasLast = this.#channels.delete(channel) && channel.isOpen && this.#channels.size === 0;
