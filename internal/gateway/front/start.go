@@ -151,9 +151,9 @@ func (s *starter) page(url string, csp inject.Policy, holders []wire.PeerID, stu
 }
 
 // write sends the start page with the real page's header, since it is the real page's document to be.
-func (s *starter) write(w http.ResponseWriter, r *http.Request, real policy.Header, page string) {
+func (s *starter) write(w http.ResponseWriter, r *http.Request, pageHeader policy.Header, page string) {
 	h := w.Header()
-	nethttp.Copy(h, real.Filter(appliesToDocument))
+	nethttp.Copy(h, pageHeader.Filter(appliesToDocument))
 	h.Set("Content-Type", "text/html; charset=utf-8")
 	// No cache may take it for the page. With no-store, the page would be kept out of the back/forward cache.
 	h.Set("Cache-Control", "private, no-cache")

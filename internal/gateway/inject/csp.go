@@ -101,7 +101,9 @@ func (p Policy) objection(tag Tag) string {
 		if restricted && p.RequiresTrustedTypes() && !slices.Contains(names, "crowdcache") && !slices.Contains(names, "*") {
 			return "its trusted-types does not list the shim's policy; add crowdcache"
 		}
-		if flags, sandboxed := d["sandbox"]; sandboxed && !(hasKeyword(flags, "allow-scripts") && hasKeyword(flags, "allow-same-origin")) {
+		flags, sandboxed := d["sandbox"]
+		runsAsSite := hasKeyword(flags, "allow-scripts") && hasKeyword(flags, "allow-same-origin")
+		if sandboxed && !runsAsSite {
 			return "it has a sandbox without allow-scripts and allow-same-origin"
 		}
 	}

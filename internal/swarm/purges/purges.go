@@ -35,7 +35,7 @@ import (
 )
 
 const (
-	// GossipAfter, or up to five times that, is when a node repeats its news to gossipFanout nodes.
+	// GossipAfter is the earliest that a node repeats its news to gossipFanout nodes. The latest is five times that.
 	GossipAfter  = 2 * time.Second
 	gossipFanout = 3
 	// recent is how long after it was made a purge is still passed on unasked.
