@@ -15,6 +15,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/coder/websocket"
 
@@ -77,12 +78,12 @@ func TestTheAppSeesItsPublicNameAndTheClientOfWhatIsNotShared(t *testing.T) {
 	expect(t, f.do("POST", "/private", lies...), seen+"[127.0.0.1] []", "fwd=method")
 	expect(t, f.do("GET", "/private", lies...), seen+"[127.0.0.1] []", "fwd=bypass")
 	expect(t, f.do("GET", "/private"), seen+"[127.0.0.1] []", "fwd=bypass")
-	expect(t, f.stored("/max-age=60", lies...), seen+"[] []", "hit")
+	expect(t, f.stored("/max-age=60", lies...), seen+"[192.0.2.0] []", "hit")
 
 	f = newFront(t, "", echoForwarded, func(c *crowdcache.Front) {
 		c.TrustedProxies = []netip.Prefix{netip.MustParsePrefix("127.0.0.1/32"), netip.MustParsePrefix("10.0.0.0/8")}
 	})
-	expect(t, f.do("GET", "/private", lies...), seen+"[203.0.113.9] []", "fwd=bypass")
+	expect(t, f.do("GET", "/private", lies...), seen+"[203.0.113.9] [1]", "fwd=bypass")
 	expect(t, f.do("GET", "/private", "X-Forwarded-For", "203.0.113.9, unknown"), seen+"[127.0.0.1] []", "fwd=bypass")
 }
 
@@ -216,6 +217,13 @@ func TestMembersAndStrangersNeverGetEachOthersPages(t *testing.T) {
 	expect(t, f.do("GET", "/", "Cookie", "_ga=1", "Cookie", "id=1"), "hello [_ga=1]", "fwd=bypass; detail=cookie")
 	expect(t, f.do("GET", "/", "Cookie", "_ga=2; _ga_X=3"), "hello []", "hit")
 
+	for _, field := range [][]string{
+		{"Remote-User", "ann"}, {"X-Api-Key", "a"}, {"HX-Request", "true"}, {"X-Requested-With", "XMLHttpRequest"}, {"Accept", "application/json"},
+	} {
+		f.stored("/", "X-Request-Id", "1", "X-Requested-With", "an.app", "Sec-Fetch-User", "?1")
+		expect(t, f.do("GET", "/", field...), "hello []", "fwd=")
+	}
+
 	before := len(f.app.Seen())
 	if !isStranger() || !isStranger("Cookie", "_ga=1") || isStranger("Authorization", "Basic YTpi") {
 		t.Error("the probe is wrong")
@@ -224,13 +232,14 @@ func TestMembersAndStrangersNeverGetEachOthersPages(t *testing.T) {
 }
 
 func TestALinkThatWorksOnceReachesTheAppOnce(t *testing.T) {
-	for _, link := range []string{"/login?token=a", "/confirm/k3Jd9x/"} {
+	for link, destination := range map[string]string{"/login?token=a": "document", "/confirm/k3Jd9x/": "image", "/poll": "empty"} {
 		var uses atomic.Int64
 		f := newFront(t, `, "pageMaxAge": 30`, func(w http.ResponseWriter, _ *http.Request) {
 			w.Header().Set("Set-Cookie", "id=1")
 			fmt.Fprint(w, "use ", uses.Add(1))
 		})
-		expect(t, f.do("GET", link, "Sec-Fetch-Dest", "document"), "use 1", "fwd=bypass; detail=first-request")
+		expect(t, f.do("GET", link, "Sec-Fetch-Dest", destination), "use 1", "fwd=bypass; detail=first-request")
+		expect(t, f.do("GET", link, "Sec-Fetch-Dest", destination), "use 2", "fwd=bypass; detail=set-cookie")
 	}
 	f := newFront(t, `, "pageMaxAge": 30`, greet)
 	f.stored("/?p=1")
@@ -358,4 +367,33 @@ func TestAHitThatIsRepeatedGoesOnlyToThoseWhomItSuits(t *testing.T) {
 	version.Add(1)
 	swarmtest.Must(t, f.Purge(t.Context(), publicURL+"/"))
 	expect(t, f.do("GET", "/"), "2", "fwd=stale")
+}
+
+func TestAPageThatStopsBeingPersonalIsSharedAgain(t *testing.T) {
+	var public atomic.Bool
+	f := newFront(t, `, "pageMaxAge": 30`, func(w http.ResponseWriter, r *http.Request) {
+		if !public.Load() {
+			w.Header().Set("Cache-Control", "private")
+		}
+		greet(w, r)
+	})
+	expect(t, f.do("GET", "/?a"), "hello []", "fwd=bypass")
+	public.Store(true)
+	f.stored("/?a")
+}
+
+func TestAnAPIKeepsItsStrongETagAndAPageIsNeverSentInUntaggedParts(t *testing.T) {
+	text := "<!doctype html><p>" + strings.Repeat("text ", 100)
+	f := newFront(t, "", func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Content-Type", r.URL.Path[1:])
+		w.Header().Set("Cache-Control", "private")
+		w.Header().Set("ETag", `"1"`)
+		http.ServeContent(w, r, "", time.Time{}, strings.NewReader(text))
+	})
+	if r := f.do("GET", "/application/json", "Accept-Encoding", "gzip"); r.Header.Get("Etag") != `"1"` || string(r.body) != text {
+		t.Errorf("got %v", r.Header)
+	}
+	if r := f.do("GET", "/text/html", "Range", "bytes=100-"); r.StatusCode != http.StatusOK || !bytes.Contains(r.body, []byte("<script")) {
+		t.Errorf("got %d with %.50s", r.StatusCode, r.body)
+	}
 }

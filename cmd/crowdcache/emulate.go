@@ -26,7 +26,7 @@ type emulateCmd struct {
 	Rate     *float64       `placeholder:"N" help:"Requests a second, or 0 for all at once (default 200; 0 in burst; 150 in coherent). In regional, a crowd's (240); in groups, each node's (12, or 240 in all)."`
 	Size     *size          `placeholder:"SIZE" help:"The object's size (default 100KiB), or in mashup the median (20KiB)."`
 	Serves   *int           `placeholder:"N" help:"The route's serve count (default 20)."`
-	Reshare  bool           `default:"true" help:"Readers become holders. --reshare=false is the paper's mode."`
+	Reshare  bool           `default:"true" help:"Readers become holders. With --reshare=false only a peer that fetched is one."`
 	Trust    *string        `enum:"signed,members" placeholder:"MODE" help:"signed (the default), with one witness, or members."`
 	Beta     *int           `placeholder:"N" help:"The site's beta, for node groups (default 4; 6 in groups)."`
 	Eviction string         `default:"lru" enum:"lru,lfu" placeholder:"KIND" help:"The site's eviction: lru (the default) or lfu."`

@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"net/http/httputil"
 	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -90,12 +91,20 @@ func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 // compress encodes a response as it passes, if it is text and the client takes a coding.
 func (p *proxy) compress(r *http.Request, resp *http.Response, o policy.Outcome) {
 	fromCache := o.Source != policy.FromOrigin || o.Reason.Shareable()
-	if !fromCache && !p.Public {
+	if !fromCache && (!p.Public || mayBeUpdated(resp.Header)) {
 		return
 	}
 	if coding := encode.Choose(r, resp.StatusCode, resp.Header, resp.ContentLength); coding != encode.Identity {
 		encode.Stream(resp, coding)
 	}
+}
+
+// mayBeUpdated reports whether a client may send a response's ETag back in If-Match, which a weak one never passes.
+func mayBeUpdated(h http.Header) bool {
+	isPagePart := slices.ContainsFunc([]string{"html", "css", "javascript", "svg", "font", "wasm"}, func(kind string) bool {
+		return strings.Contains(h.Get("Content-Type"), kind)
+	})
+	return strings.HasPrefix(h.Get("Etag"), `"`) && !isPagePart
 }
 
 // keepForwarded restores what ReverseProxy has taken out, so that the origin gets the request as it came.

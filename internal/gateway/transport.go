@@ -37,7 +37,7 @@ func (t transport) RoundTrip(original *http.Request) (*http.Response, error) {
 
 	backend := t.backendFor(req)
 	if t.seen != nil {
-		backend = t.seen.guard(backend)
+		backend = t.seen.guard(backend, req)
 	}
 	resp, outcome, err := t.respond(backend, r, req)
 	t.metrics.CountRequest(req.URL, outcome)

@@ -9,7 +9,7 @@ import (
 	"github.com/crowdcache/crowdcache/internal/placement/coord"
 )
 
-// These are all the points at which placement touches a request.
+// These are all the points at which placement touches a request, but for [TimedOrigin].
 
 // What a lookup tells and asks: lookup.Placement.
 

@@ -34,7 +34,7 @@ type Engine interface {
 	Site() *site.Site
 	// Offer returns the FMD of a key's object if the node can serve that, or nil.
 	Offer(digest.Key) *fmd.FMD
-	// OfferToGroup is Offer for the members of a group.
+	// OfferToGroup is Offer for the nodes that have this one in their group.
 	OfferToGroup(digest.Key) *fmd.FMD
 	// Replicate takes a copy for other peers' sake, and Unreplicate drops it.
 	Replicate(ctx context.Context, key digest.Key, route *site.Route) wire.Listing

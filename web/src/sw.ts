@@ -80,6 +80,7 @@ async function answer(event: FetchEvent): Promise<Response> {
   if (!loaded) return fetch(request);
   const pulling = opensPage(request) ? await pages.pull(request.url).catch(nothing) : undefined;
   const response = await respond(request, { send: fetch, cookies, waitUntil: (done) => event.waitUntil(done) });
+  if (FRONT) membership.noteResponse(request, response);
   // The old page has the channels, and lives for as long as the navigation is held.
   await pulling?.done;
   return response;

@@ -78,6 +78,22 @@ test("a cookie that neither the worker nor the front saw being set still makes a
   assert.deepEqual([await whoAmI(tab), (await again(tab)).name], ["sso", "sso"]);
 });
 
+test("a page that logs its visitor in has the member's pictures", async (rig) => {
+  const { app, front } = await startApp(rig);
+  const tab = await stranger(rig, front);
+  app.files["/enter"] = personal("text/html", () => '<img src="/me.svg">', { "set-cookie": "session=ann; HttpOnly" });
+  await tab.goto(`${front.url}/enter`);
+  assert.equal(await tab.evaluate("document.images[0].naturalWidth"), "ann".length);
+});
+
+test("a script that logs in by a header, or asks for a part of a page, gets no shared copy", async (rig) => {
+  const { front } = await startApp(rig);
+  const tab = await stranger(rig, front);
+  for (const headers of [{ "x-auth-token": "a" }, { "hx-request": "true" }, { accept: "application/json" }]) {
+    assert.doesNotMatch((await read(tab, "/", { plain: true, headers })).cache, /hit/, JSON.stringify(headers));
+  }
+});
+
 test("a cookie for one path makes a member there", async (rig) => {
   const { front } = await startApp(rig);
   const tab = await stranger(rig, front);

@@ -270,6 +270,8 @@ export async function clearHttpCache(page) {
 /** The bytes that WebRTC itself says a page has received on data channels. */
 export function receivedOverWebRtc(page) {
   return page.evaluate(async () => {
+    // Chromium repeats a report for 50 ms, and the shim has asked for one as the channel opened.
+    await new Promise((resolve) => setTimeout(resolve, 60));
     const open = connections.filter((pc) => pc.connectionState !== "closed");
     const reports = await Promise.all(open.map(async (pc) => [...(await pc.getStats()).values()]));
     return reports

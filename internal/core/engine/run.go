@@ -67,8 +67,8 @@ func (r *run) collect() {
 	ctx, cancel := context.WithCancel(r.d.runs)
 	defer cancel()
 	defer r.failMissing()
-	patience := r.d.site().HedgeDelay()
-	silence := time.NewTimer(patience + r.d.cfg.DialCost.Time)
+	hedgeDelay := r.d.site().HedgeDelay()
+	silence := time.NewTimer(hedgeDelay + r.d.cfg.DialCost.Time)
 	defer silence.Stop()
 
 	r.ask(ctx, preferredFirst)
@@ -76,7 +76,7 @@ func (r *run) collect() {
 		select {
 		case a := <-r.arrived:
 			if isNew := r.fill(a); isNew {
-				silence.Reset(patience)
+				silence.Reset(hedgeDelay)
 				r.pace(ctx, a.holder)
 			}
 		case next := <-r.ended:
@@ -86,7 +86,7 @@ func (r *run) collect() {
 			}
 		case <-silence.C:
 			r.hedge(ctx)
-			silence.Reset(patience)
+			silence.Reset(hedgeDelay)
 		case <-ctx.Done():
 			return
 		}

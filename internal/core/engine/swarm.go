@@ -130,8 +130,8 @@ func (e *Engine) readListing(ctx context.Context, r request, l wire.Listing) res
 
 	d := e.downloader.fromListing(ctx, r.Query, l)
 	if !needsPinCheck(r.Query, view.Status, vouched) { // That collects the body in the store.
-		borrowed := e.cfg.SkipsStore(f)
-		d.keeps = d.keeps && !borrowed
+		unstored := e.cfg.SkipsStore(f)
+		d.keeps = d.keeps && !unstored
 	}
 	if err := d.openView(r, view, vouched); err != nil {
 		return missed(readFailure(err))

@@ -16,6 +16,8 @@ func IsOrdinary(route *site.Route, header map[string][]string) bool {
 		is := func(other string) bool { return len(name) == len(other) && strings.EqualFold(name, other) }
 		switch {
 		case is("cookie") && hasBypassCookie(route, values),
+			is("accept") && route.PageMaxAge > 0 && wantsJSON(values),
+			isPersonalField(route, name, values),
 			is("authorization"), is("cache-control"), is("host"), is("range"), is("upgrade"),
 			len(name) > 3 && strings.EqualFold(name[:3], "if-"):
 			return false

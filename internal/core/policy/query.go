@@ -112,33 +112,12 @@ func objection(route *site.Route, r *Request, control directives) Reason {
 		return RequestBody
 	case h.Has("upgrade"), h.Has("host"), h.Has("if-match"), h.Has("if-unmodified-since"):
 		return RequestHeader
-	case r.Pin != nil && h.Has("range"):
+	case r.Pin != nil && h.Has("range"), len(route.BypassCookies) > 0 && hasPersonalField(route, h):
 		return RequestHeader
 	case control.has("no-store"):
 		return NoStore
 	}
 	return ""
-}
-
-// IsStranger reports whether a request has a route, and nothing by which the site knows a member.
-func IsStranger(s *site.Site, r *Request) bool {
-	route, _, ok := routeOf(s, r.URL)
-	return ok && !r.Header.Has("authorization") && !hasBypassCookie(route, r.Header["cookie"])
-}
-
-func hasBypassCookie(route *site.Route, fields []string) bool {
-	if len(route.BypassCookies) == 0 {
-		return false
-	}
-	for _, field := range fields {
-		for pair := range strings.SplitSeq(field, ";") {
-			name, _, _ := strings.Cut(pair, "=")
-			if trim(pair) != "" && route.BypassedBy(trim(name)) {
-				return true
-			}
-		}
-	}
-	return false
 }
 
 // newQuery works out a request's key, and the fetch that stands for all requests with that key.

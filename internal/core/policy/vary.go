@@ -51,6 +51,10 @@ func normalized(h Header, name string) string {
 
 // Selects reports whether a response to q.Fetch suits this caller.
 func (q *Query) Selects(response Header) bool {
+	// An app that states no lifetime has had no reason to say that it varies.
+	if q.Route.PageMaxAge > 0 && wantsJSON(q.Header["accept"]) && strings.HasPrefix(response.Get("content-type"), "text/html") {
+		return false
+	}
 	for _, name := range response.names("vary") {
 		if q.Header.Has(name) && !q.fetchCovers(name) {
 			return false

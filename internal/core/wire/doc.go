@@ -10,7 +10,10 @@
 //     until that file and this package agree.
 //  4. Append a sample to samples in wire_test.go, and pin its bytes with
 //     "go test ./internal/core/wire -record".
-//  5. Register its handler with one rpc.Handle line, in the part of internal/swarm that owns it.
+//  5. Register its handler with one rpc.Handle line, in the part of internal/swarm or internal/placement
+//     that owns it. Add rpc.Write if it makes the node keep something, and rpc.NodesOnly if no browser
+//     may send it. For a browser's request to its own node, add a case to session.handle in
+//     internal/swarm/browsers, and for one that nodes relay, to relayReplies there.
 //  6. If browsers send or receive it, add it to their copy, web/src/format/wire.ts. If they
 //     do not, add it to betweenNodes in internal/tools/vectors, which checks that copy.
 //  7. Describe the exchange in docs/protocol.md.

@@ -2,6 +2,7 @@
 package forwarded
 
 import (
+	"context"
 	"net/http"
 	"net/netip"
 	"slices"
@@ -43,11 +44,19 @@ func (p Proxies) Handler(next http.Handler) http.Handler {
 		return next
 	}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		fromClient := *r
-		fromClient.RemoteAddr = netip.AddrPortFrom(p.Client(r), 0).String()
-		next.ServeHTTP(w, &fromClient)
+		if p.Has(Parse(r.RemoteAddr)) {
+			client := p.Client(r)
+			r = r.WithContext(context.WithValue(r.Context(), viaProxyKey{}, true))
+			r.RemoteAddr = netip.AddrPortFrom(client, 0).String()
+		}
+		next.ServeHTTP(w, r)
 	})
 }
+
+type viaProxyKey struct{}
+
+// ViaProxy reports whether [Proxies.Handler] has had a request from a trusted proxy.
+func ViaProxy(r *http.Request) bool { return r.Context().Value(viaProxyKey{}) != nil }
 
 // Parse reads an address with or without a port. It returns the zero address for anything else.
 func Parse(text string) netip.Addr {

@@ -10,6 +10,10 @@ import (
 	"github.com/crowdcache/crowdcache/internal/gateway/nethttp"
 )
 
+// nobody is the client's address in a fetch that is for everybody. With none, an app would take the
+// fetch for a local one, and might show it what only its administrator may see. RFC 5737 reserves it.
+const nobody = "192.0.2.0"
+
 // An upstream is the server behind a site's public URL.
 type upstream struct{ site, server *url.URL }
 
@@ -23,6 +27,9 @@ func (u upstream) wrap(next http.RoundTripper) http.RoundTripper {
 		r.Host = u.site.Host
 		r.Header.Set("X-Forwarded-Host", u.site.Host)
 		r.Header.Set("X-Forwarded-Proto", u.site.Scheme)
+		if r.Header["X-Forwarded-For"] == nil {
+			setAddress(r.Header, nobody)
+		}
 		resp, err := next.RoundTrip(r)
 		if err != nil {
 			return nil, err
@@ -47,15 +54,21 @@ func (u upstream) publishLocation(h http.Header) {
 // setClientAddress tells the app who the client is, and removes what the client has said of itself. The engine leaves
 // the address out of a shared fetch, and repeats the request with it if the response proves personal.
 func setClientAddress(r *httputil.ProxyRequest) {
+	viaProxy := forwarded.ViaProxy(r.In)
 	for name := range r.Out.Header {
 		// CGI and its heirs read an underscore as a hyphen.
 		spelling := strings.ToLower(strings.ReplaceAll(name, "_", "-"))
-		if strings.HasPrefix(spelling, "x-forwarded-") || spelling == "x-real-ip" {
+		isClaim := strings.HasPrefix(spelling, "x-forwarded-") || spelling == "x-real-ip"
+		if isClaim && (!viaProxy || strings.Contains(name, "_")) {
 			delete(r.Out.Header, name)
 		}
 	}
 	if client := forwarded.Parse(r.In.RemoteAddr); client.IsValid() {
-		r.Out.Header.Set("X-Forwarded-For", client.String())
-		r.Out.Header.Set("X-Real-Ip", client.String())
+		setAddress(r.Out.Header, client.String())
 	}
+}
+
+func setAddress(h http.Header, address string) {
+	h.Set("X-Forwarded-For", address)
+	h.Set("X-Real-Ip", address)
 }

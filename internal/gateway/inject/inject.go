@@ -60,8 +60,16 @@ func New(tag Tag, log *slog.Logger) *Injector {
 // Wrap returns a round tripper that adds the tag to the pages that next gets from the site.
 func (in *Injector) Wrap(next http.RoundTripper) http.RoundTripper {
 	return nethttp.RoundTripFunc(func(r *http.Request) (*http.Response, error) {
-		resp, err := next.RoundTrip(withReadableCoding(r))
-		if err == nil && isPage(resp) {
+		r = withReadableCoding(r)
+		resp, err := next.RoundTrip(r)
+		if err == nil && resp.StatusCode == http.StatusPartialContent && r.Method == http.MethodGet && isHTML(resp) {
+			// A range of the app's page is no range of the page with the tag, so the client gets the whole.
+			_ = resp.Body.Close()
+			r = r.Clone(r.Context())
+			r.Header.Del("Range")
+			resp, err = next.RoundTrip(r)
+		}
+		if err == nil && resp.StatusCode == http.StatusOK && isHTML(resp) {
 			in.rewrite(r, resp)
 		}
 		return resp, err
@@ -71,7 +79,7 @@ func (in *Injector) Wrap(next http.RoundTripper) http.RoundTripper {
 // withReadableCoding has a request that may be for a page accept no coding but gzip.
 func withReadableCoding(r *http.Request) *http.Request {
 	accepted := r.Header["Accept-Encoding"]
-	if accepted == nil || nethttp.IsEmbedded(r.Header.Get("Sec-Fetch-Dest")) {
+	if accepted == nil || isEmbedded(r.Header.Get("Sec-Fetch-Dest")) {
 		return r
 	}
 	r = r.Clone(r.Context())
@@ -82,11 +90,17 @@ func withReadableCoding(r *http.Request) *http.Request {
 	return r
 }
 
-func isPage(resp *http.Response) bool {
+// isEmbedded reports whether a Sec-Fetch-Dest names a file that a page uses, which is no page itself.
+func isEmbedded(destination string) bool {
+	return slices.Contains([]string{"image", "script", "style", "font", "audio", "video"}, destination)
+}
+
+// isHTML reports whether a response is HTML that may be changed.
+func isHTML(resp *http.Response) bool {
 	mediaType, _, _ := mime.ParseMediaType(resp.Header.Get("Content-Type"))
 	coding := resp.Header.Get("Content-Encoding")
 	isDownload := strings.HasPrefix(strings.ToLower(resp.Header.Get("Content-Disposition")), "attachment")
-	return resp.StatusCode == http.StatusOK && mediaType == "text/html" && !isDownload &&
+	return mediaType == "text/html" && !isDownload &&
 		(coding == "" || coding == "gzip") && encode.MayTransform(resp.Header)
 }
 

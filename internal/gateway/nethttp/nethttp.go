@@ -127,11 +127,6 @@ func SameOrigin(a, b *url.URL) bool {
 	return err == nil && first == second
 }
 
-// IsEmbedded reports whether a Sec-Fetch-Dest names a file that a page uses, which is no page itself.
-func IsEmbedded(destination string) bool {
-	return slices.Contains([]string{"image", "script", "style", "font", "audio", "video"}, destination)
-}
-
 // UserAgent goes with a fetch for the swarm, unless the route sends the caller's.
 const UserAgent = "crowdcache"
 

@@ -8,7 +8,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 )
 
-// The paper moves the threshold a step, and watches whether responses get quicker. When the mix
+// Tsubouchi and Matsumoto move the threshold a step, and watch whether responses get quicker. When the mix
 // shifts, that cannot tell its own doing from the mix's. Here the home works out what the
 // recent reads and writes would have cost under every threshold, and moves straight to the best.
 

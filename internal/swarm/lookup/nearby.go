@@ -39,13 +39,13 @@ func (l *Lookup) nearestReplica(want *wire.Want) (wire.Contact, bool) {
 // It reports whether the reader took the listing.
 func (s *search) tryReplica(ctx context.Context) bool {
 	cfg := &s.lookup.cfg
-	patience := cfg.Engine.Site().HedgeDelay()
+	hedgeDelay := cfg.Engine.Site().HedgeDelay()
 	replica, known := s.lookup.nearestReplica(s.want)
-	if !known || cfg.Self.At().To(replica.At) > patience/4 { // Dialling it takes round trips too.
+	if !known || cfg.Self.At().To(replica.At) > hedgeDelay/4 { // Dialling it takes round trips too.
 		return false
 	}
 
-	limited, cancel := context.WithTimeout(ctx, patience)
+	limited, cancel := context.WithTimeout(ctx, hedgeDelay)
 	defer cancel()
 	a, err := s.ask(limited, replica, s.request())
 	if err != nil {

@@ -44,9 +44,9 @@ type probe struct {
 // Locate returns one verified chunk, from the nodes that placement names or those nearest its CID.
 // It asks one node at a time, since each that has the chunk sends it.
 func (t *Transfer) Locate(ctx context.Context, reader wire.Contact, m *wire.RequestChunk) (Chunk, error) {
-	patience := t.cfg.Engine.Site().HedgeDelay()
+	hedgeDelay := t.cfg.Engine.Site().HedgeDelay()
 	for _, keeper := range t.cfg.Placement.Keepers(m.Route, m.Key, walk.Replication) {
-		limited, cancel := context.WithTimeout(ctx, patience)
+		limited, cancel := context.WithTimeout(ctx, hedgeDelay)
 		p, _, err := t.probe(limited, reader, keeper, m)
 		cancel()
 		if err == nil && p.found {
@@ -59,7 +59,7 @@ func (t *Transfer) Locate(ctx context.Context, reader wire.Contact, m *wire.Requ
 		Target:     m.IDs[0].CID(),
 		Breadth:    walk.SearchBreadth,
 		Width:      1,
-		HedgeDelay: patience,
+		HedgeDelay: hedgeDelay,
 		Visit: func(ctx context.Context, to wire.Contact) (probe, []wire.Contact, error) {
 			return t.probe(ctx, reader, to, m)
 		},

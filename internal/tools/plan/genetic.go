@@ -7,7 +7,7 @@ import (
 	"slices"
 )
 
-// The paper gives the first two. It names the others, and no values for them.
+// Kato and Kamiyama give the first two. They name the others, and no values for them.
 const (
 	population  = 300
 	generations = 10

@@ -41,7 +41,7 @@ type Plan struct {
 // Baselines are the coverages that simpler algorithms reach.
 type Baselines struct {
 	Greedy float64 `json:"greedy"`
-	// Genetic is the paper's.
+	// Genetic is Kato and Kamiyama's.
 	Genetic float64 `json:"genetic"`
 }
 

@@ -116,7 +116,7 @@ func (plan *Plan) BySet() []Set {
 
 // Summary returns the figures in a sentence or two.
 func (plan *Plan) Summary() string {
-	return fmt.Sprintf("Coverage is %.1f%% with N = %d sets of k = %d servers. Greedy reaches %.1f%%, and the paper's genetic algorithm %.1f%%. A set for each content would reach %.1f%%.",
+	return fmt.Sprintf("Coverage is %.1f%% with N = %d sets of k = %d servers. Greedy reaches %.1f%%, and Kato and Kamiyama's genetic algorithm %.1f%%. A set for each content would reach %.1f%%.",
 		100*plan.Coverage, plan.options.Sets, plan.options.Size, 100*plan.Baselines.Greedy, 100*plan.Baselines.Genetic, 100*plan.Ceiling)
 }
 
@@ -129,7 +129,7 @@ func (plan *Plan) WriteReport(w io.Writer, s *Sweep) error {
 	o := plan.options
 	against := func(title, unit string, marks []int, cell func(int) [2]int) *chart.Chart[int] {
 		c := &chart.Chart[int]{Title: title, Unit: "%", XUnit: unit, Lines: []chart.Line[int]{
-			{Name: "genetic, as in the paper", Class: "worst", Value: func(n int) float64 { return 100 * s.Baselines[cell(n)].Genetic }},
+			{Name: "genetic", Class: "worst", Value: func(n int) float64 { return 100 * s.Baselines[cell(n)].Genetic }},
 			{Name: "greedy", Class: "second", Value: func(n int) float64 { return 100 * s.Baselines[cell(n)].Greedy }},
 			{Name: "crowdcache", Class: "main", Value: func(n int) float64 { return 100 * s.Coverage[cell(n)] }},
 		}}

@@ -22,6 +22,9 @@ export function isRead(request: Request): boolean {
 /** Reports whether an absolute URL is of this page's origin. */
 export const isOwn = (url: string): boolean => url.startsWith(`${self.origin}/`);
 
+/** Reports whether a request's destination is a file that a page's markup uses. */
+export const isEmbedded = (destination: string): boolean => /image|script|style|font|audio|video/.test(destination);
+
 /** Describes a request as the origin would see it. `cookies` is undefined if unknown. */
 export async function describe(request: Request, cookies?: string): Promise<Asked> {
   const cross = !isOwn(request.url);
@@ -53,7 +56,7 @@ export async function describe(request: Request, cookies?: string): Promise<Aske
     crossOriginFrom: cross ? self.origin : "",
     opaque,
     navigation: request.mode === "navigate",
-    ...(FRONT && { embedded: /image|script|style|font|audio|video/.test(request.destination) }),
+    ...(FRONT && { embedded: isEmbedded(request.destination) }),
     sendsCookies,
     cookiesKnown: cookie !== undefined,
   };

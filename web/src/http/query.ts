@@ -115,6 +115,11 @@ function uncovered({ route, asked }: Query, response: Headers): string[] {
 
 /** Reports whether a shared response suits this caller. */
 export function selects(query: Query, response: Headers): boolean {
+  if (FRONT && query.route.pageMaxAge > 0 && response.get("content-type")?.startsWith("text/html")) {
+    // An app that states no lifetime has had no reason to say that it varies.
+    const accept = query.headers.get("accept") ?? "";
+    if (accept.includes("json") && !accept.includes("html")) return false;
+  }
   const has = (name: string): boolean => query.asked.headers.some(([own]) => own === name) || adds(query.asked, name);
   const sent = (name: string): boolean => query.shared.headers.some(([own]) => own === name);
   return uncovered(query, response).every((name) => !has(name) || sent(name));
