@@ -41,7 +41,7 @@ func hasPersonalField(route *site.Route, h Header) bool {
 }
 
 // isPersonalField reports whether a request field, by its name, may log a member in or ask for a part of a page. Apps
-// seldom name such fields in Vary. The name may be in any case. web/src/front/membership.ts has the same words.
+// seldom name such fields in Vary. The name may be in any case. web/src/http/query.ts has the same words.
 func isPersonalField(route *site.Route, name string, values []string) bool {
 	if len(route.BypassCookies) == 0 {
 		return false

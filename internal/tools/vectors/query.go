@@ -7,6 +7,7 @@ import (
 	"encoding/base64"
 	"encoding/hex"
 	"io"
+	"slices"
 	"strings"
 	"time"
 
@@ -79,7 +80,7 @@ func (r random) asked() asked {
 		"sec-gpc":    {"1"},
 		"user-agent": {"Mozilla/5.0"},
 		"x-a":        {"", "1", "voilà"},
-		"x-api-key":  {"k"},
+		"x-b":        {"k"},
 	}))
 	if r.oneIn(3) {
 		a.CrossOriginFrom, a.Opaque = pageOrigin, r.oneIn(3)
@@ -94,7 +95,7 @@ func (r random) sharedRoute() object {
 		"methods":       []string{"GET", "HEAD", "POST"},
 		"cookies":       []string{"lang", "a", "a-b"},
 		"headers":       pick(r, []string{"Accept-Language"}, []string{"x-a", "Accept"}),
-		"forward":       pick(r, []string{"X-Api-Key", "x-a"}, []string{"*"}),
+		"forward":       pick(r, []string{"X-Api-Key", "X-B", "x-a"}, []string{"*"}),
 		"ignoreParams":  []string{"utm*"},
 		"bypassCookies": []string{"session"},
 		"maxAge":        pick(r, 0, 60),
@@ -138,12 +139,16 @@ func queries(r random) (vectors []vector) {
 			"if-match": {`"a"`}, "if-none-match": {`"a"`}, "if-range": {`"a"`},
 			"if-modified-since": {httpDate(0)}, "if-unmodified-since": {httpDate(0)},
 		})
+		personal := r.header(30, map[string][]string{
+			"x-api-key": {"k"}, "remote-user": {"a"}, "hx-request": {"true"}, "x-keys": {"1"}, "sec-session-id": {"1"},
+			"x-requested-with": {"XMLHttpRequest", "org.example.app"},
+		})
 		common := r.header(5, map[string][]string{
 			"cache-control": {"no-store", "No-Cache", "max-age=0", "max-age=5", "max-age=x", "only-if-cached",
 				`a="b, no-store"`},
 			"range": {"bytes=0-1"},
 		})
-		a.Headers = append(append(a.Headers, pairs(rare)...), pairs(common)...)
+		a.Headers = slices.Concat(a.Headers, pairs(rare), pairs(personal), pairs(common))
 		add(r.sharedRoute(), a)
 	}
 	return vectors

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"log"
 	"maps"
 	"net/http"
 	"regexp"
@@ -27,7 +28,10 @@ func (r random) anyDate(seconds int64) string {
 // match returns the input for a request that can be shared, and its query.
 func (r random) match(a asked) (object, *policy.Query) {
 	text, s := newSite("news", r.sharedRoute())
-	q, _ := a.match(s)
+	q, reason := a.match(s)
+	if q == nil {
+		log.Panicf("a request that is meant to be shared passes (%s): %+v", reason, a)
+	}
 	return object{"site": text, "asked": a, "now": now}, q
 }
 
@@ -148,7 +152,7 @@ func responses(r random) (vectors []vector) {
 			"expires":       {r.anyDate(pick[int64](r, -10, 0, 1, 10, 86_400)), httpDate(-now / 1000), "0", "-1", "2100"},
 			"last-modified": {r.anyDate(pick[int64](r, 10, 0, -100, -600, -1e8))},
 			"vary": {r.join(2, ", ", "Accept-Encoding", "Accept", "accept-language", "Cookie", "Origin",
-				"X-A", "x-api-key", "Content-Type", "Referer", "Sec-Fetch-Dest", "Range", "Authorization", "Host", "*")},
+				"X-A", "x-b", "Content-Type", "Referer", "Sec-Fetch-Dest", "Range", "Authorization", "Host", "*")},
 			"content-type": {"text/html", "text/html", "text/plain", "text/event-streams",
 				pick(r, "Text/Event-Stream; a=b", "multipart/x-mixed-replace")},
 			"content-length": {"0", "5", "100", "1073741824", "1073741825"},
@@ -235,7 +239,7 @@ func views(r random) (vectors []vector) {
 		add(asked{Method: "GET", URL: "https://a.test/"}, f, vouched)
 	}
 	tagged := r.fmd()
-	tagged.Status, tagged.Header["etag"] = 200, []string{`"b"`}
+	tagged.Status, tagged.Header = 200, policy.Header{"etag": {`"b"`}}
 	add(asked{Method: "GET", URL: "https://a.test/", Headers: [][2]string{{"if-none-match", `"a\", "b"`}}}, tagged, true)
 
 	positions := []string{"", "", "0", "1", "5", "09", "10", "11", "99999999999999999999"}

@@ -1,14 +1,9 @@
-import type { Pairs } from "../format/digest.ts";
-import { type Route, routeOf } from "../format/site.ts";
+import { routeOf } from "../format/site.ts";
 import { isEmbedded, isOwn } from "../http/describe.ts";
 import { site } from "../reader/parts.ts";
 import { nothing } from "../shared/async.ts";
-import type { Asked } from "../shared/protocol.ts";
 
 const probe = "crowdcache-probe";
-/** The fields that may log a member in, or ask for a part of a page, as in Go's policy.isPersonalField. */
-const personalField =
-  /^x-requested-with$|^(?!user-agent$|sec-)(.*-)?(apikey|auth|authenticated|authorization|cert|email|jwt|key|secret|session|token|user|hx|inertia|pjax|rsc|turbo)(-|$)/;
 
 /**
  * Knows whether the visitor has one of a route's bypassCookies. A script cannot see a cookie that is HttpOnly, so
@@ -29,13 +24,6 @@ export class Membership {
   noteResponse({ destination }: Request, { headers }: Response): void {
     const isHit = headers.get("cache-status")?.includes("crowdcache; hit");
     if (!isHit && !isEmbedded(destination) && !this.isMember) this.#isStranger = undefined;
-  }
-
-  /** Reports whether a shared copy may answer a request, as far as its cookies and its other fields go. */
-  async allows({ url, headers, embedded, sendsCookies }: Asked, route: Route): Promise<boolean> {
-    const isPersonal = ([name]: Pairs[0]): boolean =>
-      personalField.test(name) && !route.headers.includes(name) && !route.forward.includes(name);
-    return !headers.some(isPersonal) && (!sendsCookies || this.isStranger(url, embedded));
   }
 
   /** Each page, and each fetch by a script, is asked about. A page's `embedded` files go by the latest answer. */

@@ -36,6 +36,9 @@ export interface Query {
 const harmless = /^(cookie|accept-encoding|content-length|cache-control|pragma|if-none-match|if-modified-since)$/;
 const reserved =
   /^(authorization|cookie|host|content-(length|encoding)|accept-encoding|(if-)?range|if-(none-match|modified-since)|crowdcache-.*)$/;
+/** The fields that may log a member in, or ask for a part of a page, as in Go's policy.isPersonalField. */
+const personal =
+  /^(?!user-agent$|sec-|crowdcache-)(.*-)?(apikey|auth|authenticated|authorization|cert|email|jwt|key|secret|session|token|user|hx|inertia|pjax|rsc|turbo)(-|$)/;
 
 /** Returns the query, or else a reason for Cache-Status. */
 export async function match(checks: Checks, site: Site, asked: Asked): Promise<Query | string> {
@@ -78,10 +81,18 @@ function objection(route: Route, asked: Asked, headers: Headers, control: Direct
   if (asked.body && headers.has("content-encoding")) return "request-body";
   if (headers.has("if-match") || headers.has("if-unmodified-since") || hidesCookies) return "request-header";
   if (asked.integrity && headers.has("range")) return "request-header";
+  if (FRONT && hasPersonalField(route, headers)) return "request-header";
   if (control.has("no-store")) return "no-store";
   // The browser's own cache must hear of that too.
   if (control.has("no-cache") || (control.has("max-age") && deltaMs(control.get("max-age")) === 0)) return "reload";
   return body > maxRequestBody ? "request-body" : "";
+}
+
+function hasPersonalField(route: Route, headers: Headers): boolean {
+  if (route.bypassCookies.length === 0) return false;
+  if (headers.get("x-requested-with") === "XMLHttpRequest") return true;
+  const isNamed = (name: string): boolean => route.headers.includes(name) || route.forward.includes(name);
+  return [...headers.keys()].some((name) => personal.test(name) && !isNamed(name));
 }
 
 /** Returns the named cookies as a field, ordered by name. */

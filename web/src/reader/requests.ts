@@ -62,8 +62,8 @@ export class Requests {
     const query = await match(checks, site, asked);
     if (query === "reload") void this.invalidate(asked.url);
     if (typeof query === "string") return pass(query);
-    const hasMembers = query.route.bypassCookies.length > 0;
-    if (hasMembers && (FRONT ? !(await wait.for(membership.allows(asked, query.route))) : asked.sendsCookies))
+    const mayBeMember = query.route.bypassCookies.length > 0 && asked.sendsCookies;
+    if (mayBeMember && !(FRONT && (await wait.for(membership.isStranger(asked.url, asked.embedded)))))
       return pass("cookie");
     if (!(await wait.for(informed()))) return pass("no-peers");
 

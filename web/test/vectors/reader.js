@@ -8,7 +8,7 @@ import { fileURLToPath, pathToFileURL } from "node:url";
 
 export const root = fileURLToPath(new URL("../../..", import.meta.url));
 
-// The build sets this. The vectors' routes have no pageMaxAge, so either value gives the same results.
+// The build sets this. The front's reader has all of Go's rules; the other lacks pageMaxAge and personal fields.
 globalThis.FRONT = true;
 
 /** All that web/src/format and web/src/http export. */
