@@ -112,7 +112,7 @@ func objection(route *site.Route, r *Request, control directives) Reason {
 		return RequestBody
 	case h.Has("upgrade"), h.Has("host"), h.Has("if-match"), h.Has("if-unmodified-since"):
 		return RequestHeader
-	case r.Pin != nil && h.Has("range"), len(route.BypassCookies) > 0 && hasPersonalField(route, h):
+	case r.Pin != nil && h.Has("range"), hasPersonalField(route, h):
 		return RequestHeader
 	case control.has("no-store"):
 		return NoStore
