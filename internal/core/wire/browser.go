@@ -32,6 +32,10 @@ type Hello struct {
 	Shares bool
 	// Received is the bytes that it has had on data channels since its last Hello.
 	Received int64
+	// Pulls is set if it is about to download the page that it seeks. Only holders with room are then named.
+	Pulls bool
+	// Complaints has the browsers that it could not reach or read from since its last Hello.
+	Complaints []PeerID
 }
 
 func (*Hello) messageType() messageType { return typeHello }
@@ -42,6 +46,8 @@ func (m *Hello) Fields() []codec.Field {
 		2: codec.Digest(&m.Seeks),
 		3: codec.Bool(&m.Shares),
 		4: codec.Int(&m.Received),
+		5: codec.Bool(&m.Pulls),
+		6: codec.Strings(&m.Complaints),
 	}
 }
 

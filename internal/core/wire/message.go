@@ -64,6 +64,9 @@ type RequestFMD struct {
 	Chunks int
 	// Deflate is set if the asker takes those chunks compressed.
 	Deflate bool
+	// Hops, between browsers that have no node, asks the receiver to search through its own
+	// neighbours, up to so many channels away. Search is a random number that names the search.
+	Hops, Search int
 }
 
 func (*RequestFMD) messageType() messageType { return typeRequestFMD }
@@ -73,6 +76,8 @@ func (m *RequestFMD) Fields() []codec.Field {
 		1: codec.Nested(&m.Want),
 		2: codec.Int(&m.Chunks),
 		3: codec.Bool(&m.Deflate),
+		4: codec.Int(&m.Hops),
+		5: codec.Int(&m.Search),
 	}
 }
 
@@ -87,6 +92,8 @@ type ReplyFMD struct {
 	Leased bool
 	// Following is how many [ReplyChunk] messages follow this reply, from chunk 0 on.
 	Following int
+	// Instead tells a browser that a witness would probably fetch the key in its place.
+	Instead bool
 }
 
 func (*ReplyFMD) messageType() messageType { return typeReplyFMD }
@@ -98,6 +105,7 @@ func (m *ReplyFMD) Fields() []codec.Field {
 		3: codec.Bool(&m.Unlisted),
 		4: codec.Bool(&m.Leased),
 		5: codec.Int(&m.Following),
+		6: codec.Bool(&m.Instead),
 	}
 }
 
@@ -270,6 +278,9 @@ type Witness struct {
 	// Key then tells that node which witness to try first.
 	Boxes []Box
 	Key   digest.Key
+	// Instead is set if the asker has not fetched, and means to read the witness's copy. The
+	// witness refuses unless that is likely to be shareable, and soon there.
+	Instead bool
 }
 
 func (*Witness) messageType() messageType { return typeWitness }
@@ -282,6 +293,7 @@ func (m *Witness) Fields() []codec.Field {
 		4: codec.Bytes(&m.Fetch.Body),
 		5: codec.Structs(&m.Boxes),
 		6: codec.Digest(&m.Key),
+		7: codec.Bool(&m.Instead),
 	}
 }
 

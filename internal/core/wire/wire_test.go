@@ -83,6 +83,10 @@ func samples() []wire.Message {
 		&wire.RequestPage{Page: key, Except: []byte("12345678abcdefgh"), Part: 1, Parts: 3, Deflate: true},
 		&wire.Page{Keys: []digest.Key{key, {2}}},
 		&wire.Hello{Shares: true, Received: 70_000},
+		&wire.Hello{Seeks: key, Pulls: true, Complaints: []wire.PeerID{"a", "b"}},
+		&wire.RequestFMD{Want: wire.Want{Key: key}, Hops: 4, Search: 1 << 40},
+		&wire.Witness{Boxes: []wire.Box{{Witness: "id", Sealed: body}}, Key: key, Instead: true},
+		&wire.ReplyFMD{Instead: true},
 	}
 }
 
