@@ -127,7 +127,7 @@ func TestAWitnessLimitsEachPeerAndEachOrigin(t *testing.T) {
 	m.add(m.key, func(cfg *Config) { cfg.WitnessRate = 0.001 }) // a burst of one, and no more in this test
 	ask := func(n *Node, path string) string {
 		q, _ := policy.Match(m.site, &policy.Request{Method: "GET", URL: m.origin.URL + path})
-		_, err := n.witnesses.Witness(t.Context(), q)
+		_, err := n.witnesses.Witness(t.Context(), q, false)
 		return fmt.Sprint(err)
 	}
 	got := []string{ask(m.nodes[0], "/a"), ask(m.nodes[0], "/a"), ask(m.nodes[1], "/b")}

@@ -75,8 +75,9 @@ type Directory interface {
 	Announce(ctx context.Context, l wire.Listing)
 	// Withdraw says that this peer no longer offers an object.
 	Withdraw(ctx context.Context, f *fmd.FMD)
-	// Witness has a witness fetch, sign and publish a query.
-	Witness(ctx context.Context, q *policy.Query) (*fmd.FMD, error)
+	// Witness has a witness fetch, sign and publish a query, and lists it as the holder. With
+	// instead set, this peer is waiting to read that copy.
+	Witness(ctx context.Context, q *policy.Query, instead bool) (wire.Listing, error)
 }
 
 // Holders move chunks. Nothing that they deliver is trusted.

@@ -45,10 +45,15 @@ func (e *Engine) Do(ctx context.Context, req *policy.Request) (Answer, error) {
 	}
 	r.deadline = queue.deadline
 
-	// 6. Fetch from the origin. Storing and publishing go on behind the answer, and end
-	// the flight and the lease.
+	// 6. Have a witness fetch it, if one would have to anyway. Otherwise fetch from the origin.
+	// Storing and publishing then go on behind the answer, and end the flight and the lease.
+	witnessed := e.fromWitness(ctx, r, swarm.search.changed, queue.lease)
+	if witnessed.answered {
+		turn.flight.finish()
+		return witnessed.answer, nil
+	}
 	return e.fromOrigin(ctx, r, fetchJob{
-		reason:  missReason(turn.miss, swarm.miss, queue.miss),
+		reason:  missReason(turn.miss, swarm.miss, queue.miss, witnessed.miss),
 		local:   turn.localResult,
 		flight:  turn.flight,
 		lease:   queue.lease,

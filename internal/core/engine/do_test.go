@@ -53,22 +53,22 @@ func TestTheWayOfARequestAtTheShippedDefaults(t *testing.T) {
 		},
 		"the only holder's silence costs waitMs": {
 			prepare: func(w *world) { w.holders(1)[0].tamper = silent },
-			source:  policy.FromOrigin, reason: policy.Timeout, min: shippedWait * 9 / 10, max: shippedWait, fetches: 2,
+			source:  policy.FromOrigin, reason: policy.Timeout, min: shippedWait * 3 / 4, max: shippedWait, fetches: 2,
 		},
 		"a silent directory costs waitMs": {
 			prepare: func(w *world) { w.hung = true },
-			source:  policy.FromOrigin, reason: policy.Timeout, min: shippedWait * 9 / 10, max: shippedWait, fetches: 1,
+			source:  policy.FromOrigin, reason: policy.Timeout, min: shippedWait * 3 / 4, max: shippedWait, fetches: 1,
 		},
 		"a slow directory and then a silent holder cost waitMs together": {
 			prepare: func(w *world) {
 				w.holders(1)[0].tamper = silent
 				w.finding = shippedWait * 3 / 4
 			},
-			source: policy.FromOrigin, reason: policy.Timeout, min: shippedWait * 9 / 10, max: shippedWait, fetches: 2,
+			source: policy.FromOrigin, reason: policy.Timeout, min: shippedWait * 3 / 4, max: shippedWait, fetches: 2,
 		},
 		"a slow directory and then a silent arbiter cost waitMs together": {
 			prepare: func(w *world) { w.finding, w.leasing = shippedWait*9/10, time.Hour },
-			source:  policy.FromOrigin, reason: policy.NotFound, min: shippedWait * 9 / 10, max: shippedWait, fetches: 1,
+			source:  policy.FromOrigin, reason: policy.NotFound, min: shippedWait * 3 / 4, max: shippedWait, fetches: 1,
 		},
 		"a dead lease holder costs one term of the lease": {
 			prepare: func(w *world) {

@@ -2,7 +2,7 @@
 // and serves what it has to other peers.
 //
 // Start at [Engine.Do] in do.go, which is the whole way of a request. Each of its steps
-// has a file: local.go, collapse.go, swarm.go, lease.go and origin.go. Whose word counts
+// has a file: local.go, collapse.go, swarm.go, lease.go, instead.go and origin.go. Whose word counts
 // for a response is decided in trust.go alone.
 //
 // The engine does no I/O of its own: the network, the disk and the clock come in through
@@ -43,6 +43,10 @@ type Engine struct {
 	hitForPass *lru.Table[digest.Key, policy.Reason]
 	// prefetched has the keys that a witness was lately asked to prefetch.
 	prefetched *lru.Table[digest.Key, struct{}]
+	// declined has the IDs of the routes that a witness would not lately fetch in this peer's place.
+	declined *lru.Table[int, struct{}]
+	// trackRecord is of its own fetches as a witness.
+	trackRecord trackRecord
 	// refreshing has a token for each stale copy that is being refreshed.
 	refreshing chan struct{}
 }
@@ -53,6 +57,7 @@ func New(cfg Config) *Engine {
 		env:        &env{cfg: cfg, tasks: task.NewGroup()},
 		hitForPass: lru.New[digest.Key, policy.Reason](tableSize),
 		prefetched: lru.New[digest.Key, struct{}](tableSize),
+		declined:   lru.New[int, struct{}](tableSize),
 		refreshing: make(chan struct{}, maxRefreshing),
 	}
 	e.SetSite(cfg.Site)

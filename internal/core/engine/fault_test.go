@@ -210,13 +210,13 @@ func TestAWitnessMayReachPrivateAddressesOnlyByName(t *testing.T) {
 	inWorld(t, routes, 10, func(t *testing.T, w *world) {
 		w.addWitness()
 		for url, want := range map[string]bool{testURL: false, "https://any.b.example/": true, "https://named.b.example/": false} {
-			_, err := w.witness.Witness(t.Context(), policy.Fetch{Method: "GET", URL: url}, admitAll)
+			_, err := w.witness.Witness(t.Context(), &wire.Witness{Fetch: policy.Fetch{Method: "GET", URL: url}}, admitAll)
 			synctest.Wait()
 			if got := w.fetches[len(w.fetches)-1].PublicOnly; got != want || err != nil {
 				t.Errorf("%s: public only: %v, %v", url, got, err)
 			}
 		}
-		_, err := w.witness.Witness(t.Context(), policy.Fetch{Method: "GET", URL: testURL + "2"},
+		_, err := w.witness.Witness(t.Context(), &wire.Witness{Fetch: policy.Fetch{Method: "GET", URL: testURL + "2"}},
 			func(string) bool { return false })
 		if refusal, _ := errors.AsType[*wire.Refusal](err); refusal == nil || refusal.Code != wire.Busy {
 			t.Errorf("past its limit: %v", err)

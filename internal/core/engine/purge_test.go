@@ -112,7 +112,7 @@ func TestAWitnessThatIsOvertakenFetchesAgain(t *testing.T) {
 		w.addWitness()
 		w.delay = time.Second
 		time.AfterFunc(w.delay/2, func() { w.purge(0) })
-		f, err := w.witness.Witness(t.Context(), policy.Fetch{Method: "GET", URL: testURL}, admitAll)
+		f, err := w.witness.Witness(t.Context(), &wire.Witness{Fetch: policy.Fetch{Method: "GET", URL: testURL}}, admitAll)
 		synctest.Wait()
 		w.expectFetches(2)
 		if err != nil || w.purges.Covers(f) {

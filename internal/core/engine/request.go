@@ -2,6 +2,7 @@ package engine
 
 import (
 	"cmp"
+	"math/rand/v2"
 	"time"
 
 	"github.com/crowdcache/crowdcache/internal/core/policy"
@@ -14,19 +15,28 @@ type request struct {
 	*policy.Query
 	site  *site.Site
 	start time.Time
-	// deadline is when the origin is asked, whatever else is going on. It is waitMs after
+	// deadline is when the origin is asked, whatever else is going on. It is within waitMs of
 	// the start. A step that finds somebody fetching the key returns a later one.
 	deadline time.Time
+	// early is how much sooner than it must the request gives up. It is random, so that those which
+	// wait for the same thing do not all turn to the origin together.
+	early time.Duration
 }
 
 func newRequest(s *site.Site, q *policy.Query) request {
-	start := time.Now()
-	return request{Query: q, site: s, start: start, deadline: start.Add(lessMargin(s.Wait))}
+	r := request{Query: q, site: s, start: time.Now(), early: rand.N(1 + s.Wait/5)}
+	r.deadline = r.after(s.Wait)
+	return r
+}
+
+// after returns when a wait that began with the request is over.
+func (r request) after(wait time.Duration) time.Time {
+	return r.start.Add(lessMargin(wait) - r.early)
 }
 
 // leaseDeadline is the deadline of a request that waits for somebody else's fetch.
 func (r request) leaseDeadline() time.Time {
-	return r.start.Add(lessMargin(max(r.site.Wait, r.site.LeaseWait)))
+	return r.after(max(r.site.Wait, r.site.LeaseWait))
 }
 
 // stepDeadline is when a step that starts now, and waits for no fetch, must be over.

@@ -75,7 +75,7 @@ func TestAWitnessFetchesOnlyWhatItsRoutesName(t *testing.T) {
 			{Method: "GET", URL: testURL, Header: policy.Header{"authorization": {"x"}}},
 			{Method: "GET", URL: testURL, Header: policy.Header{"host": {"b.example"}}},
 		} {
-			if _, err := w.witness.Witness(t.Context(), f, admitAll); err == nil {
+			if _, err := w.witness.Witness(t.Context(), &wire.Witness{Fetch: f}, admitAll); err == nil {
 				t.Errorf("witnessed %+v", f)
 			}
 		}
@@ -84,7 +84,7 @@ func TestAWitnessFetchesOnlyWhatItsRoutesName(t *testing.T) {
 		asked := policy.Fetch{Method: "GET", URL: testURL,
 			Header: policy.Header{"x-forwarded-host": {"b.example"}, "cookie": {"a=1"}}}
 		for range 2 {
-			_, err := w.witness.Witness(t.Context(), asked, admitAll)
+			_, err := w.witness.Witness(t.Context(), &wire.Witness{Fetch: asked}, admitAll)
 			swarmtest.Must(t, err)
 		}
 		w.expectFetches(1)

@@ -16,9 +16,9 @@ import (
 //
 // It asks admit before each fetch. It takes no lease, and keeps flights of its own: the asker
 // has the lease, and this peer's callers may be waiting for the asker.
-func (e *Engine) Witness(ctx context.Context, fetch policy.Fetch, admit func(url string) bool) (*fmd.FMD, error) {
+func (e *Engine) Witness(ctx context.Context, m *wire.Witness, admit func(url string) bool) (*fmd.FMD, error) {
 	s := e.site()
-	q, reason := policy.Match(s, fetch.Request())
+	q, reason := policy.Match(s, m.Fetch.Request())
 	if reason != "" {
 		return nil, &wire.Refusal{Code: string(reason)}
 	}
@@ -40,6 +40,9 @@ func (e *Engine) Witness(ctx context.Context, fetch policy.Fetch, admit func(url
 		}
 		if reason, ok := e.hitForPass.Get(r.Key); ok {
 			return nil, &wire.Refusal{Code: string(reason)}
+		}
+		if m.Instead && fetches == 0 && !e.trackRecord.isGood(q.Route) {
+			return nil, &wire.Refusal{Code: wire.Unknown}
 		}
 		purgedMeanwhile := fetches == 1 && e.cfg.Purges.HeardSince(began)
 		if fetches > 0 && !purgedMeanwhile {
@@ -71,6 +74,7 @@ func (e *Engine) fetchAsWitness(ctx context.Context, r request, found lookup, ad
 	watchdog := time.AfterFunc(r.backgroundTimeout(), cancel)
 	defer watchdog.Stop()
 
+	began := time.Now()
 	got, err := e.fetch(ctx, r, fetchJob{
 		local:   localResult{found: found},
 		flight:  f,
@@ -86,5 +90,8 @@ func (e *Engine) fetchAsWitness(ctx context.Context, r request, found lookup, ad
 		got.spool.watch(ctx, func() { watchdog.Reset(r.backgroundTimeout()) })
 	}
 	f.await(ctx)
+	if status := got.response.Status; status == 200 || got.unshareable != "" && !isServerError(status) {
+		e.trackRecord.note(r.Route, got.unshareable == "" && time.Since(began) < r.site.Wait/2)
+	}
 	return true
 }

@@ -42,7 +42,8 @@ func (e *Engine) askWitness(ctx context.Context, q *policy.Query) (*fmd.FMD, boo
 	if !e.trust.needsWitness(q) {
 		return nil, false
 	}
-	f, err := e.cfg.Directory.Witness(ctx, q)
+	listing, err := e.cfg.Directory.Witness(ctx, q, false)
+	f := listing.FMD
 	if err == nil && !e.trust.acceptsWitnessed(q, f) {
 		err = errBadWitness
 	}

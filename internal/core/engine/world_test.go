@@ -283,11 +283,12 @@ func (l link) Withdraw(_ context.Context, f *fmd.FMD) {
 		Gone: true})
 }
 
-func (l link) Witness(ctx context.Context, q *policy.Query) (*fmd.FMD, error) {
+func (l link) Witness(ctx context.Context, q *policy.Query, instead bool) (wire.Listing, error) {
 	if l.w.witness == nil {
-		return nil, errGone
+		return wire.Listing{}, errGone
 	}
-	return l.w.witness.Witness(ctx, q.Fetch, admitAll)
+	f, err := l.w.witness.Witness(ctx, &wire.Witness{Fetch: q.Fetch, Instead: instead}, admitAll)
+	return wire.Listing{FMD: f, Holders: []wire.Contact{{ID: l.w.witness.id}}}, err
 }
 
 func admitAll(string) bool { return true }

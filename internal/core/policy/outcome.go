@@ -31,6 +31,7 @@ const (
 	Cookie        Reason = "cookie"
 	FirstRequest  Reason = "first-request"
 	StartPage     Reason = "start-page"
+	Overloaded    Reason = "overloaded"
 	RequestBody   Reason = "request-body"
 	RequestHeader Reason = "request-header"
 	Redirect      Reason = "redirect"

@@ -30,9 +30,9 @@ type Client struct {
 	Purges Corrector
 }
 
-// Witness has a witness fetch, sign and publish a query.
-func (c *Client) Witness(ctx context.Context, q *policy.Query) (*fmd.FMD, error) {
-	return c.askInTurn(ctx, q.Key, &wire.Witness{Fetch: q.Fetch})
+// Witness has a witness fetch, sign and publish a query, and lists it as the holder.
+func (c *Client) Witness(ctx context.Context, q *policy.Query, instead bool) (wire.Listing, error) {
+	return c.askInTurn(ctx, q.Key, &wire.Witness{Fetch: q.Fetch, Instead: instead})
 }
 
 // Known returns the proofs that the node has, after looking for one if it has none.
@@ -64,7 +64,7 @@ func (c *Client) discover(ctx context.Context, enough func() bool) {
 }
 
 // askInTurn asks a key's witnesses, until one has an answer.
-func (c *Client) askInTurn(ctx context.Context, key digest.Key, m *wire.Witness) (*fmd.FMD, error) {
+func (c *Client) askInTurn(ctx context.Context, key digest.Key, m *wire.Witness) (wire.Listing, error) {
 	tried := map[wire.PeerID]bool{}
 	lastRefusal := wire.ErrNoWitness
 	for range wire.MaxContacts {
@@ -75,18 +75,18 @@ func (c *Client) askInTurn(ctx context.Context, key digest.Key, m *wire.Witness)
 		tried[to.ID] = true
 		f, err := c.askCorrecting(ctx, to, m)
 		if err == nil {
-			return f, nil
+			return wire.Listing{FMD: f, Holders: []wire.Contact{to}}, nil
 		}
 		refusal, refused := errors.AsType[*wire.Refusal](err)
 		if !refused {
 			continue
 		}
 		if !isAboutWitness(refusal) {
-			return nil, refusal
+			return wire.Listing{}, refusal
 		}
 		lastRefusal = refusal
 	}
-	return nil, lastRefusal
+	return wire.Listing{}, lastRefusal
 }
 
 // isAboutWitness reports whether another witness may do better. Any other refusal is about

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/crowdcache/crowdcache/fmd"
+	"github.com/crowdcache/crowdcache/internal/core/lru"
 	"github.com/crowdcache/crowdcache/internal/core/policy"
 	"github.com/crowdcache/crowdcache/internal/core/site"
 	"github.com/crowdcache/crowdcache/internal/core/wire"
@@ -24,13 +25,17 @@ const (
 	workTimeout = 10 * time.Minute
 	// heartbeat is how often it tells the asker that it is still at work.
 	heartbeat = 500 * time.Millisecond
+
+	maxSignedRoutes, signedRouteTime = 1024, 10 * time.Minute
 )
 
 // An Engine is the node's cache, as a witness needs it.
 type Engine interface {
 	Site() *site.Site
 	// Witness fetches and publishes a query, and asks allow before it goes to the origin.
-	Witness(ctx context.Context, fetch policy.Fetch, allow func(url string) bool) (*fmd.FMD, error)
+	Witness(ctx context.Context, m *wire.Witness, allow func(url string) bool) (*fmd.FMD, error)
+	// Expects reports whether it would do so in a reader's place.
+	Expects(routeID int) bool
 }
 
 // Config is what a [Server] needs.
@@ -51,11 +56,14 @@ type Server struct {
 	boxKey  *ecdh.PrivateKey // opens what browsers seal to this witness
 	limits  limits
 	working chan struct{}
+	// signedRoutes has the IDs of the routes on which its browsers have lately found signed listings.
+	signedRoutes *lru.Table[int, struct{}]
 }
 
 // NewServer returns a server, and registers its handlers.
 func NewServer(cfg Config, server *rpc.Server) (*Server, error) {
 	s := &Server{cfg: cfg, limits: newLimits(cfg.Rate), working: make(chan struct{}, maxWorking)}
+	s.signedRoutes = lru.New[int, struct{}](maxSignedRoutes)
 	if s.isWitness() {
 		boxKey, err := box.DeriveKey(cfg.Key.Seed())
 		if err != nil {
@@ -109,7 +117,9 @@ func (s *Server) handleWitness(ctx context.Context, from wire.Contact, m *wire.W
 	if !ok {
 		return &wire.Refusal{Code: wire.Unsupported}
 	}
-	return s.work(ctx, reply, func(ctx context.Context) (*fmd.FMD, error) { return s.fetch(ctx, from, fetch) })
+	return s.work(ctx, reply, func(ctx context.Context) (*fmd.FMD, error) {
+		return s.fetch(ctx, from, &wire.Witness{Fetch: fetch, Instead: m.Instead})
+	})
 }
 
 // unseal returns the query in a request, which is in the open or in a box for this node.
@@ -130,12 +140,25 @@ func (s *Server) unseal(m *wire.Witness) (policy.Fetch, bool) {
 	return request.Fetch, true
 }
 
-func (s *Server) fetch(ctx context.Context, asker wire.Contact, fetch policy.Fetch) (*fmd.FMD, error) {
-	return s.cfg.Engine.Witness(ctx, fetch, func(target string) bool { return s.limits.allowFetch(asker, target) })
+func (s *Server) fetch(ctx context.Context, asker wire.Contact, m *wire.Witness) (*fmd.FMD, error) {
+	return s.cfg.Engine.Witness(ctx, m, func(target string) bool { return s.limits.allowFetch(asker, target) })
 }
 
 // Known returns the proofs to give one of this node's own browsers.
 func (s *Server) Known(ctx context.Context) []wire.Proof { return s.cfg.Client.Known(ctx) }
+
+// NoteLookup takes note of what a lookup for one of this node's browsers has found, if anything.
+func (s *Server) NoteLookup(routeID int, f *fmd.FMD) {
+	if routeID != 0 && f != nil && f.Signed() {
+		s.signedRoutes.Put(routeID, struct{}{}, signedRouteTime)
+	}
+}
+
+// Expects reports whether a browser that misses should ask for a witness's copy. A node that is no
+// witness cannot know, and says so of a route that it has seen shared.
+func (s *Server) Expects(routeID int) bool {
+	return s.cfg.Engine.Expects(routeID) || !s.isWitness() && s.signedRoutes.Has(routeID)
+}
 
 // HandleOwnBrowser has the query of one of this node's browsers fetched: by a witness, or on a
 // members route by this node.
@@ -145,16 +168,18 @@ func (s *Server) HandleOwnBrowser(ctx context.Context, browser wire.Contact, m *
 	}
 	return s.work(ctx, reply, func(ctx context.Context) (*fmd.FMD, error) {
 		if len(m.Boxes) > 0 {
-			return s.cfg.Client.askInTurn(ctx, m.Key, m)
+			listing, err := s.cfg.Client.askInTurn(ctx, m.Key, m)
+			return listing.FMD, err
 		}
 		q, reason := policy.Match(s.cfg.Engine.Site(), m.Fetch.Request())
 		if reason != "" {
 			return nil, &wire.Refusal{Code: string(reason)}
 		}
 		if q.Route.Members {
-			return s.fetch(ctx, browser, q.Fetch)
+			return s.fetch(ctx, browser, &wire.Witness{Fetch: q.Fetch, Instead: m.Instead})
 		}
-		return s.cfg.Client.Witness(ctx, q)
+		listing, err := s.cfg.Client.Witness(ctx, q, m.Instead)
+		return listing.FMD, err
 	})
 }
 
