@@ -85,6 +85,9 @@ func (n *Node) Join() {
 	n.tasks.Go(n.joiner.Run)
 	n.tasks.Go(n.announcer.run)
 	n.placement.Start()
+	if n.cfg.Web.Serves {
+		n.tasks.Go(n.browsers.WatchLoad)
+	}
 }
 
 // Meet joins through a node that was found on the local network.

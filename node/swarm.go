@@ -44,8 +44,8 @@ func (s *swarm) Withdraw(ctx context.Context, f *fmd.FMD) {
 	s.lookup.Withdraw(ctx, s.self.Bare(), lookup.Withdrawal(f))
 }
 
-func (s *swarm) Witness(ctx context.Context, q *policy.Query) (*fmd.FMD, error) {
-	return s.witnesses.Witness(ctx, q)
+func (s *swarm) Witness(ctx context.Context, q *policy.Query, instead bool) (wire.Listing, error) {
+	return s.witnesses.Witness(ctx, q, instead)
 }
 
 // Prefers is for nodes, since a browser's chunks must pass through its node.

@@ -8,6 +8,7 @@ package browsers
 import (
 	"context"
 	"crypto/rand"
+	"errors"
 	"log/slog"
 	"maps"
 	"slices"
@@ -21,11 +22,20 @@ import (
 	"github.com/crowdcache/crowdcache/internal/core/wire"
 	"github.com/crowdcache/crowdcache/internal/swarm/contact"
 	"github.com/crowdcache/crowdcache/internal/swarm/link"
+	"github.com/crowdcache/crowdcache/internal/swarm/overload"
 	"github.com/crowdcache/crowdcache/internal/swarm/routing"
 	"github.com/crowdcache/crowdcache/internal/swarm/rpc"
 	"github.com/crowdcache/crowdcache/internal/swarm/transfer"
 	"github.com/crowdcache/crowdcache/internal/swarm/upload"
 	"github.com/crowdcache/crowdcache/internal/swarm/walk"
+)
+
+// What a node that is short of CPU rations, in units of about one lookup. An introduction is
+// charged for the signals and hellos that follow it. The ration is never under leastRate a second.
+const (
+	lookupCost       = 1
+	introductionCost = 16
+	leastRate        = 50 * introductionCost
 )
 
 // A Lookup uses the swarm's directory in a browser's name.
@@ -47,6 +57,8 @@ type Transfer interface {
 // Witnesses fetch what a browser has missed.
 type Witnesses interface {
 	Known(context.Context) []wire.Proof
+	NoteLookup(routeID int, found *fmd.FMD)
+	Expects(routeID int) bool
 	HandleOwnBrowser(ctx context.Context, browser wire.Contact, m *wire.Witness, reply rpc.Reply) error
 }
 
@@ -92,6 +104,7 @@ type Hub struct {
 	server        *rpc.Server
 	introductions *introductions
 	endpoints     *endpoints
+	shedder       *overload.Shedder
 	traffic       traffic
 
 	mu       sync.RWMutex
@@ -105,12 +118,16 @@ func New(cfg Config, server *rpc.Server) *Hub {
 		server:        server,
 		introductions: newIntroductions(),
 		endpoints:     newEndpoints(),
+		shedder:       overload.New(leastRate),
 		sessions:      map[wire.PeerID]*session{},
 	}
 	rpc.Handle(server, h.handleRelay)
 	rpc.Handle(server, h.handleWebNodes)
 	return h
 }
+
+// WatchLoad has the hub shed work while the node is short of CPU. It returns when ctx is done.
+func (h *Hub) WatchLoad(ctx context.Context) { h.shedder.Run(ctx) }
 
 // Attach serves a browser until its connection ends, or the node is closed.
 func (h *Hub) Attach(conn link.Conn) {
@@ -140,9 +157,11 @@ func (h *Hub) newID() wire.PeerID {
 type Stats struct {
 	// Attached counts them, and Sharing those that take channels and upload.
 	Attached, Sharing int
-	// Sent is all the bytes that the node has sent them. FromPeers is what they say
-	// that they have had from each other.
-	Sent, FromPeers int64
+	// FromPeers is the bytes that they say they have had from each other.
+	FromPeers int64
+	// Requests counts all that they have sent the node, and Shed those introductions and
+	// lookups that it has refused for want of CPU.
+	Requests, Shed int64
 }
 
 // Stats returns the present figures.
@@ -153,15 +172,38 @@ func (h *Hub) Stats() Stats {
 	return Stats{
 		Attached:  attached,
 		Sharing:   h.introductions.sharing(),
-		Sent:      h.traffic.sent.Load(),
 		FromPeers: h.traffic.fromPeers.Load(),
+		Requests:  h.traffic.requests.Load(),
+		Shed:      h.shedder.Shed(),
 	}
 }
 
-// Holders returns the attached browsers that last loaded a page and share it, and what a newcomer
-// needs to reach them.
-func (h *Hub) Holders(page digest.Key) (ids []wire.PeerID, stunPort int) {
-	return h.introductions.holders(page), h.cfg.STUNPort
+// Sent returns all the bytes that the node has sent its browsers.
+func (h *Hub) Sent() int64 { return h.traffic.sent.Load() }
+
+// Why [Hub.Introduce] names nobody.
+var (
+	ErrNoRoom = errors.New("too few of the page's holders have room")
+	ErrBusy   = errors.New("the node is short of CPU")
+)
+
+// An Introduction is what a newcomer needs to call the holders of a page.
+type Introduction struct {
+	Holders  []wire.PeerID
+	STUNPort int
+}
+
+// Introduce books room at a page's holders for a newcomer who has yet to attach.
+func (h *Hub) Introduce(page digest.Key) (Introduction, error) {
+	if !h.shedder.Ready(introductionCost) {
+		return Introduction{}, ErrBusy
+	}
+	holders := h.introductions.forNewcomer(page)
+	if len(holders) == 0 {
+		return Introduction{}, ErrNoRoom
+	}
+	h.shedder.Charge(introductionCost)
+	return Introduction{Holders: holders, STUNPort: h.cfg.STUNPort}, nil
 }
 
 // Broadcast sends every browser a message, in the background.

@@ -2,8 +2,10 @@ package browsers
 
 import (
 	"container/list"
+	"math"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
@@ -12,16 +14,24 @@ import (
 )
 
 const (
-	// maxNeighbours bounds the browsers that one Welcome introduces.
-	maxNeighbours = 3
+	// maxNeighbours bounds the browsers that are named to one that is attached, and maxSenders those that
+	// are named to a newcomer, who has a whole page to download.
+	maxNeighbours, maxSenders = 3, 4
+	// A newcomer is sent to no fewer than minSenders, unless the page has no more holders.
+	// Fewer would be slow, and it might reach none.
+	minSenders = 3
+	// A holder is booked for so many newcomers at once. It may be booked for more if the page has
+	// few holders, or for a browser that is attached already and so cannot wait.
+	newcomersAtOnce, readersAtOnce = 2, 4
+
 	// A node remembers the latest of each of these.
 	maxPages          = 4096
 	maxPagesOfBrowser = 8
-	maxBrowsersOfPage = 8
+	maxBrowsersOfPage = 2048
 )
 
-// introductions knows which of a node's browsers share, and which pages they hold. It is
-// safe for concurrent use.
+// introductions knows which of a node's browsers share, which pages they hold, and whom they are
+// serving. It is safe for concurrent use.
 type introductions struct {
 	mu       sync.Mutex
 	browsers map[wire.PeerID]*neighbour
@@ -32,17 +42,7 @@ type introductions struct {
 	// latest last became a holder of an object. A browser whose Hello has no fields can
 	// be introduced in no other way.
 	latest *neighbour
-}
-
-// A neighbour is one attached browser.
-type neighbour struct {
-	id     wire.PeerID
-	shares bool
-	// stopped is set if it has said that it shares, and since that it does not.
-	stopped bool
-	holds   bool          // a page or an object
-	pages   []digest.Key  // the latest first
-	place   *list.Element // in recent, if it is there
+	stays  stays
 }
 
 func newIntroductions() *introductions {
@@ -55,6 +55,12 @@ func (in *introductions) hello(id wire.PeerID, m *wire.Hello) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	b := in.browser(id)
+	b.report(m.Complaints)
+	if m.Holds != (digest.Key{}) {
+		b.finishReading()
+		in.endView(b)
+		b.loaded = time.Now()
+	}
 	if !m.Shares {
 		in.stop(b)
 		return
@@ -104,43 +110,69 @@ func (in *introductions) left(id wire.PeerID) {
 	if b == nil {
 		return
 	}
+	b.finishReading()
 	for _, page := range b.pages {
 		in.dropHolder(page, b)
 	}
 	delete(in.browsers, id)
 }
 
-// neighbours returns the other browsers that are likeliest to have a page, the best first.
-func (in *introductions) neighbours(asker wire.PeerID, page digest.Key) (ids []wire.PeerID) {
+// called notes that one browser has sent another a signal.
+func (in *introductions) called(caller, callee wire.PeerID) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	add := func(b *neighbour) {
-		if len(ids) < maxNeighbours && b.shares && b.id != asker && !slices.Contains(ids, b.id) {
-			ids = append(ids, b.id)
-		}
+	if holder, attached := in.browsers[callee]; attached {
+		holder.claim(in.browser(caller), time.Now())
 	}
-	holders, _ := in.pages.Get(page)
-	for _, b := range holders {
-		add(b)
-	}
-	for place := in.recent.Front(); place != nil && len(ids) < maxNeighbours; place = place.Next() {
-		b, _ := place.Value.(*neighbour)
-		add(b)
-	}
-	return ids
 }
 
-// holders returns the browsers that hold a page and share, the latest first.
-func (in *introductions) holders(page digest.Key) (ids []wire.PeerID) {
+// neighbours returns other browsers for one that has its page, the likeliest to have the same first.
+func (in *introductions) neighbours(asker wire.PeerID, page digest.Key) []wire.PeerID {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	holders, _ := in.pages.Get(page)
-	for _, b := range holders {
-		if b.shares && len(ids) < maxNeighbours {
-			ids = append(ids, b.id)
+	b := in.browser(asker)
+	chosen := in.best(page, maxNeighbours, b.mayMeet)
+	for place := in.recent.Front(); place != nil && len(chosen) < maxNeighbours; place = place.Next() {
+		other, _ := place.Value.(*neighbour)
+		if b.mayMeet(other) && !slices.Contains(chosen, other) {
+			chosen = append(chosen, other)
 		}
 	}
-	return ids
+	return idsOf(chosen)
+}
+
+// forPull books a page's holders for an attached browser, and returns them.
+func (in *introductions) forPull(asker wire.PeerID, page digest.Key) []wire.PeerID {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	b, now := in.browser(asker), time.Now()
+	holders := in.best(page, maxNeighbours, func(h *neighbour) bool { return b.mayMeet(h) && h.load(now) < readersAtOnce })
+	for _, holder := range holders {
+		in.book(holder, now)
+		holder.claim(b, now)
+	}
+	return idsOf(holders)
+}
+
+// forNewcomer books a page's holders for a browser that has no ID yet. It returns none if too few have room.
+func (in *introductions) forNewcomer(page digest.Key) []wire.PeerID {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	now := time.Now()
+	withRoom := func(atOnce int) []*neighbour {
+		return in.best(page, maxSenders, func(h *neighbour) bool { return h.load(now) < atOnce })
+	}
+	holders := withRoom(newcomersAtOnce)
+	if len(holders) < minSenders {
+		if all := withRoom(math.MaxInt); len(all) >= minSenders {
+			return nil
+		}
+		holders = withRoom(readersAtOnce)
+	}
+	for _, holder := range holders {
+		in.book(holder, now)
+	}
+	return idsOf(holders)
 }
 
 // sharing counts the browsers that share.
@@ -174,6 +206,42 @@ func (in *introductions) browser(id wire.PeerID) *neighbour {
 	return in.browsers[id]
 }
 
+// best returns up to count of a page's holders that share and suit, the most promising first.
+func (in *introductions) best(page digest.Key, count int, suits func(*neighbour) bool) []*neighbour {
+	var chosen []*neighbour
+	var merits []float64
+	now := time.Now()
+	holders, _ := in.pages.Get(page)
+	for _, h := range holders {
+		if !h.shares || !suits(h) {
+			continue
+		}
+		merit := h.merit(now) * in.stays.chance(now.Sub(h.loaded))
+		rank := len(chosen)
+		for rank > 0 && merit > merits[rank-1] {
+			rank--
+		}
+		if rank < count {
+			kept := min(len(chosen), count-1)
+			chosen = slices.Insert(chosen[:kept], rank, h)
+			merits = slices.Insert(merits[:kept], rank, merit)
+		}
+	}
+	return chosen
+}
+
+func (in *introductions) book(holder *neighbour, now time.Time) {
+	holder.book(now)
+	in.stays.booked(now.Sub(holder.loaded))
+}
+
+// endView notes that a browser's page has gone, and its channels with it.
+func (in *introductions) endView(b *neighbour) {
+	for _, cut := range b.cancelBookings(time.Now()) {
+		in.stays.left(cut.made.Sub(b.loaded))
+	}
+}
+
 // promote makes a browser the most recent holder.
 func (in *introductions) promote(b *neighbour) {
 	b.holds = true
@@ -189,6 +257,7 @@ func (in *introductions) stop(b *neighbour) {
 		return
 	}
 	b.shares, b.stopped = false, true
+	in.endView(b)
 	if b.place != nil {
 		in.recent.Remove(b.place)
 		b.place = nil
@@ -217,6 +286,13 @@ func (in *introductions) dropHolder(page digest.Key, b *neighbour) {
 		return
 	}
 	in.pages.Add(page, holders)
+}
+
+func idsOf(browsers []*neighbour) (ids []wire.PeerID) {
+	for _, b := range browsers {
+		ids = append(ids, b.id)
+	}
+	return ids
 }
 
 func toFront[T comparable](items []T, item T) []T {

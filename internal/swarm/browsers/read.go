@@ -12,6 +12,9 @@ import (
 // handleRequestFMD gives a browser a listing. If the browser would next ask this node for
 // the body's first chunks, they follow at once, which saves it a round trip.
 func (s *session) handleRequestFMD(ctx context.Context, m *wire.RequestFMD, reply rpc.Reply) error {
+	if !s.hub.shedder.Allow(lookupCost) {
+		return &wire.Refusal{Code: wire.Busy}
+	}
 	found := s.find(ctx, &m.Want)
 	run, follows := s.firstRun(m, found.Listing)
 	if !follows {
@@ -51,8 +54,13 @@ func (s *session) find(ctx context.Context, want *wire.Want) *wire.ReplyFMD {
 	if len(want.Tried) == 0 {
 		s.cfg.Looked(want, found.FMD)
 	}
+	s.cfg.Witnesses.NoteLookup(want.Route, found.FMD)
 	found.Holders = s.withoutAddrs(found.Holders)
-	return &wire.ReplyFMD{Listing: found, Nearer: s.withoutAddrs(arbiters)}
+	return &wire.ReplyFMD{
+		Listing: found,
+		Nearer:  s.withoutAddrs(arbiters),
+		Instead: found.FMD == nil && s.cfg.Witnesses.Expects(want.Route),
+	}
 }
 
 // firstRun returns the request for the chunks that are to follow a listing, if any are.

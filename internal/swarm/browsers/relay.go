@@ -21,6 +21,9 @@ func (s *session) handleRelay(ctx context.Context, m *wire.Relay, reply rpc.Repl
 	if err != nil {
 		return err
 	}
+	if _, isSignal := request.(*wire.Signal); isSignal {
+		s.hub.introductions.called(s.browser.ID, to.ID)
+	}
 	return s.cfg.Client.As(s.browser).Ask(ctx, to, request, receive)
 }
 

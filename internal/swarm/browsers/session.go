@@ -46,6 +46,7 @@ func newSession(hub *Hub, id wire.PeerID, conn link.Conn) *session {
 // handle answers one request from the browser. These are all that a browser may send.
 func (s *session) handle(ctx context.Context, m wire.Message, reply rpc.Reply) error {
 	s.hub.server.Count(m)
+	s.hub.traffic.requests.Add(1)
 	switch m := m.(type) {
 	case *wire.Hello:
 		return reply(s.greet(m))
@@ -86,7 +87,12 @@ func (s *session) greet(m *wire.Hello) *wire.Welcome {
 	s.hub.introductions.hello(s.browser.ID, m)
 	s.hub.traffic.noteReport(s.reports, m.Received)
 	welcome := s.welcome()
-	if m.Seeks != (digest.Key{}) {
+	if m.Seeks == (digest.Key{}) || !s.hub.shedder.Allow(introductionCost) {
+		return welcome
+	}
+	if m.Pulls {
+		welcome.Neighbours = s.hub.introductions.forPull(s.browser.ID, m.Seeks)
+	} else {
 		welcome.Neighbours = s.hub.introductions.neighbours(s.browser.ID, m.Seeks)
 	}
 	return welcome

@@ -12,8 +12,8 @@ import (
 // A browser's report of what it has received is believed up to this rate, in bytes a second.
 const maxReportedRate, maxReported = 16 << 20, 256 << 20
 
-// traffic counts the bytes that reach a node's browsers. It is safe for concurrent use.
-type traffic struct{ sent, fromPeers atomic.Int64 }
+// traffic counts the bytes that reach a node's browsers, and their requests. It is safe for concurrent use.
+type traffic struct{ sent, fromPeers, requests atomic.Int64 }
 
 // count returns conn with what is sent on it counted.
 func (t *traffic) count(conn link.Conn) link.Conn { return countedConn{Conn: conn, sent: &t.sent} }

@@ -28,6 +28,15 @@ func HasShim() bool {
 	return err == nil
 }
 
+// VersionedPath returns where the endpoint serves a file whose folder is named after its content.
+func VersionedPath(name string) string {
+	found, _ := fs.Glob(dist, "dist/v/*/"+name+".gz") // The pattern is valid.
+	if len(found) == 0 {
+		return ""
+	}
+	return strings.TrimSuffix(strings.TrimPrefix(found[0], "dist"), ".gz")
+}
+
 // NoShim says how to get a binary with them.
 const NoShim = `this binary was built without the browser shim; build it from a clone with "make build"`
 
