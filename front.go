@@ -15,9 +15,6 @@ import (
 	"github.com/crowdcache/crowdcache/internal/gateway/surge"
 )
 
-// defaultUplink is 100 Mbit/s, in bytes a second.
-const defaultUplink = 100e6 / 8
-
 // Front describes a peer that stands in front of a site, and serves it with [Peer.FrontHandler].
 // docs/front.md says what visitors and the app then see.
 type Front struct {
@@ -31,7 +28,8 @@ type Front struct {
 	// Surge says when newcomers load their first page from other visitors: "auto", "always" or
 	// "never". It needs Inject, and is then "auto" by default.
 	Surge string
-	// Uplink is what the site's link carries, in bytes a second, for "auto". The default is 100 Mbit/s.
+	// Uplink is what the site's link carries, in bytes a second. It says when an automatic surge
+	// starts, and how fast newcomers are let in. With 0 it is guessed to be at least 100 Mbit/s.
 	Uplink int64
 	// TrustedProxies are the addresses whose X-Forwarded-For counts.
 	TrustedProxies []netip.Prefix
@@ -61,7 +59,7 @@ func (f *Front) options(log *slog.Logger) (front.Options, error) {
 		Upstream:  upstream,
 		Inject:    f.Inject,
 		Surge:     mode,
-		Uplink:    cmp.Or(float64(f.Uplink), defaultUplink),
+		Uplink:    surge.Link{Rate: cmp.Or(float64(f.Uplink), surge.UsualUplink), Stated: f.Uplink > 0},
 		Proxies:   f.TrustedProxies,
 		AccessLog: f.AccessLog,
 		Log:       log,
@@ -101,6 +99,9 @@ type FrontStatus struct {
 	SentBytes  int64 `json:"sentBytes"`
 	PeerBytes  int64 `json:"peerBytes"`
 	StartPages int64 `json:"startPages"`
+	// Waiting counts the newcomers who wait for their turn, and TurnedAway those who have waited in vain.
+	Waiting    int   `json:"waiting"`
+	TurnedAway int64 `json:"turnedAway"`
 }
 
 func (p *Peer) frontStatus() *FrontStatus {
@@ -115,5 +116,7 @@ func (p *Peer) frontStatus() *FrontStatus {
 		SentBytes:  s.Sent,
 		PeerBytes:  s.FromPeers,
 		StartPages: s.StartPages,
+		Waiting:    s.Waiting,
+		TurnedAway: s.TurnedAway,
 	}
 }

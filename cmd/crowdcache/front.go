@@ -18,6 +18,7 @@ import (
 	"github.com/crowdcache/crowdcache/internal/disk/keyfile"
 	"github.com/crowdcache/crowdcache/internal/gateway/surge"
 	"github.com/crowdcache/crowdcache/internal/swarm/witness"
+	"github.com/crowdcache/crowdcache/internal/tools/sitefile"
 )
 
 const usualAdmin = "127.0.0.1:4090"
@@ -109,7 +110,7 @@ func (f *frontCmd) Run(ctx context.Context, c console) error {
 		log.Info("the certificate is to come by ACME, under the CA's terms of service; if another proxy does TLS, give --trusted-proxy")
 	}
 	log.Info("standing in front of "+f.URL, "upstream", f.Upstream, "surge", cmp.Or(f.Surge, "auto"),
-		"uplink", surge.FormatRate(float64(f.Uplink)), "site-file", f.peer.Site)
+		"uplink", surge.FormatRate(cmp.Or(float64(f.Uplink), surge.UsualUplink)), "site-file", f.peer.Site)
 	return f.peer.Run(ctx, c)
 }
 
@@ -140,7 +141,7 @@ func (f *frontCmd) prepare(log *slog.Logger) error {
 	if err != nil {
 		return err
 	}
-	if err := create(f.peer.Site, frontSiteFile(origin, crowdcache.PublicKey(key)), 0o644); err != nil {
+	if err := create(f.peer.Site, sitefile.Front(origin, crowdcache.PublicKey(key)), 0o644); err != nil {
 		return fmt.Errorf("--data: %w; name a folder that this user can write", err)
 	}
 	log.Info("made the site file, which shares pages only among visitors who have no cookies but analytics'", "file", f.peer.Site)

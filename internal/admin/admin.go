@@ -13,6 +13,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/crowdcache/crowdcache/internal/gateway/front"
+	"github.com/crowdcache/crowdcache/internal/swarm/browsers"
 )
 
 // Config says where the pages find what they show.
@@ -31,6 +32,7 @@ type Config struct {
 
 // A Node is the peer's part in the swarm.
 type Node interface {
+	Browsers() *browsers.Hub
 	// Role says in a word what another peer is to this one.
 	Role(id peer.ID) string
 	// Messages counts the requests received from other peers.

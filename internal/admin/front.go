@@ -52,6 +52,7 @@ func (s *server) frontState() *dashboard.Front {
 			{"the site sent", humanize.Bytes(uint64(stats.Sent))},
 			{"visitors received", humanize.Bytes(uint64(stats.Sent + stats.FromPeers))},
 			{"start pages", humanize.Comma(stats.StartPages)},
+			{"newcomers waiting", humanize.Comma(int64(stats.Waiting))},
 		},
 		Sending:     surge.FormatRate(stats.Surge.Sending),
 		Uplink:      surge.FormatRate(stats.Surge.Uplink),
@@ -87,5 +88,7 @@ func frontMetrics(f *front.Front) []prometheus.Collector {
 		counter("crowdcache_front_peer_bytes_total", "Bytes that visitors say they have had from each other.",
 			func(s front.Stats) int64 { return s.FromPeers }),
 		counter("crowdcache_start_pages_total", "Start pages served.", func(s front.Stats) int64 { return s.StartPages }),
+		gauge("crowdcache_waiting_newcomers", "Newcomers who wait for their turn.", func(s front.Stats) float64 { return float64(s.Waiting) }),
+		counter("crowdcache_turned_away_total", "Newcomers whose turn did not come.", func(s front.Stats) int64 { return s.TurnedAway }),
 	}
 }

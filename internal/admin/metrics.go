@@ -105,6 +105,10 @@ func (s *server) newRegistry() *prometheus.Registry {
 		func() int64 { return s.Gauges().UploadedBytes })
 	counter("crowdcache_messages_total", "Requests received from other peers, other than for chunks.",
 		s.Node.Messages)
+	counter("crowdcache_browser_requests_total", "Requests received from attached browsers, of any kind.",
+		func() int64 { return s.Node.Browsers().Stats().Requests })
+	counter("crowdcache_shed_total", "Introductions and lookups refused for want of CPU.",
+		func() int64 { return s.Node.Browsers().Stats().Shed })
 	if s.Front != nil {
 		registry.MustRegister(frontMetrics(s.Front)...)
 	}

@@ -29,7 +29,7 @@ type Chart[Point any] struct {
 	Title, Unit, XUnit string
 	Lines              []Line[Point]
 	Mirrored           bool   // x runs from right to left
-	Log                bool   // y rises in powers of ten, from 1
+	Log, LogX          bool   // y, or x, rises in powers of ten, from 1
 	XTicks, YTicks     []Tick // set by Plot
 }
 
@@ -60,7 +60,11 @@ func (c *Chart[Point]) Plot(points []Point, x func(Point) float64) {
 	if highest == 0 {
 		highest = 1
 	}
-	across, xTicks := axis(max(widest, 0.5), func(share float64) float64 {
+	xAxis := axis
+	if c.LogX {
+		xAxis = logAxis
+	}
+	across, xTicks := xAxis(max(widest, 0.5), func(share float64) float64 {
 		if c.Mirrored {
 			share = 1 - share
 		}

@@ -9,6 +9,8 @@ import (
 	"os"
 	"sync/atomic"
 	"time"
+
+	"github.com/crowdcache/crowdcache/internal/core/policy"
 )
 
 // stallTimeout is how long a client may take none of a response, or send none of its request's body.
@@ -81,6 +83,16 @@ func (c *client) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 }
 
 func (c *client) Unwrap() http.ResponseWriter { return c.ResponseWriter }
+
+// isShared reports whether the response was a copy, or could become one.
+func (c *client) isShared() bool {
+	statuses := c.Header()["Cache-Status"]
+	if len(statuses) == 0 {
+		return false
+	}
+	reason, forwarded := policy.ForwardReason(statuses[len(statuses)-1])
+	return !forwarded || reason.Shareable()
+}
 
 // finish is called when the handler returns, and net/http is about to send the rest.
 func (c *client) finish() {

@@ -17,7 +17,6 @@ import (
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/internal/core/engine"
 	"github.com/crowdcache/crowdcache/internal/core/task"
-	"github.com/crowdcache/crowdcache/internal/core/wire"
 	"github.com/crowdcache/crowdcache/internal/gateway"
 	"github.com/crowdcache/crowdcache/internal/gateway/forwarded"
 	"github.com/crowdcache/crowdcache/internal/gateway/inject"
@@ -30,10 +29,9 @@ type Options struct {
 	// Site is the public URL, and Upstream where the site really is. Neither has a path.
 	Site, Upstream *url.URL
 	// Inject adds the tag to pages, and serves the shim. Without it there is no surge.
-	Inject bool
-	Surge  surge.Mode
-	// Uplink is what the site's link carries, in bytes a second.
-	Uplink  float64
+	Inject  bool
+	Surge   surge.Mode
+	Uplink  surge.Link
 	Proxies forwarded.Proxies
 	// AccessLog is optional.
 	AccessLog io.Writer
@@ -44,19 +42,21 @@ type Options struct {
 func (o Options) WrapOrigins(origins *gateway.Origins) {
 	origins.WrapFor(o.Site, upstream{site: o.Site, server: o.Upstream}.wrap)
 	if o.Inject {
-		origins.WrapFor(o.Site, inject.New(o.tag(), o.Log).Wrap)
+		origins.WrapFor(o.Site, inject.New(o.Tag(), o.Log).Wrap)
 	}
 	origins.MarkLoops(o.Upstream)
 }
 
-func (o Options) tag() inject.Tag {
+// Tag returns the tag that is added to pages.
+func (o Options) Tag() inject.Tag {
 	return inject.Tag{Site: o.Site, Files: EndpointPath + "/", SiteFile: siteFilePath, Worker: workerPath}
 }
 
 // Browsers are those that are attached to the node.
 type Browsers interface {
 	Stats() browsers.Stats
-	Holders(page digest.Key) (ids []wire.PeerID, stunPort int)
+	Sent() int64
+	Introduce(page digest.Key) (browsers.Introduction, error)
 }
 
 // Config is what a [Front] needs.
@@ -73,17 +73,20 @@ type Config struct {
 
 // A Front is an [http.Handler]. It is safe for concurrent use.
 type Front struct {
-	cfg     Config
-	handler http.Handler
-	proxy   http.Handler
-	shim    *shimFiles
-	starter *starter
-	surge   *surge.Detector
-	tasks   *task.Group
+	cfg      Config
+	handler  http.Handler
+	proxy    http.Handler
+	shim     *shimFiles
+	arrivals *arrivals
+	starter  *starter
+	surge    *surge.Detector
+	queue    *surge.Queue
+	tasks    *task.Group
 
-	sent     atomic.Int64
-	unshared *unshared
-	access   *accessLog
+	sent       atomic.Int64
+	turnedAway atomic.Int64
+	unshared   *unshared
+	access     *accessLog
 }
 
 // New returns a front, which the caller must close.
@@ -92,14 +95,17 @@ func New(cfg Config) *Front {
 		cfg:      cfg,
 		proxy:    cfg.Gateway.Proxy(gateway.ProxyConfig{Origin: cfg.Site, Public: true, Forwarded: setClientAddress}),
 		shim:     newShimFiles(cfg.Endpoint, cfg.SiteFile),
-		starter:  newStarter(cfg),
+		starter:  &starter{cfg: cfg},
+		arrivals: newArrivals(cfg),
 		tasks:    task.NewGroup(),
 		unshared: newUnshared(),
 		access:   &accessLog{out: cfg.AccessLog},
 	}
-	f.surge = surge.New(cfg.Surge, cfg.Uplink, f.logSurge)
+	f.queue = surge.NewQueue(cfg.Uplink, f.totalSent)
+	f.surge = surge.New(cfg.Surge, cfg.Uplink.Rate, f.logSurge)
 	f.handler = cfg.Proxies.Handler(http.HandlerFunc(f.serveAndCount))
 	f.tasks.Go(f.watchLink)
+	f.tasks.Go(f.queue.Run)
 	return f
 }
 
@@ -117,12 +123,13 @@ func (f *Front) serveAndCount(w http.ResponseWriter, r *http.Request) {
 	defer func() {
 		client.finish()
 		f.unshared.add(r, client)
+		f.arrivals.referred.add(r, client)
 		f.access.add(r, client)
 	}()
 	f.serve(client, r)
 }
 
-func (f *Front) serve(w http.ResponseWriter, r *http.Request) {
+func (f *Front) serve(w *client, r *http.Request) {
 	if f.cfg.Inject {
 		if isShimPath(r.URL.Path) {
 			f.shim.ServeHTTP(w, r)
@@ -135,10 +142,12 @@ func (f *Front) serve(w http.ResponseWriter, r *http.Request) {
 	}
 	if f.surge.On() && r.Method == http.MethodGet {
 		ignoreReload(r)
-		if started := f.starter.serve(w, r); started {
-			return
-		}
 	}
+	if answered := f.receive(w, r); answered {
+		return
+	}
+	done := f.queue.Track(forwarded.Parse(r.RemoteAddr))
+	defer func() { done(w.bytes) }()
 	f.proxy.ServeHTTP(w, r)
 }
 
@@ -149,10 +158,12 @@ func ignoreReload(r *http.Request) {
 	}
 }
 
+func (f *Front) totalSent() int64 { return f.sent.Load() + f.cfg.Browsers.Sent() }
+
 func (f *Front) watchLink(ctx context.Context) {
 	for {
-		sent := f.sent.Load() + f.cfg.Browsers.Stats().Sent
-		f.surge.Add(surge.Sample{At: time.Now(), Sent: sent, Spared: f.starter.spared.Load()})
+		f.surge.Add(surge.Sample{At: time.Now(), Sent: f.totalSent(), Spared: f.starter.spared.Load()})
+		f.queue.Observe(f.surge.State())
 		if !task.Sleep(ctx, surge.Interval) {
 			return
 		}
@@ -178,6 +189,9 @@ type Stats struct {
 	// that they have had from each other.
 	Sent, FromPeers int64
 	StartPages      int64
+	// Waiting counts the newcomers in the queue, and TurnedAway those for whom its time ran out.
+	Waiting    int
+	TurnedAway int64
 }
 
 // Stats returns the present state.
@@ -188,9 +202,11 @@ func (f *Front) Stats() Stats {
 		Surge:      f.surge.State(),
 		Visitors:   attached.Attached,
 		Sharing:    attached.Sharing,
-		Sent:       f.sent.Load() + attached.Sent,
+		Sent:       f.totalSent(),
 		FromPeers:  attached.FromPeers,
 		StartPages: f.starter.served.Load(),
+		Waiting:    f.queue.Waiting(),
+		TurnedAway: f.turnedAway.Load(),
 	}
 }
 

@@ -1,32 +1,24 @@
 package front
 
 import (
-	"context"
+	"bytes"
 	"encoding/base64"
 	"fmt"
 	"html"
 	"net/http"
-	"regexp"
 	"strconv"
 	"strings"
+	"sync"
 	"sync/atomic"
-	"time"
 
-	"github.com/crowdcache/crowdcache/digest"
-	"github.com/crowdcache/crowdcache/internal/core/lru"
+	"github.com/klauspost/compress/gzip"
+
 	"github.com/crowdcache/crowdcache/internal/core/policy"
 	"github.com/crowdcache/crowdcache/internal/core/wire"
-	"github.com/crowdcache/crowdcache/internal/gateway"
 	"github.com/crowdcache/crowdcache/internal/gateway/encode"
 	"github.com/crowdcache/crowdcache/internal/gateway/inject"
 	"github.com/crowdcache/crowdcache/internal/gateway/nethttp"
-)
-
-const (
-	// minWeight is the lightest page that is worth a start page: twice what that costs, with the shim.
-	minWeight = 90_000
-	// A page is weighed again after weightLifetime, as more of its files may have been stored by then.
-	maxWeights, weightLifetime = 4096, 5 * time.Second
+	"github.com/crowdcache/crowdcache/internal/swarm/browsers"
 )
 
 // startPage runs under the real page's CSP, so it needs no inline script or style. Its script replaces it with
@@ -47,83 +39,22 @@ const (
 
 // A starter gives newcomers the start page. It is safe for concurrent use.
 type starter struct {
-	cfg      Config
-	crawlers *regexp.Regexp
-	weights  *lru.Table[digest.Key, int64]
+	cfg Config
 	// served counts the start pages, and spared the bytes of the pages that they stood for.
 	served, spared atomic.Int64
+	// compressors has gzip writers, each of which takes longer to make than a start page to compress.
+	compressors sync.Pool
 }
 
-func newStarter(cfg Config) *starter {
-	return &starter{
-		cfg:      cfg,
-		crawlers: regexp.MustCompile(`(?i)bot\b|crawl|spider|slurp|preview|externalhit|lighthouse|inspection|googleother|https?://`),
-		weights:  lru.New[digest.Key, int64](maxWeights),
-	}
-}
-
-// serve answers with the start page if that will pay, and reports whether it has.
-func (s *starter) serve(w http.ResponseWriter, r *http.Request) bool {
-	site := s.cfg.Engine.Site()
-	if !s.cfg.Inject || !s.isNewcomer(r) || !site.Shim || site.Consent == "page" {
-		return false
-	}
-	q, reason := policy.Match(site, gateway.Describe(s.cfg.Site, r))
-	if reason != "" {
-		return false
-	}
-	holders, stunPort := s.cfg.Browsers.Holders(q.Key)
-	if len(holders) == 0 {
-		return false
-	}
-	header, weight := s.examine(r.Context(), q)
-	csp := inject.ParsePolicy(header["content-security-policy"])
-	if weight < minWeight || !q.Selects(header) || csp.RequiresTrustedTypes() {
-		return false
-	}
-
+// serve answers with the start page.
+func (s *starter) serve(w http.ResponseWriter, r *http.Request, p heavyPage, holders browsers.Introduction) {
 	s.served.Add(1)
-	s.spared.Add(weight)
-	s.write(w, r, header, s.page(q.URL, csp, holders, stunPort))
-	return true
-}
-
-// isNewcomer reports whether a person has come to a page from outside the site.
-func (s *starter) isNewcomer(r *http.Request) bool {
-	h := r.Header
-	fromOutside := h.Get("Sec-Fetch-Site") != "same-origin"
-	isPrefetch := h["Sec-Purpose"] != nil
-	return h.Get("Sec-Fetch-Dest") == "document" && fromOutside && !isPrefetch && !s.crawlers.MatchString(r.UserAgent())
-}
-
-// examine returns the header of a page's shared copy, and what the page weighs with its files. The weight
-// is zero if there is no such copy, or if a start page cannot stand for it.
-func (s *starter) examine(ctx context.Context, q *policy.Query) (policy.Header, int64) {
-	weight, known := s.weights.Get(q.Key)
-	if known {
-		header, fresh := storedHeader(ctx, s.cfg.Engine, q.Fetch.URL)
-		if fresh || weight == 0 {
-			return header, weight
-		}
-	}
-
-	// If the copy has expired, this fetches the next, and the newcomers who come meanwhile share the fetch.
-	answer, err := s.cfg.Engine.Do(ctx, q.Fetch.Request())
-	if err != nil || answer.Passed() {
-		return nil, 0
-	}
-	resp := answer.Response
-	defer resp.Body.Close()
-	weight = 0
-	if answer.Source != policy.FromOrigin || answer.Reason.Shareable() {
-		weight = weigh(ctx, s.cfg.Engine, q.Fetch.URL, resp)
-	}
-	s.weights.Put(q.Key, weight, weightLifetime)
-	return resp.Header, weight
+	s.spared.Add(p.weight.total())
+	s.write(w, r, p.header, s.page(p.query.URL, p.csp, holders.Holders, holders.STUNPort))
 }
 
 func (s *starter) page(url string, csp inject.Policy, holders []wire.PeerID, stunPort int) string {
-	tag := s.cfg.tag()
+	tag := s.cfg.Tag()
 	nonce := csp.Nonce()
 	nonceAttribute := ""
 	if nonce != "" {
@@ -162,11 +93,24 @@ func (s *starter) write(w http.ResponseWriter, r *http.Request, pageHeader polic
 
 	body := []byte(page)
 	if encode.Weight(r.Header["Accept-Encoding"], encode.Gzip) > 0 {
-		body, _ = encode.Compress(strings.NewReader(page), encode.Gzip) // A string does not fail.
+		body = s.compress(body)
 		h.Set("Content-Encoding", string(encode.Gzip))
 	}
 	h.Set("Content-Length", strconv.Itoa(len(body)))
 	_, _ = w.Write(body) // It fails only if the client has gone.
+}
+
+func (s *starter) compress(page []byte) []byte {
+	w, pooled := s.compressors.Get().(*gzip.Writer)
+	if !pooled {
+		w = gzip.NewWriter(nil)
+	}
+	defer s.compressors.Put(w)
+	var compressed bytes.Buffer
+	w.Reset(&compressed)
+	_, _ = w.Write(page) // A buffer does not fail.
+	_ = w.Close()
+	return compressed.Bytes()
 }
 
 // appliesToDocument reports whether a field is about the page's document, and not about its bytes.

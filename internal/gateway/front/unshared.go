@@ -43,7 +43,7 @@ func (u *unshared) add(r *http.Request, c *client) {
 		return
 	}
 	reason, forwarded := policy.ForwardReason(statuses[len(statuses)-1])
-	if !forwarded || reason.Shareable() || reason == policy.Reload || reason == policy.StartPage {
+	if !forwarded || reason.Shareable() || reason == policy.Reload || reason == policy.StartPage || reason == policy.Overloaded {
 		return
 	}
 	name := "members' requests"

@@ -15,43 +15,67 @@ import (
 	"github.com/crowdcache/crowdcache/internal/core/engine"
 	"github.com/crowdcache/crowdcache/internal/core/policy"
 	"github.com/crowdcache/crowdcache/internal/gateway/inject"
+	"github.com/crowdcache/crowdcache/internal/gateway/nethttp"
 	"github.com/crowdcache/crowdcache/internal/swarm/deflate"
 )
 
 const (
 	// maxPage is the longest HTML that neighbours send with a page, and maxFiles the most files.
 	maxPage, maxFiles = 2_000_000, 256
+	// maxPageBytes is the most that they send in all.
+	maxPageBytes = 8_000_000
 	// textRatio is about how much text shrinks on its way.
 	textRatio = 3
+	// usualFile is about what a file weighs on the median page of the 2025 Web Almanac.
+	usualFile = 37_000
 )
 
-// weigh estimates the bytes that the site would send for a page: its HTML, and those files named in it of which
-// the node has a copy. It returns zero unless the page is UTF-8, which is all that a start page can write.
-func weigh(ctx context.Context, e *engine.Engine, pageURL string, resp *engine.Response) int64 {
+// A weight is the bytes that the site would send for a page.
+type weight struct {
+	// known is of its HTML, and of those files named in it of which the node has a copy.
+	known int64
+	// guessed is of the site's other files that it names.
+	guessed int64
+}
+
+func (w weight) total() int64 { return w.known + w.guessed }
+
+// atLeast returns the weight of a page whose shared files are known to come to some bytes.
+func (w weight) atLeast(bytes int64) weight {
+	if w.known == 0 || bytes <= w.known {
+		return w
+	}
+	return weight{known: bytes, guessed: max(w.total()-bytes, 0)}
+}
+
+// weigh returns zero unless the page is UTF-8, which is all that a start page can write.
+func weigh(ctx context.Context, e *engine.Engine, pageURL string, resp *engine.Response) weight {
 	mediaType, parameters, _ := mime.ParseMediaType(resp.Header.Get("content-type"))
 	if resp.Status != 200 || mediaType != "text/html" {
-		return 0
+		return weight{}
 	}
 	body, err := io.ReadAll(io.LimitReader(resp.Body, maxPage+1))
 	if err != nil || len(body) > maxPage || !utf8.Valid(body) {
-		return 0
+		return weight{}
 	}
 	page := scan(pageURL, body)
 	if charset := cmp.Or(parameters["charset"], page.charset, "utf-8"); !strings.EqualFold(charset, "utf-8") {
-		return 0
+		return weight{}
 	}
 
-	weight := int64(len(body)) / textRatio
-	for file := range page.files {
+	w := weight{known: 1 + int64(len(body))/textRatio}
+	for file, own := range page.files {
 		header, stored := storedHeader(ctx, e, file)
 		switch {
 		case stored && deflate.Compressible(header.Get("content-type")):
-			weight += header.Length() / textRatio
+			w.known += header.Length() / textRatio
 		case stored:
-			weight += header.Length()
+			w.known += header.Length()
+		case own:
+			w.guessed += usualFile
 		}
 	}
-	return weight
+	return w
 }
 
 // storedHeader returns the header of the node's fresh copy of a URL.
@@ -67,7 +91,8 @@ func storedHeader(ctx context.Context, e *engine.Engine, url string) (policy.Hea
 // A scannedPage is what a page's markup says.
 type scannedPage struct {
 	charset string
-	files   map[string]bool // by URL
+	// files has each file's URL, and whether that is at the page's own origin.
+	files map[string]bool
 }
 
 func scan(pageURL string, body []byte) scannedPage {
@@ -91,7 +116,7 @@ func scan(pageURL string, body []byte) scannedPage {
 		}
 		for _, reference := range filesOf(tag) {
 			if file, err := base.Parse(strings.TrimSpace(reference)); err == nil && reference != "" {
-				page.files[file.String()] = true
+				page.files[file.String()] = nethttp.SameOrigin(file, base)
 			}
 		}
 	}

@@ -1,7 +1,9 @@
 // Package surge decides whether a site is in a surge, in which newcomers load their first page from other visitors.
 //
-// A surge starts when the site's link is nearly full. It cannot end when the link has room again, since it is
+// A surge starts when the site's link is nearly full, or is about to be. It cannot end when the link has room again, since it is
 // the surge that makes the room. So it ends by demand: what the site would be sending without it.
+//
+// A [Detector] decides that. During a surge, a [Queue] has newcomers take turns.
 package surge
 
 import (
@@ -91,6 +93,14 @@ func (d *Detector) SetMode(mode Mode) {
 	defer d.mu.Unlock()
 	d.state.Mode = mode
 	d.decide(time.Now())
+}
+
+// Trip starts an automatic surge before the link is seen to be full.
+func (d *Detector) Trip() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.crowded, d.lastBusy = true, time.Now()
+	d.decide(d.lastBusy)
 }
 
 // Add takes the next sample.

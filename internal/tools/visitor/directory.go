@@ -76,7 +76,10 @@ func (s swarm) Withdraw(ctx context.Context, f *fmd.FMD) {
 // Witness implements [engine.Directory]. The node is not trusted with the query,
 // so it is sealed to each witness. Failing that, and among members, the node sees
 // one that has neither cookie nor body.
-func (s swarm) Witness(ctx context.Context, q *policy.Query) (f *fmd.FMD, err error) {
+func (s swarm) Witness(ctx context.Context, q *policy.Query, instead bool) (l wire.Listing, err error) {
+	if instead { // This model always fetches for itself.
+		return l, wire.ErrNoWitness
+	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	patience := 2 * max(s.site.Wait, nodeTimeout)
@@ -91,13 +94,13 @@ func (s swarm) Witness(ctx context.Context, q *policy.Query) (f *fmd.FMD, err er
 		case len(boxes) > 0:
 			m = &wire.Witness{Boxes: boxes, Key: q.Key}
 		case err != nil:
-			return nil, err
+			return l, err
 		case secret:
-			return nil, errInsecure
+			return l, errInsecure
 		}
 	}
-	err = s.ask(ctx, m, wire.Witnessed(&f, func() { silence.Reset(patience) }))
-	return f, err
+	err = s.ask(ctx, m, wire.Witnessed(&l.FMD, func() { silence.Reset(patience) }))
+	return l, err
 }
 
 // seal returns no boxes and no error if the platform cannot seal.
