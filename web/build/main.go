@@ -7,21 +7,17 @@
 package main
 
 import (
-	"bytes"
 	"crypto/sha256"
 	"encoding/base64"
 	"errors"
 	"fmt"
-	"io"
 	"log"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
 
-	"github.com/andybalholm/brotli"
 	"github.com/evanw/esbuild/pkg/api"
-	"github.com/klauspost/compress/gzip"
 )
 
 const root = "../.."
@@ -48,6 +44,7 @@ func build() error {
 		names:     map[string]any{},
 	}
 	b.define("FRONT", false)
+	b.define("IN_PAGE", false)
 	worker := b.bundle("src/engine/worker.ts", api.FormatIIFE)
 	worker = append([]byte("/*! Includes wasm_exec.js, copyright The Go Authors, under Go's BSD licence. */\n"), worker...)
 
@@ -58,7 +55,9 @@ func build() error {
 	b.define("ENGINE", engine)
 	b.define("ENGINE_SCRIPT", addVersioned(served, "engine.js", b.shim("src/engine/host.ts", api.FormatESModule)))
 	served["crowdcache-sw.js"] = b.shim("src/sw.ts", api.FormatIIFE)
+	b.define("IN_PAGE", true)
 	b.define("STANDALONE", addVersioned(served, "standalone.js", b.shim("src/standalone.ts", api.FormatESModule)))
+	b.define("IN_PAGE", false)
 	b.define("PROMPT", addVersioned(served, "prompt.js", b.shim("src/prompt.ts", api.FormatESModule)))
 	served["crowdcache.js"] = b.shim("src/loader.ts", api.FormatESModule)
 	module := map[string][]byte{"index.js": b.library("src/index.ts")}
@@ -81,29 +80,15 @@ func build() error {
 	if b.err != nil {
 		return b.err
 	}
+	compressed, err := compressAll(served)
+	if err != nil {
+		return err
+	}
 	return errors.Join(
 		replace("web/dist", module),
 		replace("internal/tools/demo/dist", demo),
-		replace("internal/swarm/web/dist", compressAll(served)),
+		replace("internal/swarm/web/dist", compressed),
 	)
-}
-
-// compressAll returns each file as NAME.br and NAME.gz, and prints their sizes.
-func compressAll(files map[string][]byte) map[string][]byte {
-	compressed := map[string][]byte{}
-	for name, data := range files {
-		br := compress(data, func(w io.Writer) io.WriteCloser {
-			return brotli.NewWriterOptions(w, brotli.WriterOptions{Quality: brotli.BestCompression, LGWin: 23})
-		})
-		gz := compress(data, func(w io.Writer) io.WriteCloser {
-			z, _ := gzip.NewWriterLevel(w, gzip.BestCompression) // The level is valid.
-			return z
-		})
-		compressed[name+".br"] = br
-		compressed[name+".gz"] = gz
-		fmt.Printf("%-34s %9d bytes, %8d gzip, %7d brotli\n", name, len(data), len(gz), len(br))
-	}
-	return compressed
 }
 
 // compileEngine turns inlining off, which saves 7% after brotli, except where the
@@ -147,14 +132,6 @@ func addVersioned(served map[string][]byte, name string, data []byte) file {
 func integrity(data []byte) string {
 	sum := sha256.Sum256(data)
 	return "sha256-" + base64.StdEncoding.EncodeToString(sum[:])
-}
-
-func compress(data []byte, writer func(io.Writer) io.WriteCloser) []byte {
-	var out bytes.Buffer
-	w := writer(&out)
-	_, _ = w.Write(data) // A buffer does not fail.
-	_ = w.Close()
-	return out.Bytes()
 }
 
 // replace leaves a folder with the given files and its README, and nothing older.

@@ -22,7 +22,7 @@ export function postMessage({ crowdcache: message }: { crowdcache: ToWorker }, [
     return;
   }
   port.postMessage({ type: "taken", run: "" } satisfies ToTab);
-  if (!serveTab(message, port, false)) return;
+  if (!serveTab(message, port)) return;
   siblings = new BroadcastChannel(`crowdcache/2/${site.name}`);
   siblings.onmessage = ({ data }: MessageEvent<News>) => hear(data);
   reports.share = (news) => siblings?.postMessage(news);

@@ -1,6 +1,6 @@
 /** A node's /crowdcache-sw.js, for a service worker to import: the reader, for all of a site's tabs. */
 
-import { calm, database, membership, neighbours, pages, reports, requests } from "./reader/parts.ts";
+import { calm, database, membership, pages, reports, requests, tabs } from "./reader/parts.ts";
 import { close, loaded, open } from "./reader/reader.ts";
 import { concerns, respond, writes } from "./reader/respond.ts";
 import { serveTab } from "./reader/session.ts";
@@ -41,7 +41,7 @@ self.addEventListener("message", (event) => {
   port.postMessage({ type: "taken", run } satisfies ToTab);
   const save = (saved: unknown): Promise<void> => database.save("config", saved);
   // A site file with a mistake must not leave the last good one to the worker's next start.
-  if (!serveTab(message, port, true)) void save(false);
+  if (!serveTab(message, port)) void save(false);
   else void calm.reached.then(() => loaded && save({ config: message.config, at: Date.now() }));
 });
 
@@ -69,8 +69,8 @@ queueMicrotask(() =>
     const { request } = event;
     // A worker that has just woken cannot yet tell its requests from the site's.
     const unknown = waking && (request.method === "GET" || (request.method === "POST" && request.mode !== "navigate"));
-    // A navigation with no route is held too, while neighbours send what the page uses.
-    if (unknown || (loaded && opensPage(request) && neighbours.open.length > 0)) event.respondWith(answer(event));
+    // A navigation with no route is held too, while other browsers send what the page uses.
+    if (unknown || (loaded && opensPage(request) && tabs.host)) event.respondWith(answer(event));
   }),
 );
 
@@ -78,7 +78,7 @@ async function answer(event: FetchEvent): Promise<Response> {
   const { request } = event;
   if (waking) await woken;
   if (!loaded) return fetch(request);
-  const pulling = opensPage(request) ? await pages.pull(request.url).catch(nothing) : undefined;
+  const pulling = opensPage(request) ? await pages.open(request.url).catch(nothing) : undefined;
   const response = await respond(request, { send: fetch, cookies, waitUntil: (done) => event.waitUntil(done) });
   if (FRONT) membership.noteResponse(request, response);
   // The old page has the channels, and lives for as long as the navigation is held.

@@ -279,3 +279,9 @@ export function receivedOverWebRtc(page) {
       .reduce((sum, { type, bytesReceived }) => sum + (type === "data-channel" ? bytesReceived : 0), 0);
   });
 }
+
+/** Resolves to one of a node's metrics that has no labels. */
+export async function metric({ admin }, name) {
+  const text = await (await fetch(`${admin}/metrics`)).text();
+  return Number(text.match(new RegExp(`^${name} (.+)`, "m"))[1]);
+}

@@ -63,7 +63,9 @@ test("plain images, scripts and fetch use the swarm, from the markup on a later 
   await listed(pages[0], "/c/b.svg");
   await pages[1].goto(`${rig.origin.url}/markup`);
   assert.equal(await pages[1].evaluate(() => document.images[0].naturalWidth), 7);
-  for (const path of ["/c/a", "/c/a.svg", "/c/a.js", "/c/b.svg"]) assert.equal(rig.origin.count(path), 2, path);
+  for (const path of ["/c/a", "/c/a.svg", "/c/a.js"]) assert.equal(rig.origin.count(path), 2, path);
+  // After three good responses, the witness fetches in the reader's place.
+  assert.equal(rig.origin.count("/c/b.svg"), 1);
 });
 
 test("ranges come from the chunks they need, and a video seeks", async (rig) => {

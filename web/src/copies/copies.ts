@@ -82,7 +82,7 @@ export class Copies {
     const at = clock.now();
     const key = await resourceKey(checks, keyedUrl(route, url));
     this.noteChange(key, at);
-    reports.share({ type: "changed", key, at });
+    if (IN_PAGE) reports.share({ type: "changed", key, at });
     await store.save(); // The page may be about to go.
   }
 

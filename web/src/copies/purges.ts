@@ -13,6 +13,8 @@ const mostLater = 256;
 const overlapMs = 5 * 60_000;
 /** For this long after a node was last heard, copies answer without waiting for one. */
 const latelyMs = 30_000;
+/** For this long, browsers go on serving each other. */
+const aloneMs = 10 * 60_000;
 
 interface Book {
   /** The latest purge of each target, in the order of hearing. */
@@ -31,8 +33,12 @@ export class Purges {
   #book: Book = { entries: new Map(), floor: 0, until: 0, heard: 0, heardWall: 0 };
   /** FMDs from before the floor that a node has listed since. */
   #cleared = new WeakSet<Fmd>();
-  /** Set once a node has told of the purges that were missed. Until then no other browser is believed or served. */
-  caughtUp = false;
+  #hasCaughtUp = false;
+
+  /** Whether a node has told of the purges that were missed, and not been lost for long. If not, no other browser is believed or served. */
+  get caughtUp(): boolean {
+    return this.#hasCaughtUp && Date.now() - this.#book.heardWall < aloneMs;
+  }
 
   /** Resolves to the site's time, if a node was heard lately. */
   async load(): Promise<number | undefined> {
@@ -64,14 +70,14 @@ export class Purges {
     if (genuine.includes(false)) throw new Error("invalid");
     if (isReply) {
       book.until = clock.now();
-      this.caughtUp = true;
+      this.#hasCaughtUp = true;
     }
     this.heard();
   }
 
   /** Notes that a node is there, which would have passed on any purge. */
   heard(): void {
-    if (!this.caughtUp) return;
+    if (!this.#hasCaughtUp) return;
     this.#book.heard = clock.now();
     this.#book.heardWall = Date.now();
     void database.save(this.#setting, this.#book);

@@ -18,6 +18,8 @@ export interface Fetched {
 /** A key that the swarm lacks. Without `fetched`, only a witness can get it. */
 export interface Miss extends Pick<Query, "asked" | "route" | "key" | "shared" | "pin"> {
   fetched: Fetched | undefined;
+  /** Set if this browser will fetch it, unless a witness does so in its place. */
+  instead: boolean | undefined;
   site: Pick<Site, "name" | "keys">;
   now: number;
   /** Whether this browser may upload, and whether its node takes compressed chunks. */
@@ -27,8 +29,8 @@ export interface Miss extends Pick<Query, "asked" | "route" | "key" | "shared" |
 
 /** What the engine does for the reader. */
 export interface Calls {
-  /** Returns when the copy is kept, or has to wait for the module to load, or will not be kept. */
-  publish(miss: Miss): void;
+  /** Returns when the copy is kept, or has to wait for the module to load, or will not be kept. With `instead`, it returns whether the witness has published. */
+  publish(miss: Miss): boolean | undefined;
   /** Warns of a mistake in the site file, of which the reader knows only a little. */
   explain(roughly: string): void;
   hash(input: { data: Bytes; bits: number }): Binary;

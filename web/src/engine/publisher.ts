@@ -37,14 +37,15 @@ export class Publisher {
   }
 
   /** Resolves when the copy is kept, or has to wait for the module to load, or will not be kept. */
-  async run(): Promise<void> {
-    const { fetched, uploads } = this.#miss;
+  async run(): Promise<boolean | undefined> {
+    const { fetched, uploads, instead } = this.#miss;
+    if (instead) return this.#askWitness().catch(() => false);
     const signed = uploads && Boolean(fetched?.headers.some(([name]) => name === "crowdcache-signature"));
     // The origin's signature makes a witness needless, unless others are waiting for the module to load.
     if (signed) void this.#reader.awaited().then(() => this.#fromWitness());
-    else if (await this.#fromWitness()) return;
+    else if (await this.#fromWitness()) return undefined;
     const body = await this.#reader.body();
-    void this.#fromHere(body, signed).catch(nothing);
+    return void this.#fromHere(body, signed).catch(nothing);
   }
 
   async #fromHere(body: Bytes | undefined, signed: boolean): Promise<void> {
@@ -58,14 +59,8 @@ export class Publisher {
 
   /** Resolves to whether a witness has published it. It is asked once. */
   #fromWitness(): Promise<boolean> {
-    const { route, pin, site } = this.#miss;
-    const ask = async (): Promise<boolean> => {
-      if (!route.members && site.keys.length === 0) return false;
-      const fmd = await askWitness(this.#miss, this.#reader, this.#module);
-      if (fmd && (await this.#reader.keep({ fmd, witnessed: true }))) return true;
-      throw new Error("the witness's FMD does not hold: compare its site file and clock with the site's");
-    };
-    this.#witnessed ??= ask().catch((error: unknown) => {
+    const { route, pin } = this.#miss;
+    this.#witnessed ??= this.#askWitness().catch((error: unknown) => {
       const reason = messageOf(error);
       const noNode = reason === "no-peers" || reason === "closed";
       if (!pin && !noNode) this.#page.warn(`nothing signs ${route.match}, so it is not shared: ${reason}`);
@@ -74,7 +69,14 @@ export class Publisher {
     return this.#witnessed;
   }
 
-  /** Resolves to whether it has been published. */
+  async #askWitness(): Promise<boolean> {
+    const { route, site } = this.#miss;
+    if (!route.members && site.keys.length === 0) return false;
+    const fmd = await askWitness(this.#miss, this.#reader, this.#module);
+    if (fmd && (await this.#reader.keep({ fmd, witnessed: true }))) return true;
+    throw new Error("the witness's FMD does not hold: compare its site file and clock with the site's");
+  }
+
   /** The Go module reads these by name, so none may be one that the build shortens. */
   #job(body: Bytes): object {
     const { asked, fetched, now, deflate } = this.#miss;
@@ -91,6 +93,7 @@ export class Publisher {
     return { ...response, request, compress: deflate, siteFile: siteFileOf(this.#page) };
   }
 
+  /** Resolves to whether it has been published. */
   async #throughModule(body: Bytes): Promise<boolean> {
     const { inline, handovers, metadata } = await this.#module.call<Publication>("publish", this.#job(body));
     const fmd = decodeFmd(metadata);

@@ -26,9 +26,9 @@ export async function askWitness(miss: Miss, reader: Services, module: Module): 
  * members, the node sees one that has neither cookie nor body.
  */
 async function requestFor(miss: Miss, reader: Services, module: Module): Promise<Outgoing> {
-  const { shared, route, key, site } = miss;
+  const { shared, route, key, site, instead } = miss;
   const headers = shared.headers.map(([name, value]) => ({ name, values: [value] }));
-  const open = { type: "witness", ...shared, headers } as const;
+  const open = { type: "witness", ...shared, headers, instead } as const;
   const secret = shared.body !== "" || headers.some(({ name }) => name === "cookie");
   if (route.members && !secret) return open;
 
@@ -43,7 +43,7 @@ async function requestFor(miss: Miss, reader: Services, module: Module): Promise
     sealed: await seal(toBytes(boxKey), encode(open)),
   }));
   const boxes = await Promise.all(sealing).catch(nothing);
-  if (boxes) return { type: "witness", boxes, key };
+  if (boxes) return { type: "witness", boxes, key, instead };
   if (secret) throw new Error("a query with a cookie or a body can only be sealed to a witness on an https page");
   return open;
 }

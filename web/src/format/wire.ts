@@ -47,13 +47,18 @@ export type Want = Value<typeof want>;
 export type Proof = Value<typeof proof>;
 export type Purge = Value<typeof purge>;
 
+export const browserAt = (id: string): Contact => ({ id, addrs: [], browser: true });
+
 /** Each message's type byte and fields. */
 const messages = {
   ack: [1, struct({})],
   refusal: [2, struct({ code: text })],
   handoverFmd: [3, struct({ listing })],
-  requestFmd: [4, struct({ want, chunks: int, deflate: bool })],
-  replyFmd: [5, struct({ listing, nearer: list(contact), unlisted: bool, leased: bool, following: int })],
+  requestFmd: [4, struct({ want, chunks: int, deflate: bool, hops: int, search: int })],
+  replyFmd: [
+    5,
+    struct({ listing, nearer: list(contact), unlisted: bool, leased: bool, following: int, instead: bool }),
+  ],
   requestChunk: [7, struct({ key: digest, first: int, ids: list(digest), replica: bool, route: int, deflate: bool })],
   replyChunk: [8, struct({ data: bytes, deflated: bytes })],
   announce: [9, struct({ key: digest, digest, made: int, signed: bool, addrs: list(text), gone: bool })],
@@ -61,11 +66,22 @@ const messages = {
   replyLease: [11, struct({ ruling: int, termMs: int, listing, waiting: int })],
   witness: [
     12,
-    struct({ method: text, url: text, headers: list(headerField), body: text, boxes: list(box), key: digest }),
+    struct({
+      method: text,
+      url: text,
+      headers: list(headerField),
+      body: text,
+      boxes: list(box),
+      key: digest,
+      instead: bool,
+    }),
   ],
   witnesses: [13, struct({ proofs: list(proof) })],
   relay: [14, struct({ from: contact, to: contact, message: bytes })],
-  hello: [15, struct({ holds: digest, seeks: digest, shares: bool, received: int })],
+  hello: [
+    15,
+    struct({ holds: digest, seeks: digest, shares: bool, received: int, pulls: bool, complaints: list(text) }),
+  ],
   welcome: [
     16,
     struct({ id: text, stunPort: int, nodes: list(text), neighbour: text, neighbours: list(text), version: int }),

@@ -1,4 +1,4 @@
-import { nothing, randomId } from "../shared/async.ts";
+import { deferred, nothing, randomId, within } from "../shared/async.ts";
 import type { ChannelMessage, ToReader } from "../shared/protocol.ts";
 import { farQueue, farSeconds, pipe } from "./frames.ts";
 
@@ -7,6 +7,8 @@ const capacity = 16;
 /** A connection that has been quiet this long gives way to a new one. */
 const idleMs = 2000;
 const openingMs = 10_000;
+/** How long a description waits for the address that STUN finds. Each candidate that misses it is a message of its own. */
+const gatherMs = 150;
 
 interface Signal {
   id: string;
@@ -82,12 +84,18 @@ export class Pool {
   }
 
   async #describe({ peer, pc }: Connection, id: string): Promise<void> {
+    const gathered = deferred();
+    pc.onicecandidate = ({ candidate }) => (!candidate || candidate.type === "srflx") && gathered.resolve();
     await pc.setLocalDescription();
+    await within(gatherMs, gathered.promise);
+    pc.onicecandidate = ({ candidate }) => candidate?.protocol === "udp" && this.#signal(peer, { id, candidate });
     this.#signal(peer, { id, description: pc.localDescription });
   }
 
   #signal(peer: string, signal: Signal): void {
-    this.#tell({ type: "signal", peer, payload: JSON.stringify(signal), offer: signal.description?.type === "offer" });
+    // The site pays for each signal, so what is optional is left out.
+    const payload = JSON.stringify(signal).replace(/ generation[^\\"]*/g, "");
+    this.#tell({ type: "signal", peer, payload, offer: signal.description?.type === "offer" });
   }
 
   #add(peer: string, id: string, port: MessagePort, opened?: () => void): Connection | undefined {
@@ -120,12 +128,6 @@ export class Pool {
       for (const { currentRoundTripTime } of (await pc.getStats()).values()) {
         if (currentRoundTripTime > farSeconds) channel.bufferedAmountLowThreshold = farQueue;
       }
-    };
-    // The site pays for each signal, so what is optional is left out. Two browsers cannot meet by TCP, as neither listens.
-    pc.onicecandidate = (event) => {
-      const { candidate: whole, sdpMid = null } = event.candidate ?? {};
-      const candidate = whole?.split(" generation")[0];
-      if (candidate && !/ tcp /i.test(candidate)) this.#signal(peer, { id, candidate: { candidate, sdpMid } });
     };
     pc.onconnectionstatechange = () => pc.connectionState === "failed" && close();
     setTimeout(() => connection.open || close(), openingMs);

@@ -9,6 +9,7 @@ import { deferred, within } from "../shared/async.ts";
 import type { Source } from "../shared/protocol.ts";
 import type { Piece } from "../swarm/chunks.ts";
 import { Download, type Found } from "../swarm/download.ts";
+import { maxObjectBytes } from "../swarm/page-run.ts";
 import { type Answer, pass } from "./answer.ts";
 import { checks, clock, copies, reports, site, store, uploads } from "./parts.ts";
 import { resume } from "./resume.ts";
@@ -62,7 +63,8 @@ export async function hit(query: Query, found: Found, from: Source, wait: Wait):
     abort.abort();
     download.close();
     ended.resolve();
-    if (keeps && gained) void uploads.announce(fmd.key);
+    // What a neighbour had, the next reader's neighbours will have too. So the node hears only of what it was asked for.
+    if (keeps && gained && (from !== "peer" || fmd.length > maxObjectBytes)) void uploads.announce(fmd.key);
   };
 
   const source = head.find((piece) => piece.source !== "local")?.source ?? (head.length > 0 ? "local" : from);

@@ -34,9 +34,8 @@ async function fromHttpCache(query: Query): Promise<void> {
 
   const body = new Uint8Array(await cached.arrayBuffer());
   const suits = async (fmd: Fmd): Promise<boolean> => !(await copies.objection(query, known, fmd));
-  const found =
-    (await search.amongNeighbours({ key }, 0, suits)) ??
-    (await search.atNode({ key, unsigned: route.members }, 0)).found;
+  const near = await search.amongNeighbours({ key }, 0, suits);
+  const found = near ?? (await search.atNode({ key, unsigned: route.members }, 0)).found;
   if (!found) await publish(query, undefined, { status: 200, headers: [], asked: 0 }, Promise.resolve(body));
-  else if (route.reshare && (await suits(found.fmd))) await adopt(query, found.fmd, body);
+  else if (route.reshare && (await suits(found.fmd))) await adopt(query, found.fmd, body, !near);
 }

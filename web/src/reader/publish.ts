@@ -10,13 +10,17 @@ import { clock, copies, node, purges, site, uploads } from "./parts.ts";
 /** A witness says twice a second that it is still at work. */
 const silenceMs = 10_000;
 
-/** Has the engine get a miss into the swarm. It resolves when no copy is about to be kept any longer. */
+/**
+ * Has the engine get a miss into the swarm. It resolves when no copy is about to be kept any longer. With `instead`,
+ * the witness is to fetch in this browser's place, and it resolves to true if that has published.
+ */
 export async function publish(
   query: Query,
   lease?: Lease,
   fetched?: Fetched,
   body?: Promise<Bytes | undefined>,
-): Promise<void> {
+  instead?: boolean,
+): Promise<unknown> {
   const { asked, route, key, shared, pin } = query;
   const services: Services = {
     ask: (request) =>
@@ -36,7 +40,7 @@ export async function publish(
       purges.clear(fmd);
       if (witnessed) lease?.end({});
       const bytes = fmd.status === fetched?.status && (await body);
-      if (bytes) await adopt(query, fmd, bytes, fetched?.asked);
+      if (bytes) await adopt(query, fmd, bytes, true, fetched?.asked);
       return true;
     },
     upload: async (message) => uploads.spend(message.length) && node.tell(message),
@@ -50,6 +54,7 @@ export async function publish(
     shared,
     pin,
     fetched,
+    instead,
     site,
     now: clock.now(),
     uploads: uploads.allowed,
@@ -58,12 +63,12 @@ export async function publish(
   const run = (): Promise<unknown> =>
     callEngine("publish", miss, ({ name, input }) => services[name as keyof Services](input as never));
   // The engine ends with its page. Then a waiter takes the lease over, or if there is none, the next page tries.
-  await run().catch(() => (lease ? lease.end({}) : run().catch(nothing)));
+  return run().catch(() => (lease ? lease.end({}) : run().catch(nothing)));
 }
 
 /** Keeps this browser's own bytes under a checked FMD, if they are its body. */
-export async function adopt({ route }: Query, fmd: Fmd, body: Bytes, asked = 0): Promise<void> {
+export async function adopt({ route }: Query, fmd: Fmd, body: Bytes, announces: boolean, asked = 0): Promise<void> {
   if (!(await copies.keepBody(fmd, body))) return;
   await copies.keep(fmd, route.serves, asked);
-  void uploads.announce(fmd.key);
+  if (announces) void uploads.announce(fmd.key);
 }

@@ -26,12 +26,12 @@ export class Reports {
 
   count(kind: keyof Stats["bytes"], bytes: number): void {
     this.bytes[kind] += bytes;
-    this.share({ type: "count", kind, bytes });
+    if (IN_PAGE) this.share({ type: "count", kind, bytes });
   }
 
   outcome(outcome: Outcome): void {
     this.#tell({ type: "outcome", outcome });
-    this.share({ type: "outcome", outcome });
+    if (IN_PAGE) this.share({ type: "outcome", outcome });
   }
 
   warn(message: string): void {

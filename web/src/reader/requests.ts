@@ -1,8 +1,9 @@
 import type { Known } from "../copies/copies.ts";
 import type { Binary } from "../format/bytes.ts";
-import type { Fmd } from "../format/fmd.ts";
+import { type Fmd, sameBody } from "../format/fmd.ts";
 import { routeId } from "../format/site.ts";
 import { maxRun } from "../format/wire.ts";
+import { isOwn } from "../http/describe.ts";
 import { freshInBrowser, staleIfError } from "../http/freshness.ts";
 import { match, type Query } from "../http/query.ts";
 import { deferred, messageOf, nothing, within } from "../shared/async.ts";
@@ -27,7 +28,9 @@ import {
   search,
   site,
   store,
+  tabs,
 } from "./parts.ts";
+import { publish } from "./publish.ts";
 import { informed } from "./reader.ts";
 import { Wait } from "./wait.ts";
 
@@ -41,6 +44,8 @@ interface Attempt {
   wait: Wait;
   /** A response in the HTTP cache that may not answer, but whose body may still be right. */
   cached?: Response | undefined;
+  /** The same of what came with the page, which has probably expired. */
+  pulled?: Found | undefined;
 }
 
 /** The way of a request: this browser, neighbours, the node, the origin. */
@@ -93,7 +98,7 @@ export class Requests {
       const cached = await httpCache.get(query);
       if (cached && (await httpCache.answers(query, cached, known.changed)))
         return { ...pass("browser-cache"), response: cached };
-      return this.#fromOthers({ ...attempt, cached });
+      return this.#fromOthers({ ...attempt, cached, pulled });
     });
   }
 
@@ -159,12 +164,12 @@ export class Requests {
 
   /** If the swarm has no answer, it resolves to the best reason why, and perhaps to the key's lease. */
   async #fromSwarm(attempt: Attempt): Promise<Answer | { reason: string; lease: Lease | undefined }> {
-    const { query, known, wait, cached } = attempt;
+    const { query, known, wait, cached, pulled } = attempt;
     const { key, route, pin } = query;
     let reason = known.miss;
     if (!checks.canVerify && !pin) return { reason: "no-engine", lease: undefined };
     // Chunks come with the FMD unless they are probably here already.
-    const eager = query.whole && !known.fmd && !cached;
+    const eager = query.whole && !known.fmd && !cached && !pulled;
 
     // A browser is no member, so a neighbour's unsigned FMD is good only with a pin.
     const unsigned = pin !== undefined && !route.members;
@@ -182,6 +187,9 @@ export class Requests {
       want = { ...want, route: 0 };
       const turn: Turn =
         located.found || !query.whole || query.asked.navigation ? located : await queue(want, located.arbiters, wait);
+      // A node in front has the site's responses by one fetch in any case.
+      const witnessFirst = turn.lease && located.instead && tabs.all[0] && !pin && !(FRONT && isOwn(query.asked.url));
+      if (witnessFirst && (await wait.for(publish(query, turn.lease, undefined, undefined, true)))) continue;
       if (!turn.found) return { reason: turn.miss ?? reason, lease: turn.lease };
 
       const answer = await this.#read(attempt, turn.found, "node");
@@ -195,10 +203,15 @@ export class Requests {
   }
 
   /** Answers from another peer's genuine FMD, or else resolves to the reason why not. */
-  async #read({ query, known, wait, cached }: Attempt, found: Found, from: "peer" | "node"): Promise<Answer | string> {
+  async #read(
+    { query, known, wait, cached, pulled }: Attempt,
+    found: Found,
+    from: "peer" | "node",
+  ): Promise<Answer | string> {
     const { fmd } = found;
     const objection = await copies.objection(query, known, fmd);
     if (objection) return objection;
+    if (pulled && sameBody(pulled.fmd, fmd)) return hit(query, { ...pulled, fmd }, "peer", wait);
     const body = fmd.length <= maxPageBytes && (await cached?.arrayBuffer().catch(nothing));
     if (body) await copies.keepBody(fmd, new Uint8Array(body));
     return hit(query, found, from, wait);

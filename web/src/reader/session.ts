@@ -20,8 +20,8 @@ import { close, informed, loaded, open } from "./reader.ts";
 import { writes } from "./respond.ts";
 import { Tab } from "./tabs.ts";
 
-/** Works for a tab until it goes. Only a service worker sees its `markup` load. Returns false if the site file has a mistake. */
-export function serveTab(hello: Hello, port: MessagePort, markup: boolean): boolean {
+/** Works for a tab until it goes. Only a service worker sees its markup load. Returns false if the site file has a mistake. */
+export function serveTab(hello: Hello, port: MessagePort): boolean {
   const { config, allowed } = hello;
   try {
     open(config);
@@ -38,9 +38,14 @@ export function serveTab(hello: Hello, port: MessagePort, markup: boolean): bool
   /** Finds neighbours for the page, and offers it to others. */
   const join = async (): Promise<void> => {
     if (!page || !tab.allowed.direct || !(await informed())) return;
-    await neighbours.seek(await pages.loaded(page.url, markup ? page.used : []));
+    const key = await pages.loaded(page.url, IN_PAGE ? [] : page.used);
+    // The files of a page that the reader did not see load are not ready until they have been offered.
+    const isReady = page.controlled || IN_PAGE || (FRONT && hello.starting);
+    await neighbours.seek(isReady ? key : undefined);
+    pages.held = key;
     await neighbours.settled();
-    if (markup && uploads.allowed) await Promise.all([page.url, ...page.used].map(offerUrl));
+    if (!IN_PAGE && uploads.allowed) await Promise.all([page.url, ...page.used].map(offerUrl));
+    if (!isReady) await node.greet({ holds: key });
   };
 
   const hear = async (message: ToReader): Promise<unknown> => {
@@ -52,7 +57,7 @@ export function serveTab(hello: Hello, port: MessagePort, markup: boolean): bool
       case "accept":
         return neighbours.add(tab, message.peer, message.port);
       case "hover":
-        return markup && pages.hover(message.url);
+        return !IN_PAGE && pages.hover(message.url);
       case "waited":
         return requests.waited(message.url, message.ms);
       case "sent":

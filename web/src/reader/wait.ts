@@ -3,6 +3,8 @@ import { within } from "../shared/async.ts";
 
 /** A little of a wait is left for the work of giving up. */
 const margin = 0.98;
+/** This browser gives up sooner still, by this share of waitMs. So browsers do not all turn to the origin together. */
+const early = Math.random() / 5;
 
 /** How long a request may still wait for the swarm before the origin is asked. */
 export class Wait {
@@ -12,7 +14,7 @@ export class Wait {
 
   constructor(site: Site, waitedMs = 0) {
     this.#site = site;
-    this.#start = performance.now() - waitedMs;
+    this.#start = performance.now() - waitedMs - early * site.waitMs;
     this.#ms = site.waitMs;
   }
 

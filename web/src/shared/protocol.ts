@@ -151,6 +151,8 @@ export const engineRoute = (node: string): object => ({ match: `${node}/v/*/engi
 declare global {
   /** Set by the build for the scripts of a node that stands in front. Other sites' visitors do not pay for that code. */
   const FRONT: boolean;
+  /** Set for the reader that runs in a page, and not in a service worker. */
+  const IN_PAGE: boolean;
 }
 
 /** Where a node that stands in front of a site is. */

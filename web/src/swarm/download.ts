@@ -94,7 +94,7 @@ export class Download {
     const unreached = new Set<string>();
     while (this.#lacks(run)) {
       const ranked = neighbours.rank(this.#found.holders).filter(({ id }) => !this.#failed.has(id));
-      const open = ranked.filter(({ id }) => neighbours.open.some((neighbour) => neighbour.id === id)).slice(0, lanes);
+      const open = ranked.filter(({ id }) => neighbours.linkTo(id)).slice(0, lanes);
       const holder = open[number % open.length] ?? ranked.find(({ id }) => !unreached.has(id)) ?? ranked[0];
       if (!holder) return;
 
@@ -109,7 +109,8 @@ export class Download {
       const from = run.pieces.indexOf(undefined);
       const count = run.pieces.lastIndexOf(undefined) + 1 - from;
       const request = this.#request(run, from, count);
-      const read = (next: Next): Promise<void> => this.#receive(run, from, count, link ? "peer" : "node", next);
+      const read = (next: Next): Promise<void> =>
+        this.#receive(run, from, count, link || !node.url ? "peer" : "node", next);
       try {
         if (link) await link.ask(request, patienceMs, read);
         else await node.ask(relay(holder, request), 2 * patienceMs, read);

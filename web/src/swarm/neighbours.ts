@@ -1,19 +1,21 @@
 import type { Binary } from "../format/bytes.ts";
-import type { Contact } from "../format/wire.ts";
-import { node, pages, search, site, tabs, uploads } from "../reader/parts.ts";
+import { browserAt, type Contact } from "../format/wire.ts";
+import { mesh, node, pages, search, site, tabs, uploads } from "../reader/parts.ts";
 import type { Tab } from "../reader/tabs.ts";
-import { messageOf, nothing, sleep, within } from "../shared/async.ts";
+import { messageOf, sleep, within } from "../shared/async.ts";
 import { Table } from "../shared/table.ts";
 import { channelOver } from "./conns.ts";
 import { failure, Link } from "./link.ts";
 import { relay } from "./node.ts";
 
 /** How many channels a browser opens unasked. */
-export const wantedNeighbours = 3;
+const wantedNeighbours = 3;
 /** How long a browser is left alone that was slow or out of reach, and one that lied. */
 const avoidMs = 60_000;
 const shunMs = 10 * 60_000;
-/** A browser that has lost all its neighbours seeks others after this long. */
+/** The most complaints that are kept for the node. */
+const maxComplaints = 8;
+/** A browser that has lost all its neighbours seeks others after this long. With no node, it does so at each loss. */
 const lonelyMs = 2000;
 
 /** Another browser, with a data channel to it. */
@@ -25,16 +27,17 @@ export interface Neighbour {
 interface Channel extends Neighbour {
   tab: Tab;
   isOpen: boolean;
-  /** Resolves when it has opened or failed, or is not worth waiting for any longer. */
-  opening: Promise<unknown>;
+  /** Resolves when it has opened or failed. */
+  opened: Promise<unknown>;
 }
 
 export class Neighbours {
   readonly #channels = new Set<Channel>();
   readonly #avoided = new Table<true>();
   readonly #liars = new Table<true>();
-  /** Candidates wait for their offer to arrive, or they could overtake it. */
-  readonly #offers = new Table<Promise<unknown>>();
+
+  /** The browsers that have failed to send a page since the node was last told. It then names them less often. */
+  readonly complaints: Binary[] = [];
 
   /** The channels that are open, to either side's use. */
   get count(): number {
@@ -52,22 +55,31 @@ export class Neighbours {
     const seeks = tabs.host && this.#channels.size < wantedNeighbours ? pages.current : undefined;
     if (!seeks && !holds) return;
     const welcome = await node.greet({ holds, seeks });
-    if (!welcome || !seeks) return;
+    if (!seeks) return;
     // A node knows only its own browsers. Others are found as holders of what the page used.
     const key = pages.listOf(seeks).at(-1);
-    const listed = key && welcome.neighbours.length === 0 ? await search.holders({ key }) : [];
-    for (const id of [
-      ...welcome.neighbours,
-      ...listed.flatMap(({ id, browser }) => (browser ? id : [])),
-      welcome.neighbour,
-    ]) {
+    const named = welcome?.neighbours ?? (await mesh.introductions());
+    for (const id of [...named, ...(key && !named[0] ? await search.browsers(key) : []), welcome?.neighbour]) {
       if (id && this.#channels.size < wantedNeighbours) this.#dial(id);
     }
   }
 
+  /** Resolves to browsers that hold a page, and have room to send it. */
+  async sendersOf(page: Binary): Promise<Binary[]> {
+    return (await node.greet({ seeks: page, pulls: true }))?.neighbours ?? search.browsers(page);
+  }
+
+  complain(id: Binary): void {
+    if (this.complaints.length < maxComplaints) this.complaints.push(id);
+  }
+
+  linkTo(id: Binary | undefined): Link | undefined {
+    return this.open.find((neighbour) => neighbour.id === id)?.link;
+  }
+
   /** Resolves when the channels that are opening have done so, or are late. */
   async settled(): Promise<void> {
-    await Promise.all([...this.#channels].map(({ opening }) => opening));
+    await within(site.waitMs / 4, Promise.all([...this.#channels].map(({ opened }) => opened)));
   }
 
   /** Puts holders in the order in which to ask them, and leaves out liars. Browsers come first, to spare the nodes. */
@@ -84,8 +96,8 @@ export class Neighbours {
   /** Resolves to a link to a browser, if one is open or opens within `ms`. */
   async reach(id: Binary, ms: number): Promise<Link | undefined> {
     const channel = this.#channelTo(id) ?? (ms > 0 ? this.#dial(id) : undefined);
-    if (channel && !channel.isOpen && ms > 0) await within(ms, channel.opening);
-    return channel?.isOpen && !this.#avoided.get(id) ? channel.link : undefined;
+    if (channel && !channel.isOpen && ms > 0) await within(ms, channel.opened);
+    return this.linkTo(id);
   }
 
   /** Takes note of how a request to a peer failed. */
@@ -112,14 +124,14 @@ export class Neighbours {
       // One that refuses at once may only be between two pages.
       if (!isOpen) this.avoid(id, Math.min(10 * (performance.now() - began), avoidMs));
     });
-    const channel: Channel = { id, link, tab, isOpen: false, opening: within(site.waitMs / 4, opened) };
+    const channel: Channel = { id, link, tab, isOpen: false, opened };
     this.#channels.add(channel);
     void link.closed.then(async () => {
-      const wasLast = this.#channels.delete(channel) && channel.isOpen && this.#channels.size === 0;
+      this.#channels.delete(channel);
+      if (!channel.isOpen || tab.gone) return;
       channel.isOpen = false;
-      if (!wasLast || tab.gone) return;
-      await sleep(lonelyMs);
-      if (this.#channels.size === 0) void this.seek();
+      if (node.url) await sleep(lonelyMs);
+      if (this.#channels.size === 0 || !node.url) void this.seek();
     });
     return channel;
   }
@@ -131,10 +143,8 @@ export class Neighbours {
 
   /** Passes a tab's WebRTC description or candidate to another browser. */
   async signal(tab: Tab, id: Binary, payload: string, isOffer: boolean): Promise<void> {
-    const send = (): Promise<unknown> => node.call(relay({ id, browser: true }, { type: "signal", payload }), "ack");
-    const sent = isOffer ? send() : Promise.resolve(this.#offers.get(id)).then(send);
-    if (isOffer) this.#offers.set(id, sent, avoidMs);
-    await sent.catch(() => isOffer && tab.tell({ type: "refused", peer: id })).catch(nothing);
+    const sent = node.call(relay(browserAt(id), { type: "signal", payload }), "ack");
+    await sent.catch(() => isOffer && tab.tell({ type: "refused", peer: id }));
   }
 
   /** Passes another browser's signal to the tabs. It throws if this browser takes no channel from that one. */

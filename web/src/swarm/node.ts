@@ -1,6 +1,20 @@
 import type { Binary, Bytes } from "../format/bytes.ts";
+import type { Given } from "../format/codec.ts";
 import { decode, encode, type Message, type Outgoing, type Type } from "../format/wire.ts";
-import { clock, config, firstPage, meter, neighbours, purges, reports, site, uploads } from "../reader/parts.ts";
+import {
+  clock,
+  config,
+  firstPage,
+  mesh,
+  meter,
+  neighbours,
+  pages,
+  purges,
+  reports,
+  site,
+  tabs,
+  uploads,
+} from "../reader/parts.ts";
 import { deferred, messageOf, nothing, Semaphore, sleep, within } from "../shared/async.ts";
 import { type Opening, socketTo } from "./conns.ts";
 import { failure, Link, type Next, type Reply } from "./link.ts";
@@ -47,9 +61,9 @@ export class Node {
       if (dialled) await this.#attach(...dialled);
       else reports.warn("no node answers, or the CSP's connect-src blocks it");
       this.#settle(null);
-      // After one that worked, the next is tried at once.
       if (performance.now() - began > minBackoffMs) backoffMs = minBackoffMs / 2;
-      else await sleep(backoffMs);
+      // A node's browsers all lose it together, and must not all come back together.
+      await sleep(2 * Math.random() * backoffMs);
     }
   }
 
@@ -61,8 +75,9 @@ export class Node {
   async ask<T>(request: Outgoing | Bytes, silenceMs: number, read: (next: Next) => Promise<T>): Promise<T> {
     // A start page's signals need not wait for the node's welcome.
     await (FRONT && "to" in request ? Promise.race([this.tried, firstPage.linked.promise]) : this.tried);
-    if (!this.#link) throw new Error("no-peers");
-    return this.#link.ask(request, silenceMs, read).catch((error: unknown) => {
+    const link = this.#link ?? ("to" in request && mesh.toward(request.to?.id));
+    if (!link) throw new Error("no-peers");
+    return link.ask(request, silenceMs, read).catch((error: unknown) => {
       if (messageOf(error) === failure.silent) this.#doubt.resolve();
       throw error;
     });
@@ -78,16 +93,17 @@ export class Node {
   }
 
   /** Says whether this browser shares, and may name a page that it holds, or seeks neighbours for. */
-  greet(pages: { holds?: Binary | undefined; seeks?: Binary | undefined }): Promise<Message<"welcome"> | undefined> {
-    return this.tried.then(() => this.#link && this.#greet(this.#link, pages)).catch(nothing);
+  greet(about: Given<Message<"hello">>): Promise<Message<"welcome"> | undefined> {
+    return this.tried.then(() => this.#link && this.#greet(this.#link, about)).catch(nothing);
   }
 
-  #greet(link: Link, pages = {}): Promise<Message<"welcome">> {
+  #greet(link: Link, about = {}): Promise<Message<"welcome">> {
     return this.#greeting.run(async () => {
       const hello = {
         type: "hello",
-        ...pages,
+        ...about,
         shares: uploads.shares,
+        complaints: neighbours.complaints.splice(0),
         ...(FRONT && { received: meter.take() }),
       } as const;
       const welcome = await link.call(hello, "welcome", timeoutMs);
@@ -127,7 +143,7 @@ export class Node {
 
   /** Resolves when the node is lost. */
   async #attach(url: string, conn: Opening): Promise<void> {
-    const link = new Link(conn, (request, reply) => this.#serve(request, reply));
+    const link = new Link(conn, (request, reply) => this.serve(request, reply));
     if (FRONT) {
       this.#link = link;
       firstPage.linked.resolve();
@@ -138,13 +154,15 @@ export class Node {
       this.stunPort = welcome.stunPort;
       this.inflates = welcome.version >= 2;
       this.#settle(url);
-      void neighbours.seek();
+      void neighbours.seek(pages.held);
       for (let beat = 0; !this.#stopped; beat++) {
         // A browser has a new ID at each node, so it starts by announcing afresh.
         if (beat % beatsPerRenewal === 0) void uploads.announceAll();
         if (beat % beatsPerRenewal === beatsPerRenewal - 1) await this.#catchUp(link);
         this.#doubt = deferred();
         await within(heartbeatMs, Promise.race([this.#doubt.promise, link.closed]));
+        // A worker that has no tab is about to be stopped.
+        if (link.open && !tabs.all[0]) continue;
         await this.#greet(link);
         purges.heard();
       }
@@ -172,7 +190,8 @@ export class Node {
     this.#learned = [...new Set([...urls, ...this.#learned])].slice(0, maxLearned);
   }
 
-  async #serve(request: Message, reply: Reply): Promise<void> {
+  /** Answers the node, or a request that has been relayed. */
+  async serve(request: Message, reply: Reply): Promise<void> {
     const relayed = request.type === "relay" ? decode(request.message) : undefined;
     if (request.type === "relay" && relayed?.type === "requestChunk") {
       // A node that knows no compression would drop the compressed bytes.

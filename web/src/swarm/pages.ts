@@ -2,7 +2,18 @@ import type { Binary } from "../format/bytes.ts";
 import { canonicalUrl, keyOf } from "../format/digest.ts";
 import { fresh } from "../format/fmd.ts";
 import { firstMatch, keyedUrl, routeOf } from "../format/site.ts";
-import { checks, clock, database, membership, neighbours, purges, site, store } from "../reader/parts.ts";
+import {
+  checks,
+  clock,
+  database,
+  firstPage,
+  membership,
+  neighbours,
+  purges,
+  site,
+  store,
+  tabs,
+} from "../reader/parts.ts";
 import { trim } from "../shared/table.ts";
 import type { Found } from "./download.ts";
 import { maxPageBytes, maxPageKeys, PageRun } from "./page-run.ts";
@@ -15,6 +26,8 @@ const runMs = 60_000;
 /** A key of which there is no copy is taken to be in the HTTP cache for this long after a page used it. */
 const cachedMs = 10 * 60_000;
 const maxExcept = 512;
+/** How many times the node is asked for senders of a page that is being opened. */
+const maxRetries = 2;
 
 /** The keys that a page used up to its load event, its own first. */
 interface List {
@@ -31,6 +44,8 @@ export class Pages {
   #hovered: PageRun | undefined;
   /** The key of the page that loaded last. */
   current: Binary | undefined;
+  /** The same, once it is ready to be sent to others. */
+  held: Binary | undefined;
 
   async load(): Promise<void> {
     this.#lists = (await database.get("settings", this.#setting)) ?? this.#lists;
@@ -38,6 +53,10 @@ export class Pages {
 
   listOf(page: Binary): Binary[] {
     return this.#lists.get(page)?.keys ?? [];
+  }
+
+  uses(key: Binary): boolean {
+    return [...this.#lists.values()].some(({ keys }) => keys.includes(key));
   }
 
   /** Remembers what a page used. Only keys of a bare URL are listed, with no cookie, header or body in them. */
@@ -60,27 +79,38 @@ export class Pages {
 
   /** Starts to pull a page that the visitor may be about to open. One is pulled at a time. */
   async hover(url: string): Promise<void> {
-    const run = await this.pull(url, this.#hoverRoom);
+    const run = await this.#pull(url, this.#hoverRoom);
     if (!run || run === this.#hovered) return;
     this.#hovered = run;
     await run.done;
     this.#hoverRoom -= run.bytes;
   }
 
-  /** Resolves to the run that is pulling a page, or has. There is none if no neighbour could add anything. */
-  async pull(url: string, room = maxPageBytes): Promise<PageRun | undefined> {
-    if (this.#bypassed(url) || (FRONT && membership.isMember)) return undefined;
-    const page = await this.keyOf(url);
-    if (this.#runs.has(page) || room <= 0 || neighbours.open.length === 0 || !purges.caughtUp)
-      return this.#runs.get(page);
-    const except = await this.#held();
-    if (this.#runs.has(page) || this.#lists.get(page)?.keys.every((key) => except.has(key)))
-      return this.#runs.get(page);
+  /** Pulls a page that is being opened: from neighbours or the given senders, and then from any that the node names. */
+  async open(url: string, senders?: Binary[], ms?: number): Promise<PageRun | undefined> {
+    return this.#pull(url, maxPageBytes, maxRetries, senders, ms);
+  }
 
-    const run = new PageRun(page, except, room);
-    for (const [other, earlier] of this.#runs) {
-      earlier.stop();
-      if (earlier.cutShort) this.#runs.delete(other);
+  /** Resolves to the run that is pulling a page, or has. There is none if no other browser could add anything. */
+  async #pull(
+    url: string,
+    room: number,
+    retries = 0,
+    senders = neighbours.open.map(({ id }) => id),
+    ms = FRONT && firstPage.inSurge ? site.waitMs : site.waitMs / 2,
+  ): Promise<PageRun | undefined> {
+    if (this.#bypassed(url) || (FRONT && membership.isMember) || !tabs.host || !purges.caughtUp) return undefined;
+    const [page, except] = await Promise.all([this.keyOf(url), this.#held()]);
+    const earlier = this.#runs.get(page);
+    if (earlier) earlier.retries ||= retries;
+    const isUseful = earlier && (earlier.complete || !earlier.over);
+    if (isUseful || room <= 0 || this.#lists.get(page)?.keys.every((key) => except.has(key))) return earlier;
+
+    const run = new PageRun(page, except, room, senders, ms);
+    run.retries = retries;
+    for (const [key, other] of this.#runs) {
+      other.stop();
+      if (!other.complete) this.#runs.delete(key);
     }
     trim(this.#runs.set(page, run), maxRuns);
     setTimeout(() => this.#runs.get(page) === run && this.#runs.delete(page), runMs);

@@ -1,7 +1,15 @@
 import type { Binary, Bytes } from "../format/bytes.ts";
 import { type Fmd, sameBody } from "../format/fmd.ts";
-import { type Contact, type Listing, type Message, maxContacts, type Outgoing, type Want } from "../format/wire.ts";
-import { checks, copies, neighbours, node, purges, site, tabs } from "../reader/parts.ts";
+import {
+  browserAt,
+  type Contact,
+  type Listing,
+  type Message,
+  maxContacts,
+  type Outgoing,
+  type Want,
+} from "../format/wire.ts";
+import { checks, copies, mesh, neighbours, node, purges, site, tabs } from "../reader/parts.ts";
 import { nothing } from "../shared/async.ts";
 import type { Source } from "../shared/protocol.ts";
 import { firstChunks, inflates } from "./chunks.ts";
@@ -18,6 +26,8 @@ export type Wanted = Pick<Want, "key"> & Partial<Want>;
 export interface Located {
   found: Found | undefined;
   arbiters: Contact[];
+  /** Set if a witness would fetch the key in this browser's place. */
+  instead?: boolean;
 }
 
 /** Finds FMDs, and checks their signatures and any chunks that come with them. */
@@ -54,12 +64,14 @@ export class Search {
     return found;
   }
 
-  /** Has the node walk the DHT. It may send the first chunks itself. */
-  atNode(want: Wanted, chunks: number): Promise<Located> {
+  /** Has the node walk the DHT. It may send the first chunks itself. With no node, neighbours search. */
+  async atNode(want: Wanted, chunks: number): Promise<Located> {
+    const found = node.url ? undefined : await mesh.find(want).catch(nothing);
+    if (found) return { found, arbiters: [] };
     return node.ask(request({ ...want, direct: Boolean(tabs.host) }, chunks), site.waitMs, async (next) => {
       const reply = await next(["replyFmd"]);
       const found = await this.listed(reply.listing, await this.#first(reply, next));
-      return { found, arbiters: reply.nearer.slice(0, maxContacts) };
+      return { found, arbiters: reply.nearer.slice(0, maxContacts), instead: reply.instead };
     });
   }
 
@@ -76,11 +88,16 @@ export class Search {
     return (await this.atNode(want, 0).catch(nothing))?.found?.holders ?? [];
   }
 
+  /** Resolves to the IDs of those that are browsers. */
+  async browsers(key: Binary): Promise<Binary[]> {
+    return (await this.holders({ key })).flatMap(({ id, browser }) => (browser ? id : []));
+  }
+
   async #askNeighbour({ id, link }: Neighbour, want: Wanted, chunks: number): Promise<Found | undefined> {
     const read = async (next: Next): Promise<Found | undefined> => {
       const reply = await next(["replyFmd"], site.waitMs / 10);
       if (reply.following > chunks) throw new Error(failure.corrupt);
-      const listing = { ...reply.listing, holders: [{ id, addrs: [], browser: true }] };
+      const listing = { ...reply.listing, holders: [browserAt(id)] };
       return this.#check(listing, await this.#first(reply, next), "peer");
     };
     return link

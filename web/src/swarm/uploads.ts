@@ -1,7 +1,7 @@
 import type { Binary, Bytes } from "../format/bytes.ts";
 import { type Fmd, fresh } from "../format/fmd.ts";
 import { type Message, maxRun } from "../format/wire.ts";
-import { allowance, calm, clock, node, pages, purges, reports, site, store, tabs } from "../reader/parts.ts";
+import { allowance, calm, clock, mesh, node, pages, purges, reports, site, store, tabs } from "../reader/parts.ts";
 import { Semaphore, sleep } from "../shared/async.ts";
 import { Table } from "../shared/table.ts";
 import { deflated } from "./chunks.ts";
@@ -10,8 +10,10 @@ import { exceptLength, maxObjectBytes, maxPageBytes } from "./page-run.ts";
 
 /** How long a reader may pause within one serve. */
 const ticketMs = 60_000;
+/** How long past its expiry a copy's chunks are still given. A reader can use them only under a fresh FMD of the same body. */
+const staleMs = 10 * 60_000;
 /** Between two pages there is a moment with no tab, which is no reason to withdraw. */
-const graceMs = 2000;
+const betweenPagesMs = 2000;
 
 /** Lists this browser as a holder, and serves its copies to others. */
 export class Uploads {
@@ -37,15 +39,16 @@ export class Uploads {
 
   /** Lists this browser or unlists it, if `allowed` has changed. */
   async review(): Promise<void> {
-    if (tabs.all.length === 0) await sleep(graceMs);
+    if (tabs.all.length === 0) await sleep(betweenPagesMs);
     if (this.allowed === this.#listed) return;
     this.#listed = this.allowed;
     await (this.allowed ? this.announceAll() : node.tell({ type: "announce", gone: true }));
   }
 
+  /** A page's files are left out, as the node knows who holds the page. */
   async announceAll(): Promise<void> {
     this.#listed = this.allowed;
-    if (this.allowed) await Promise.all(store.recent.map((key) => this.announce(key)));
+    if (this.allowed) await Promise.all(store.recent.map((key) => pages.uses(key) || this.announce(key)));
   }
 
   /** Lists this browser as a holder of a key, if it is one. */
@@ -69,17 +72,22 @@ export class Uploads {
   async serve(reader: Binary, request: Message, reply: Reply): Promise<void> {
     if (request.type === "requestChunk") return this.#serveChunks(reader, request, reply);
     if (request.type === "requestPage") return this.#servePage(reader, request, reply);
-    if (request.type !== "requestFmd") throw new Error("unsupported");
-    const fmd = await this.#offer(request.want.key);
-    if (!fmd || (!fmd.signer && !request.want.unsigned)) throw new Error("unknown");
+    const fmd = request.type === "requestFmd" && (await this.#offer(request.want.key));
+    if (!fmd || (!fmd.signer && !request.want.unsigned)) return mesh.serve(reader, request, reply);
     await this.#serveObject(reader, fmd, Math.min(request.chunks, maxRun), request.deflate, reply);
   }
 
+  /** Sends a chunk in one of its two forms, if the allowance has room. */
+  async sendChunk(data: Bytes | undefined, deflated: Bytes | undefined, reply: Reply): Promise<void> {
+    if (!this.spend((data?.length ?? 0) + (deflated?.length ?? 0))) throw new Error("busy");
+    await reply({ type: "replyChunk", data, deflated });
+  }
+
   /** Resolves to the FMD of a key's object if this browser has all of it, and may give it out. */
-  async #offer(key: Binary): Promise<Fmd | undefined> {
+  async #offer(key: Binary, graceMs = 0): Promise<Fmd | undefined> {
     const { fmd, serves = 0 } = (this.allowed && purges.caughtUp && (await store.get(key))) || {};
-    if (!fmd || serves <= 0 || !fresh(fmd, clock.now()) || (fmd.signer && !site.keys.includes(fmd.signer)))
-      return undefined;
+    const usable = fmd && serves > 0 && fresh({ ...fmd, expires: fmd.expires + graceMs }, clock.now());
+    if (!usable || (fmd.signer && !site.keys.includes(fmd.signer))) return undefined;
     return !purges.doubts(fmd) && !(await purges.covers(fmd)) && (await store.has(fmd)) ? fmd : undefined;
   }
 
@@ -104,7 +112,7 @@ export class Uploads {
 
   async #servePage(reader: Binary, request: Message<"requestPage">, reply: Reply): Promise<void> {
     const used = pages.listOf(request.page);
-    const offers = await Promise.all(used.map((key) => this.#offer(key)));
+    const offers = await Promise.all(used.map((key) => this.#offer(key, staleMs)));
     const fmds = offers.flatMap((fmd) => (fmd?.signer && fmd.length <= maxObjectBytes ? fmd : []));
     if (fmds.length === 0) throw new Error("unknown");
     await reply({ type: "page", keys: fmds.map(({ key }) => key) });
@@ -128,8 +136,7 @@ export class Uploads {
     };
     for (const [data, short] of await Promise.all(ids.map(prepare))) {
       if (!data) throw new Error("unknown");
-      if (!this.spend((short ?? data).length)) throw new Error("busy");
-      await reply(short ? { type: "replyChunk", deflated: short } : { type: "replyChunk", data });
+      await this.sendChunk(short ? undefined : data, short, reply);
     }
   }
 
@@ -140,11 +147,11 @@ export class Uploads {
     return this.#admitting.run(async () => {
       let left = this.#tickets.get(ticket) ?? 0;
       if (left < chunks) {
-        const record = (await this.#offer(key)) && (await store.get(key));
+        const record = (await this.#offer(key, staleMs)) && (await store.get(key));
         if (!record) return false;
         store.put({ ...record, serves: record.serves - 1 });
         store.used(key);
-        if (record.serves === 1) void node.tell({ type: "announce", key, gone: true });
+        if (record.serves === 1 && !pages.uses(key)) void node.tell({ type: "announce", key, gone: true });
         left += fmd.ids.length;
       }
       this.#tickets.set(ticket, left - chunks, ticketMs);
