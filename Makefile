@@ -39,11 +39,14 @@ test: test-go test-emulator test-sql test-browser
 
 # These tests mostly wait, so more packages run at once than a small machine has cores.
 test-go: $(SHIM)
-	CGO_ENABLED=1 go test -race -p 4 -timeout 8m $$(go list ./... | grep -v /internal/tools/emulator)
+	CGO_ENABLED=1 go test -race -p 4 -timeout 8m $$(go list ./... | grep -Ev '/internal/tools/(emulator|crowd)')
 
 # Its crowds fill every core, and would starve the tests that run in real time.
-test-emulator:
+# Under the race detector the crowd scenario is ten times slower, so only one of its tests has that.
+test-emulator: $(SHIM)
 	CGO_ENABLED=1 go test -race -timeout 8m ./internal/tools/emulator
+	CGO_ENABLED=1 go test -race -timeout 8m -run Liars ./internal/tools/crowd
+	CGO_ENABLED=1 go test -timeout 8m ./internal/tools/crowd/...
 
 test-sql:
 	web/test/install initdb

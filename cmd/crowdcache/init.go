@@ -13,6 +13,7 @@ import (
 
 	"github.com/crowdcache/crowdcache"
 	"github.com/crowdcache/crowdcache/internal/disk/keyfile"
+	"github.com/crowdcache/crowdcache/internal/tools/sitefile"
 )
 
 type initCmd struct {
@@ -21,28 +22,6 @@ type initCmd struct {
 	Dir  string `default:"." placeholder:"DIR" help:"Where to write the three files (default: here). Keep it out of the site's public folder, as one is the private key."`
 
 	site, node *url.URL
-}
-
-const siteTemplate = `{
-  "site": %q,
-  "keys": [%q],
-  "nodes": [%q],
-  "consent": "ask",
-  "waitMs": 3000,
-  "routes": [
-%s
-  ]
-}
-`
-
-// staticRoutes covers the files that are the same for everybody. A page or an API may
-// differ for a visitor who is logged in without saying so, and is the owner's to add.
-func staticRoutes(origin string) string {
-	var routes []string
-	for extension := range strings.FieldsSeq("js mjs css wasm png jpg jpeg gif webp avif svg woff2 mp3 mp4 webm") {
-		routes = append(routes, fmt.Sprintf(`    {"match": %q}`, origin+"/*."+extension))
-	}
-	return strings.Join(routes, ",\n")
 }
 
 const instructions = `Wrote %[1]s (keep it secret), %[2]s and %[3]s.
@@ -103,8 +82,8 @@ func (i *initCmd) Run(c console) error {
 		mode    os.FileMode
 	}{
 		{filepath.Join(i.Dir, "site.key"), keyText, 0o600},
-		{filepath.Join(i.Dir, "crowdcache.json"), fmt.Appendf(nil, siteTemplate, host, crowdcache.PublicKey(key), node, staticRoutes(origin)), 0o644},
-		{filepath.Join(i.Dir, "crowdcache-sw.js"), fmt.Appendf(nil, "importScripts(%q);\n", node+"/crowdcache-sw.js"), 0o644},
+		{filepath.Join(i.Dir, "crowdcache.json"), sitefile.Tag(origin, crowdcache.PublicKey(key), node), 0o644},
+		{filepath.Join(i.Dir, "crowdcache-sw.js"), sitefile.Worker(node), 0o644},
 	}
 	for _, f := range files {
 		if _, err := os.Lstat(f.path); err == nil {

@@ -29,7 +29,7 @@ const (
 // frontFlags are those that "peer --upstream" and "front" share.
 type frontFlags struct {
 	Surge          string    `group:"In front of a site" enum:"auto,always,never," default:"" placeholder:"MODE" help:"When newcomers load their first page from other visitors: auto (the default) as the link fills, always, or never."`
-	Uplink         linkRate  `group:"In front of a site" default:"100Mbit" placeholder:"RATE" help:"What the site's link carries, for --surge auto (default 100Mbit)."`
+	Uplink         linkRate  `group:"In front of a site" placeholder:"RATE" help:"What the site's link carries. It says when a surge starts, and how fast newcomers are let in. The default is a guess of 100Mbit."`
 	TrustedProxy   []network `group:"In front of a site" placeholder:"CIDR" help:"A proxy or load balancer whose X-Forwarded-For counts. Repeatable."`
 	Redirect       hostPort  `group:"In front of a site" placeholder:"HOST:PORT" help:"Redirect plain HTTP from here to the site's https URL."`
 	AccessLog      string    `group:"In front of a site" placeholder:"FILE" help:"Append a line for each request to this file, or with - to standard output. SIGHUP opens it again."`

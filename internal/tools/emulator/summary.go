@@ -10,7 +10,7 @@ import (
 )
 
 // A Table has a row of headings, and then rows that each start with their name.
-type Table [][]string
+type Table = [][]string
 
 // Summary returns the figures for people.
 func (r *Result) Summary() Table {

@@ -1,5 +1,8 @@
 // Package memnet is a network in memory, with delay, bandwidth and loss. Its hosts
 // stand in for libp2p's transports and nothing more: what runs on them is real.
+//
+// A [Machine]'s uplink is an endless queue, which is cheap and suits links that have room. A [Line]
+// is for links that fill.
 package memnet
 
 import (
@@ -131,9 +134,12 @@ func (l *lane) send(data []byte, end error) {
 		if end == nil {
 			l.to.received.Add(1)
 		}
-		s := segment{data, end, l.from.arrival(l.to, len(data))}
-		l.change(func() { l.segments = append(l.segments, s) })
+		l.push(segment{data, end, l.from.arrival(l.to, len(data))})
 	}
+}
+
+func (l *lane) push(s segment) {
+	l.change(func() { l.segments = append(l.segments, s) })
 }
 
 func (l *lane) receive() ([]byte, error) {

@@ -1,13 +1,13 @@
-package main
+package sitefile
 
 import (
 	"fmt"
 	"strings"
 )
 
-// frontSiteTemplate is the site file for an app of which nothing is known. Any cookie may be a login,
+// frontTemplate is the site file for an app of which nothing is known. Any cookie may be a login,
 // so a request that has one passes untouched, unless the cookie is known to be somebody else's.
-const frontSiteTemplate = `{
+const frontTemplate = `{
   "site": %q,
   "keys": [%q],
   "consent": "ask",
@@ -32,10 +32,10 @@ const analyticsCookies = `_ga _ga_* _gid _gat* _gac_* _gcl_* __utm* __gads __gpi
 // campaignParameters say where a visitor came from. Some differ for every click.
 const campaignParameters = `utm_* fbclid gclid gbraid wbraid dclid msclkid twclid ttclid igshid mc_cid mc_eid _ga _gl`
 
-// frontSiteFile takes the site's canonical URL, which ends in a slash.
-func frontSiteFile(origin, publicKey string) []byte {
+// Front returns the file for a node in front. It takes the site's canonical URL, which ends in a slash.
+func Front(origin, publicKey string) []byte {
 	_, name, _ := strings.Cut(strings.TrimSuffix(origin, "/"), "://")
-	return fmt.Appendf(nil, frontSiteTemplate, name, publicKey, origin+"*", quoteEach(analyticsCookies), quoteEach(campaignParameters))
+	return fmt.Appendf(nil, frontTemplate, name, publicKey, origin+"*", quoteEach(analyticsCookies), quoteEach(campaignParameters))
 }
 
 func quoteEach(words string) string { return `"` + strings.Join(strings.Fields(words), `", "`) + `"` }
