@@ -51,7 +51,7 @@ func writeFile(t testing.TB, name, content string) string {
 
 func TestEveryFlagHasHelpAVariableAndAPlaceInTheManual(t *testing.T) {
 	var manual []byte
-	for _, page := range []string{"configuration", "emulator", "plan"} {
+	for _, page := range []string{"configuration", "crowd", "emulator", "plan"} {
 		text, err := os.ReadFile("../../docs/" + page + ".md")
 		swarmtest.Must(t, err)
 		manual = append(manual, text...)
@@ -134,6 +134,13 @@ func TestMistakesNameTheFlagAndTheFix(t *testing.T) {
 		"purge --site SITE --key KEY /a":                             `"/a" is not an http or https URL; write`,
 		"purge --site SITE --key KEY --tag a":                        `does not list this key`,
 		"emulate --scenario purge --url http://127.0.0.1:1/":         `its own origin; drop --url`,
+		"emulate --highest":                                          `--highest.* crowd`,
+		"emulate --scenario crowd --variants front,cdn":              `--variants: "cdn" is unknown or repeated; list any of plain, tag, front`,
+		"emulate --scenario crowd --liars 20":                        `--liars: write a share from 0 to 1`,
+		"emulate --scenario crowd --uplink 100":                      `--uplink: "100" is not a rate`,
+		"emulate --scenario crowd --har SITE --files 3":              `--files and --lifetime are of the made-up page; drop`,
+		"emulate --scenario crowd --har missing.har":                 `--har: .*missing.har`,
+		"emulate --scenario crowd --serves 3":                        `--serves`,
 		"keygen --out KEY":                                           `--out: .* exists \(its public key is ed25519:\S+\); name a new file`,
 	} {
 		if got := invoke(t, strings.Fields(names.Replace(line))...); got.code == 0 || got.out != "" || !regexp.MustCompile(want).MatchString(got.err) {
@@ -157,6 +164,18 @@ func TestKeygen(t *testing.T) {
 		if secret, err := keyfile.ReadSwarm(file); len(secret) != 32 {
 			t.Errorf("%s holds %x, %v", file, secret, err)
 		}
+	}
+}
+
+func TestEmulateCrowdOpensWithItsSentence(t *testing.T) {
+	report := filepath.Join(t.TempDir(), "report.html")
+	got := invoke(t, append(strings.Fields("emulate --scenario crowd --variants plain --visits 3 --files 2 --size 20KB --report"), report)...)
+	sentence, _, _ := strings.Cut(got.out, "\n")
+	if got.code != 0 || !strings.HasPrefix(sentence, "In emulation, with new visitors coming 50 a second, this 20 kB page") {
+		t.Fatalf("got %+v", got)
+	}
+	if page, err := os.ReadFile(report); err != nil || !bytes.Contains(page, []byte(sentence)) {
+		t.Errorf("the report lacks %q: %v", sentence, err)
 	}
 }
 
