@@ -21,7 +21,7 @@ const (
 	subprotocol = "crowdcache.1"
 
 	// A school or a mobile network puts many visitors behind one address.
-	maxClients, maxClientsPerAddress = 8192, 512
+	maxClients, maxClientsPerAddress = 32768, 512
 	// A client that sends faster than this is made to wait. It allows for a page
 	// with hundreds of objects, and for uploading chunks.
 	packetsPerSecond, packetBurst = 500, 2000
