@@ -45,7 +45,7 @@ export function serveTab(hello: Hello, port: MessagePort): boolean {
     pages.held = key;
     await neighbours.settled();
     if (!IN_PAGE && uploads.allowed) await Promise.all([page.url, ...page.used].map(offerUrl));
-    if (!isReady) await node.greet({ holds: key });
+    if (!isReady) await neighbours.seek(key);
   };
 
   const hear = async (message: ToReader): Promise<unknown> => {
