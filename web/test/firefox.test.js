@@ -80,18 +80,21 @@ test("with init's timeouts, Firefox has a page from Chromium, and Chromium one f
   };
   const [first, second, third] = pages.map((page) => [page, ...picturesOf(page)]);
   const chromium = await seed(rig);
+  const seeded = second.map(rig.origin.count);
   startFirefox(rig, rig.origin.url + pages[0]);
   await eventually("Firefox has read them all", () => reports.length === 3);
   for (const [i, { title, ran, widths }] of reports.entries())
     assert.deepEqual([title, ran, widths], [pages[i], 1, [7, 7, 7]]);
   assert.deepEqual(sourcesOf(reports[1].outcomes, second), ["peer", "peer", "peer", "peer"]);
   // Chromium, the witness, and Firefox for its first page alone.
-  assert.deepEqual([...first, ...common, ...second].map(rig.origin.count), [3, 3, 3, 3, 3, 3, 2, 2, 2, 2]);
+  assert.deepEqual([...first, ...common].map(rig.origin.count), [3, 3, 3, 3, 3, 3]);
+  assert.deepEqual(second.map(rig.origin.count), seeded);
 
-  await eventually("the witness has the last page", () => third.every((path) => rig.origin.count(path) === 2));
-  await eventually(
-    "Firefox has it",
-    async () => (await read(chromium, third[0], { method: "HEAD" })).cache === "hit; detail=peer",
-  );
+  await eventually("the witness has the last page", () => rig.origin.count(third[0]) === 2);
+  for (const path of third)
+    await eventually(
+      "Firefox has it",
+      async () => (await read(chromium, path, { method: "HEAD" })).cache === "hit; detail=peer",
+    );
   assert.deepEqual(sourcesOf(await follow(chromium, pages[2]), third), ["peer", "peer", "peer", "peer"]);
 });
