@@ -84,7 +84,7 @@ typecheck: $(NPM)
 bench: bench-crowds bench-go bench-browser
 
 bench-crowds:
-	go test -run '^$$' -bench . -skip Soak -benchtime 1x -timeout 1h ./cmd/crowdcache
+	go test -run '^$$' -bench . -skip Soak -benchtime 1x -timeout 3h ./cmd/crowdcache
 
 bench-go: build
 	web/test/install nginx wrk

@@ -21,11 +21,15 @@ import (
 
 // startFront runs "front" on free ports until the test ends.
 func startFront(t *testing.T, data string, args ...string) *process {
+	return startFrontBinary(t, os.Args[0], data, args...)
+}
+
+func startFrontBinary(t testing.TB, binary, data string, args ...string) *process {
 	if !web.HasShim() {
 		t.Fatal(web.NoShim)
 	}
 	p := &process{log: filepath.Join(t.TempDir(), "log")}
-	p.Cmd = exec.CommandContext(t.Context(), os.Args[0], append([]string{"front", "--data", data, "--gateway", "127.0.0.1:0", "--admin", ":0"}, args...)...)
+	p.Cmd = exec.CommandContext(t.Context(), binary, append([]string{"front", "--data", data, "--gateway", "127.0.0.1:0", "--admin", ":0"}, args...)...)
 	p.Env = append(os.Environ(), asCommand+"=1")
 	log, err := os.Create(p.log)
 	swarmtest.Must(t, err)
@@ -38,7 +42,7 @@ func startFront(t *testing.T, data string, args ...string) *process {
 }
 
 // awaitLog returns the last group of a pattern's match in a process's log.
-func awaitLog(t *testing.T, p *process, pattern string) string {
+func awaitLog(t testing.TB, p *process, pattern string) string {
 	t.Helper()
 	var found []string
 	swarmtest.Eventually(t, "the log has "+pattern, func() bool {
