@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"maps"
 	"net/http"
 	"net/url"
 	"strconv"
@@ -104,9 +105,7 @@ func (c *Content) target(url string) string { return strings.TrimPrefix(url, c.o
 func (c *Content) withTag(tag string, more map[string]*file) *Content {
 	tagged := *c
 	tagged.files = more
-	for target, f := range c.files {
-		tagged.files[target] = f
-	}
+	maps.Copy(tagged.files, c.files)
 	for _, page := range c.pages {
 		f := c.files[c.target(page.URL)]
 		tagged.files[c.target(page.URL)] = newFile(f.url, f.header, append(bytes.Clone(f.body), tag...))
@@ -147,9 +146,7 @@ func (c *Content) respond(r *http.Request) (status int, header http.Header, body
 
 func (c *Content) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	status, header, body := c.respond(r)
-	for name, values := range header {
-		w.Header()[name] = values
-	}
+	maps.Copy(w.Header(), header)
 	w.WriteHeader(status)
 	_, _ = w.Write(body) // It fails only if the client has gone.
 }

@@ -32,7 +32,7 @@ func download(ctx context.Context, pageURL string) (*Content, error) {
 		return nil, fmt.Errorf("--url: %w", err)
 	}
 	seen := map[string]bool{}
-	for i := 0; i < len(r.files); i++ {
+	for i := 0; i < len(r.files); i++ { //nolint:intrange // The files grow meanwhile.
 		for _, link := range linksOf(r.files[i], i == 0) {
 			if seen[link] {
 				continue

@@ -88,12 +88,12 @@ func (s *server) close() {
 // startWithTag does what init says, and adds a route for the pages.
 func (s *server) startWithTag(content *Content, public string, key ed25519.PrivateKey) error {
 	origin := content.Origin()
-	pageRoutes := ""
+	routes := []byte(`"routes": [`)
 	for _, page := range content.pages {
-		pageRoutes += fmt.Sprintf(`{"match": %q, "pageMaxAge": %d},`, page.URL, pageMaxAge)
+		routes = fmt.Appendf(routes, `{"match": %q, "pageMaxAge": %d},`, page.URL, pageMaxAge)
 	}
 	text := s.settleConsent(sitefile.Tag(origin, public, nodeURL))
-	text = bytes.Replace(text, []byte(`"routes": [`), []byte(`"routes": [`+pageRoutes), 1)
+	text = bytes.Replace(text, []byte(`"routes": [`), routes, 1)
 	parsed, err := site.Parse("the run's site file", text, nil)
 	if err != nil {
 		return err

@@ -112,7 +112,7 @@ func (w *web) get(ctx context.Context, url string, why purpose, header ...string
 	if resp, fresh := w.cached(url); fresh {
 		return resp, nil
 	}
-	resp, body, err := w.send(ctx, http.MethodGet, url, why, header...)
+	resp, body, err := w.send(ctx, http.MethodGet, url, why, header...) //nolint:bodyclose // send has.
 	if err != nil {
 		return nil, err
 	}

@@ -95,8 +95,8 @@ func await(ctx context.Context, event <-chan struct{}) bool {
 }
 
 // within is await for a limited time.
-func within(ctx context.Context, limit time.Duration, event <-chan struct{}) bool {
+func within(ctx context.Context, limit time.Duration, event <-chan struct{}) {
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
-	return await(ctx, event)
+	await(ctx, event)
 }
