@@ -57,6 +57,7 @@ func TestAWitnessThatDisappointsIsNotWaitedForAgainSoon(t *testing.T) {
 				t.Errorf("a %s response came as %+v after %v", how, r.Outcome, r.waited)
 			}
 			time.Sleep(time.Minute)
+			synctest.Wait()
 			w.header, w.delay = header, 0
 			if got := w.costs(7); !slices.Equal(got, []int{2, 2, 2, 2, 2, 2, 1}) {
 				t.Errorf("after a %s response, the objects cost %v", how, got)
