@@ -75,7 +75,8 @@ func BenchmarkHighestRate(b *testing.B) {
 }
 
 // BenchmarkOverload puts a crowd of 100 s through trouble that starts in the middle. The peak is
-// twice the front's highest rate.
+// twice the front's highest rate. Under such a crowd plain completes nothing, so the front is
+// compared with the most that plain ever could.
 func BenchmarkOverload(b *testing.B) {
 	const start = 50
 	binary := build(b)
@@ -88,12 +89,12 @@ func BenchmarkOverload(b *testing.B) {
 	} {
 		b.Run(run.name, func(b *testing.B) {
 			for b.Loop() {
-				r, _ := emulateCrowd(b, binary, "--variants plain,front --visits 5000 "+run.flags)
-				plain, front := r.Variants[crowd.Plain], r.Variants[crowd.Front]
+				r, _ := emulateCrowd(b, binary, "--variants front --visits 5000 "+run.flags)
+				front, plainAtBest := r.Variants[crowd.Front], r.Config.Uplink/float64(r.PageBytes)
 				behind, least := 0, front.Visits
 				for i := start; i < 2*start; i++ {
 					least = min(least, front.Timeline[i].Completed)
-					if front.Timeline[i].Completed < plain.Timeline[i].Completed {
+					if float64(front.Timeline[i].Completed) < plainAtBest {
 						behind++
 					}
 				}
