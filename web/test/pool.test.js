@@ -5,16 +5,45 @@ import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { send, test } from "./rig.js";
 
-// Twenty whole visitors would be slow, so this runs twenty pools in one page.
-test("the pool is capped, and an idle connection gives way", async (rig) => {
+/** Opens a page that can import the source's modules. */
+async function withModules(rig) {
   const cwd = fileURLToPath(new URL("..", import.meta.url));
   const flags = ["--noEmit", "false", "--rewriteRelativeImportExtensions", "--outDir", rig.folder];
   execFileSync("node_modules/.bin/tsc", flags, { cwd });
   const script = (request, response) =>
     send(request, response, readFileSync(join(rig.folder, request.url)), { "content-type": "text/javascript" });
   const server = await rig.server(new Proxy({}, { get: (_, path) => (path.endsWith(".js") ? script : "blank") }));
-  const page = await rig.visit({ url: server.url, ready: false });
+  return rig.visit({ url: server.url, ready: false });
+}
 
+test("no connection outlives consent, although its offer came twice", async (rig) => {
+  const page = await withModules(rig);
+  const states = await page.evaluate(async () => {
+    const { Pool } = await import("/page/pool.js");
+    const offer = await new Promise((resolve) => {
+      const caller = new Pool(({ payload }) => resolve(payload));
+      caller.allow(true);
+      caller.connect("callee", new MessageChannel().port1);
+    });
+    const pool = new Pool(() => {});
+    pool.allow(true);
+    await pool.signalled("caller", offer, true);
+    pool.allow(false);
+    pool.allow(true);
+    await pool.signalled("caller", offer, true);
+    // The first connection hears of its end late.
+    const [, old] = connections;
+    Object.defineProperty(old, "connectionState", { value: "failed" });
+    old.onconnectionstatechange();
+    pool.allow(false);
+    return connections.slice(1).map((pc) => pc.signalingState);
+  });
+  assert.deepEqual(states, ["closed", "closed"]);
+});
+
+// Twenty whole visitors would be slow, so this runs twenty pools in one page.
+test("the pool is capped, and an idle connection gives way", async (rig) => {
+  const page = await withModules(rig);
   const result = await page.evaluate(async () => {
     const { Pool } = await import("/page/pool.js");
     const pools = Array.from({ length: 21 }, (_, from) => {

@@ -107,7 +107,9 @@ export class Pool {
       return undefined;
     }
     const close = (): void => {
-      if (!this.#connections.delete(peer + id)) return;
+      // An offer that comes twice, by two ways, may have made another connection under this name.
+      if (this.#connections.get(peer + id) !== connection) return;
+      this.#connections.delete(peer + id);
       port.postMessage("close" satisfies ChannelMessage);
       port.close();
       pc.close();
