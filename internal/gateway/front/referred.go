@@ -15,11 +15,16 @@ import (
 // What a page has been seen to load is remembered for referredLifetime, for maxReferring pages.
 const maxReferring, referredLifetime = 1024, time.Hour
 
+// A file of a page is noted at most once in notedLifetime, which spares most requests the work.
+const maxNoted, notedLifetime = 4096, time.Minute
+
 // referred knows which shared files each page has had browsers request. Markup does not name what a
 // script loads, and that may be nearly all of a page. It is safe for concurrent use.
 type referred struct {
 	site func() *site.Site
 	seed maphash.Seed
+	// noted has the hashes of the pairs of a page and a file that were lately added.
+	noted *lru.Table[uint64, struct{}]
 
 	mu    sync.Mutex
 	pages *lru.Table[digest.Key, *referredFiles]
@@ -31,7 +36,12 @@ type referredFiles struct {
 }
 
 func newReferred(site func() *site.Site) *referred {
-	return &referred{site: site, seed: maphash.MakeSeed(), pages: lru.New[digest.Key, *referredFiles](maxReferring)}
+	return &referred{
+		site:  site,
+		seed:  maphash.MakeSeed(),
+		noted: lru.New[uint64, struct{}](maxNoted),
+		pages: lru.New[digest.Key, *referredFiles](maxReferring),
+	}
 }
 
 // add takes note of a response, if it is a shared file of one of the site's pages.
@@ -40,6 +50,11 @@ func (ref *referred) add(r *http.Request, c *client) {
 	if page == "" || c.status != http.StatusOK || r.Header.Get("Sec-Fetch-Dest") == "document" || !c.isShared() {
 		return
 	}
+	pair := maphash.Comparable(ref.seed, [2]string{page, r.RequestURI})
+	if ref.noted.Has(pair) {
+		return
+	}
+	ref.noted.Put(pair, struct{}{}, notedLifetime)
 	q, reason := policy.Match(ref.site(), &policy.Request{Method: http.MethodGet, URL: page})
 	if reason != "" {
 		return
