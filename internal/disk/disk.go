@@ -43,6 +43,7 @@ func Open(path string, log *slog.Logger) (*Data, error) {
 	if err != nil {
 		return nil, errors.Join(err, dir.Close())
 	}
+	migrate(dir, log)
 	return &Data{
 		Identity: identity,
 		Blobs:    dir.Blobs(),
@@ -60,6 +61,19 @@ func Open(path string, log *slog.Logger) (*Data, error) {
 		},
 		dir: dir,
 	}, nil
+}
+
+// migrate brings the store of an earlier release to today's format, as far as it can. What is
+// left is usable as it is, and is tried again at the next start.
+func migrate(dir *datadir.Dir, log *slog.Logger) {
+	loose, err := dir.LooseChunks()
+	if len(loose) > 0 {
+		log.Info("converting the data folder to format 2; it is safe to stop", "chunks", len(loose))
+		err = dir.Pack(loose)
+	}
+	if err != nil {
+		log.Warn("cannot convert all of the data folder now; nothing is lost", "error", err)
+	}
 }
 
 func inMemory() (*Data, error) {

@@ -65,7 +65,7 @@ func (h *Hold) Add(id chunk.ID, data []byte) error {
 		s.mu.Unlock()
 		defer s.mu.Lock()
 		sum = maphash.Bytes(s.seed, data)
-		return s.blobs.Put(chunkName(id), data)
+		return s.blobs.Put(ChunkName(id), data)
 	})
 	c.sum = sum
 	if err == nil {

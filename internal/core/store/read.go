@@ -27,7 +27,7 @@ func (s *Store) Skim(id chunk.ID, buffer []byte) ([]byte, error) {
 	}
 	known := c.sum
 	s.mu.Unlock()
-	data, err := s.load(chunkName(id), buffer)
+	data, err := s.load(ChunkName(id), buffer)
 	sum := maphash.Bytes(s.seed, data)
 	if err == nil && (known == 0 || sum != known) {
 		err = id.Verify(data)

@@ -65,7 +65,12 @@ const (
 )
 
 func recordName(key digest.Key) string { return recordPrefix + hex.EncodeToString(key[:]) }
-func chunkName(id chunk.ID) string     { return chunkPrefix + hex.EncodeToString(id[:]) }
+
+// ChunkName returns the name of a chunk's blob.
+func ChunkName(id chunk.ID) string { return chunkPrefix + hex.EncodeToString(id[:]) }
+
+// ParseChunkName returns the chunk that a blob holds, and reports false for any other blob.
+func ParseChunkName(name string) (chunk.ID, bool) { return parseName(name, chunkPrefix) }
 
 func parseName(name, prefix string) (sum [sha256.Size]byte, ok bool) {
 	digits, ok := strings.CutPrefix(name, prefix)

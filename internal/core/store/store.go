@@ -123,7 +123,7 @@ func (s *Store) loadRecords(sizes map[string]int64) {
 // loadChunks counts the chunks among the blobs, and deletes those that no record names.
 func (s *Store) loadChunks(sizes map[string]int64) {
 	for name, size := range sizes {
-		id, ok := parseName(name, chunkPrefix)
+		id, ok := ParseChunkName(name)
 		if !ok {
 			continue
 		}
@@ -322,7 +322,7 @@ func (s *Store) unref(ids []chunk.ID) {
 		delete(s.chunks, id)
 		if c.cost > 0 {
 			s.used -= c.cost
-			s.discard(chunkName(id))
+			s.discard(ChunkName(id))
 		}
 	}
 }

@@ -1,11 +1,12 @@
 // Package datadir owns the folder that --data names:
 //
-//	format        "crowdcache data 1"
+//	format        "crowdcache data 2"
 //	lock          locked while a peer runs
 //	identity.key  the peer's private key
 //	peers         nodes to rejoin through, one multiaddr a line
 //	purges        the site's purges, as frames of the wire protocol
-//	store/XX/     the store's blobs, spread by the end of their names
+//	store/packs/  the store's whole chunks, 1,024 to a file
+//	store/XX/     its other blobs, spread by the end of their names
 //	store/tmp/    blobs being written
 package datadir
 
@@ -26,12 +27,14 @@ import (
 	"github.com/crowdcache/crowdcache/internal/disk/keyfile"
 )
 
-const format = "crowdcache data 1"
+// A folder in oldFormat has no packs, and is otherwise the same.
+const format, oldFormat = "crowdcache data 2", "crowdcache data 1"
 
 // A Dir is an open data folder. It is safe for concurrent use.
 type Dir struct {
-	path string
-	lock *flock.Flock
+	path  string
+	lock  *flock.Flock
+	blobs blobs
 }
 
 // Open opens the folder at path, or makes it. It refuses, untouched, a folder in
@@ -45,20 +48,48 @@ func Open(path string) (*Dir, error) {
 }
 
 func (d *Dir) open() error {
-	found, err := os.ReadFile(d.file("format"))
-	fresh := errors.Is(err, fs.ErrNotExist)
-	switch {
-	case fresh:
-		if _, err := os.Stat(d.file("store")); err == nil {
-			return errors.New(`it has a "store" that crowdcache did not make; name an empty folder`)
+	found, err := d.readFormat()
+	if err != nil {
+		return err
+	}
+	if err := d.takeLock(); err != nil {
+		return err
+	}
+	if found != format {
+		if err := d.replace("format", []byte(format+"\n")); err != nil {
+			return err
 		}
-	case err != nil:
-		return fmt.Errorf("%w; name a folder that this user can read and write", err)
-	case strings.TrimSpace(string(found)) != format:
-		return fmt.Errorf("its format is %.40q and this release reads %q; upgrade crowdcache, or name another folder",
-			strings.TrimSpace(string(found)), format)
 	}
 
+	d.blobs.files = files(d.file("store"))
+	if err := os.RemoveAll(d.blobs.files.tmp()); err != nil {
+		return err
+	}
+	if err := os.MkdirAll(d.blobs.files.tmp(), 0o700); err != nil {
+		return err
+	}
+	d.blobs.packs, err = openPacks(filepath.Join(d.file("store"), "packs"))
+	return err
+}
+
+// readFormat returns a format that this release knows, or "" for a new folder.
+func (d *Dir) readFormat() (string, error) {
+	text, err := os.ReadFile(d.file("format"))
+	found := strings.TrimSpace(string(text))
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		if _, err := os.Stat(d.file("store")); err == nil {
+			return "", errors.New(`it has a "store" that crowdcache did not make; name an empty folder`)
+		}
+	case err != nil:
+		return "", fmt.Errorf("%w; name a folder that this user can read and write", err)
+	case found != format && found != oldFormat:
+		return "", fmt.Errorf("its format is %.40q and this release reads %q; upgrade crowdcache, or name another folder", found, format)
+	}
+	return found, nil
+}
+
+func (d *Dir) takeLock() error {
 	if err := os.MkdirAll(d.path, 0o700); err != nil {
 		return fmt.Errorf("%w; name a folder that this user can write", err)
 	}
@@ -69,24 +100,20 @@ func (d *Dir) open() error {
 	if !locked {
 		return errors.New("another peer is using it; stop that peer, or give each its own folder")
 	}
-	if fresh {
-		if err := d.replace("format", []byte(format+"\n")); err != nil {
-			return err
-		}
-	}
-	if err := os.RemoveAll(d.blobs().tmp()); err != nil {
-		return err
-	}
-	return os.MkdirAll(d.blobs().tmp(), 0o700)
+	return nil
 }
 
 // Close lets another peer open the folder.
-func (d *Dir) Close() error { return d.lock.Close() }
+func (d *Dir) Close() error {
+	var err error
+	if d.blobs.packs != nil {
+		err = d.blobs.packs.close()
+	}
+	return errors.Join(err, d.lock.Close())
+}
 
 // Blobs returns the place for the store.
-func (d *Dir) Blobs() store.Blobs { return d.blobs() }
-
-func (d *Dir) blobs() files { return files(d.file("store")) }
+func (d *Dir) Blobs() store.Blobs { return d.blobs }
 
 // Identity returns the peer's key, which it makes on first use.
 func (d *Dir) Identity() (ed25519.PrivateKey, error) {

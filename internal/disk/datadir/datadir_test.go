@@ -29,6 +29,9 @@ func TestMain(m *testing.M) {
 	if path := os.Getenv(writerEnv); path != "" {
 		panic(write(path))
 	}
+	if path := os.Getenv(packerEnv); path != "" {
+		panic(pack(path))
+	}
 	m.Run()
 }
 
@@ -87,9 +90,10 @@ func TestEveryRecordIsWholeAfterAKill(t *testing.T) {
 				swarmtest.Must(t, err)
 			}
 		}
+		blobs, _ := dir.Blobs().List()
 		files, _ := filepath.Glob(filepath.Join(path, "store", "*", "*"))
-		if len(records) < 5 || len(files) != 4*len(records) {
-			t.Fatalf("%d records of 3 chunks have %d files", len(records), len(files))
+		if len(records) < 5 || len(blobs) != 4*len(records) || len(files) != 2*len(records)+1 {
+			t.Fatalf("%d records of 3 chunks have %d blobs in %d files", len(records), len(blobs), len(files))
 		}
 		swarmtest.Must(t, dir.Close())
 	}
@@ -125,7 +129,7 @@ func TestADamagedIdentityIsNotReplaced(t *testing.T) {
 func TestAFolderThatIsNotOursIsRefusedUntouched(t *testing.T) {
 	for name, want := range map[string]string{"format": "upgrade crowdcache", "store": "name an empty folder"} {
 		path := t.TempDir()
-		swarmtest.Must(t, os.WriteFile(filepath.Join(path, name), []byte("crowdcache data 2\n"), 0o600))
+		swarmtest.Must(t, os.WriteFile(filepath.Join(path, name), []byte("crowdcache data 3\n"), 0o600))
 		_, err := datadir.Open(path)
 		if entries, _ := os.ReadDir(path); err == nil || !strings.Contains(err.Error(), want) || len(entries) != 1 {
 			t.Errorf("%s: %v, leaving %v", name, err, entries)

@@ -8,7 +8,7 @@ import (
 	"path/filepath"
 )
 
-// files is [store.Blobs] in a folder, a file for each.
+// files keeps blobs in a folder, a file for each.
 type files string
 
 func (f files) tmp() string { return filepath.Join(string(f), "tmp") }
