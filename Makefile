@@ -39,6 +39,7 @@ test: test-go test-emulator test-sql test-browser
 
 # These tests mostly wait, so more packages run at once than a small machine has cores.
 test-go: $(SHIM)
+	web/test/install apt-get aria2c
 	CGO_ENABLED=1 go test -race -p 4 -timeout 8m $$(go list ./... | grep -Ev '/internal/tools/(emulator|crowd)')
 
 # Its crowds fill every core, and would starve the tests that run in real time.

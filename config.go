@@ -32,7 +32,7 @@ type Config struct {
 	// is empty, the peer keeps its copies in memory and nothing after Close.
 	Data string
 	// StoreSize caps the copies, in bytes: by default 2 GiB on disk, or 64 MiB in
-	// memory. A body over half of it is served but not kept.
+	// memory. A body over half of it is kept only if it comes in slices.
 	StoreSize int64
 
 	// Listen has the multiaddrs at which other peers reach this one. The default

@@ -13,6 +13,7 @@ import (
 	"github.com/crowdcache/crowdcache/internal/admin"
 	"github.com/crowdcache/crowdcache/internal/core/site"
 	"github.com/crowdcache/crowdcache/internal/core/store"
+	"github.com/crowdcache/crowdcache/internal/core/task"
 	"github.com/crowdcache/crowdcache/internal/disk"
 	"github.com/crowdcache/crowdcache/internal/gateway"
 	"github.com/crowdcache/crowdcache/internal/gateway/front"
@@ -92,6 +93,8 @@ func (p *Peer) start() error {
 		Router:  p.strong,
 	})
 
+	p.tunnels = task.NewGroup()
+	p.onClose(p.closeTunnels)
 	if cfg.Front != nil {
 		p.front = front.New(p.frontConfig(inFront))
 		p.onClose(p.front.Close)
@@ -144,7 +147,7 @@ func (p *Peer) nodeConfig(origins *gateway.Origins, data *disk.Data, bootstrap [
 		BehindNAT: p.host.BehindNAT,
 		Site:      p.cfg.Site.parsed,
 		Store:     p.store,
-		Origin:    nethttp.Origin{RoundTripper: origins.Base, Public: origins.Public},
+		Origin:    nethttp.Origin{RoundTripper: origins.Base, Public: origins.Public, Habits: nethttp.NewHabits()},
 		Log:       p.cfg.Log,
 
 		Key:          p.cfg.Key,
@@ -183,6 +186,11 @@ func (p *Peer) closeNode() error {
 	ctx, cancel := context.WithTimeout(context.Background(), closeGrace)
 	defer cancel()
 	return p.node.Close(ctx)
+}
+
+func (p *Peer) closeTunnels() error {
+	p.tunnels.Close()
+	return nil
 }
 
 func (p *Peer) onClose(closer func() error) { p.closers = append(p.closers, closer) }

@@ -16,6 +16,7 @@ import (
 	"github.com/crowdcache/crowdcache/internal/admin"
 	"github.com/crowdcache/crowdcache/internal/core/site"
 	"github.com/crowdcache/crowdcache/internal/core/store"
+	"github.com/crowdcache/crowdcache/internal/core/task"
 	"github.com/crowdcache/crowdcache/internal/gateway"
 	"github.com/crowdcache/crowdcache/internal/gateway/front"
 	"github.com/crowdcache/crowdcache/internal/strong"
@@ -34,6 +35,7 @@ type Peer struct {
 	gateway *gateway.Gateway
 	front   *front.Front // nil without Config.Front
 	metrics *admin.Metrics
+	tunnels *task.Group
 	// siteFile is the one in force.
 	siteFile atomic.Pointer[Site]
 

@@ -32,6 +32,9 @@ type Status struct {
 	StoreBytes int64 `json:"storeBytes"`
 	// UploadedBytes counts the chunks sent to other peers since the start.
 	UploadedBytes int64 `json:"uploadedBytes"`
+	// ReadBytes counts what the peer's own callers have read since the start, by where it came
+	// from: "local", "node", "peer" (a browser) or "origin".
+	ReadBytes map[string]int64 `json:"readBytes"`
 
 	// Coordinates are the peer's place on the network, in milliseconds of round trip,
 	// or empty until it has heard from a landmark.
@@ -73,6 +76,7 @@ func (p *Peer) Status() Status {
 		Objects:          objects,
 		StoreBytes:       bytes,
 		UploadedBytes:    stats.Uploaded,
+		ReadBytes:        p.metrics.ReadBytes(),
 		Coordinates:      coordinates(stats.At),
 		OwnsZone:         stats.Zones.Owns,
 		Neighbours:       len(stats.Zones.Neighbours),

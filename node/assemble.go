@@ -71,7 +71,7 @@ func (n *Node) assemble() error {
 		},
 	}, n.server)
 
-	n.listings = directory.New(n.self.ID(), cfg.Site.LeaseTerm(), n.book)
+	n.listings = directory.New(n.self.ID(), cfg.Site.LeaseTerm(), n.book, func() time.Duration { return n.engine.Site().MostStale() })
 	directoryServer := directory.NewServer(directory.Config{
 		Table:      n.listings,
 		Self:       n.self,

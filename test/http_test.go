@@ -190,6 +190,7 @@ func TestTheGatewayLeavesCompressionToTheCaller(t *testing.T) {
 func TestADecodedBodyLosesWhatDescribedTheCodedOne(t *testing.T) {
 	s := newSwarm(t, members, func(w http.ResponseWriter, _ *http.Request) {
 		maps.Copy(w.Header(), http.Header{"Cache-Control": {"max-age=60"}, "Content-Encoding": {"gzip"}, "Etag": {`"gz"`}, "Content-Digest": {"x"}})
+		setHeaders(w, "Vary", "Accept-Encoding", "Content-Type", "text/plain")
 		z := gzip.NewWriter(w)
 		fmt.Fprint(z, "body")
 		z.Close()

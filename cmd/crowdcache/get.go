@@ -23,7 +23,7 @@ import (
 type getCmd struct {
 	swarmFlags
 	URL       string   `arg:"" help:"What to fetch."`
-	Output    string   `short:"o" env:"CROWDCACHE_GET_OUTPUT" placeholder:"FILE" help:"Write to this file, which is replaced only once the whole body has come."`
+	Output    string   `short:"o" env:"CROWDCACHE_GET_OUTPUT" placeholder:"FILE" help:"Write to this file, which is replaced only once the whole body has come. If that fails, the same command goes on from where it stopped."`
 	Include   bool     `short:"i" env:"CROWDCACHE_GET_INCLUDE" help:"Write the status line and headers before the body."`
 	Header    []string `short:"H" env:"CROWDCACHE_GET_HEADER" sep:"none" placeholder:"LINE" help:"Send a header, as \"Name: value\". Repeatable."`
 	Cookie    []string `short:"b" env:"CROWDCACHE_GET_COOKIE" sep:"none" placeholder:"PAIRS" help:"Send cookies, as \"name=value; other=value\". Repeatable."`
@@ -31,7 +31,7 @@ type getCmd struct {
 	Request   string   `short:"X" env:"CROWDCACHE_GET_REQUEST" placeholder:"METHOD" help:"Use this method."`
 	Location  bool     `short:"L" env:"CROWDCACHE_GET_LOCATION" help:"Follow redirects."`
 	Fail      bool     `short:"f" env:"CROWDCACHE_GET_FAIL" help:"Write nothing and fail if the status is 400 or above."`
-	Silent    bool     `short:"s" env:"CROWDCACHE_GET_SILENT" help:"Show no progress bar."`
+	Silent    bool     `short:"s" env:"CROWDCACHE_GET_SILENT" help:"Say nothing of the progress, or of where the bytes came from."`
 	Explain   bool     `env:"CROWDCACHE_GET_EXPLAIN" help:"Print each step, and why the response is or is not shared. The body is written only with --output."`
 	Integrity string   `env:"CROWDCACHE_GET_INTEGRITY" placeholder:"DIGEST" help:"Pin the body, as sha256-BASE64. Any peer's copy will then do, and any other body fails."`
 }
@@ -83,43 +83,30 @@ func (g *getCmd) Run(ctx context.Context, c console) (err error) {
 	}
 	defer out.discard()
 
-	cfg.ClientOnly = true
-	peer, err := crowdcache.Join(cfg)
-	if err != nil {
-		return err
+	d := &download{req: req, out: out, withHeader: g.Include, fail: g.Fail}
+	if out.path != "" && mayResume(req) && !g.Include {
+		d.partial, err = lockPartial(out, req)
+		if err != nil {
+			return fmt.Errorf("--output: %w", err)
+		}
+		defer d.partial.close()
 	}
-	defer func() { err = errors.Join(err, peer.Close()) }()
-	client := &http.Client{Transport: peer.Transport()}
-	if !g.Location {
-		client.CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
-	}
-	resp, err := client.Do(req)
-	if err != nil {
-		return err
-	}
-	defer resp.Body.Close()
-	if g.Fail && resp.StatusCode >= 400 {
-		return fmt.Errorf("the answer is %s", resp.Status)
+	// A body that goes to the terminal would be mixed up with the report, and a pipeline's stderr is left for errors.
+	if !g.Silent && (out.path != "" || isTerminal(c.err) && !isTerminal(out.Writer)) {
+		d.report = c.err
 	}
 
-	if g.Include {
-		var head bytes.Buffer
-		fmt.Fprintf(&head, "%s %s\r\n", resp.Proto, resp.Status)
-		_ = resp.Header.Write(&head) // A buffer does not fail.
-		if _, err := fmt.Fprintf(out, "%s\r\n", &head); err != nil {
-			return err
-		}
+	cfg.ClientOnly = true
+	d.peer, err = crowdcache.Join(cfg)
+	if err != nil {
+		return err
 	}
-	var body io.Reader = resp.Body
-	if !g.Silent && isTerminal(c.err) && !isTerminal(out.Writer) {
-		var finish func()
-		body, finish = withProgress(resp, c.err)
-		defer finish()
+	defer func() { err = errors.Join(err, d.peer.Close()) }()
+	d.client = &http.Client{Transport: d.peer.Transport()}
+	if !g.Location {
+		d.client.CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
 	}
-	if _, err := io.Copy(out, body); err != nil {
-		return fmt.Errorf("the body is incomplete: %s", strings.TrimPrefix(err.Error(), "crowdcache: "))
-	}
-	return out.commit()
+	return d.run()
 }
 
 func (g *getCmd) request(ctx context.Context, stdin io.Reader) (*http.Request, error) {
@@ -159,6 +146,9 @@ func (g *getCmd) request(ctx context.Context, stdin io.Reader) (*http.Request, e
 	}
 	if parts != nil && req.Header.Get("Content-Type") == "" {
 		req.Header.Set("Content-Type", "application/x-www-form-urlencoded")
+	}
+	if req.Header.Get("Accept-Encoding") == "" { // Or net/http would unpack a file that is stored gzipped.
+		req.Header.Set("Accept-Encoding", "identity")
 	}
 	if g.Integrity != "" {
 		req.Header.Set(crowdcache.IntegrityHeader, g.Integrity)

@@ -252,16 +252,3 @@ func TestGet(t *testing.T) {
 		}
 	}
 }
-
-func TestProgress(t *testing.T) {
-	var terminal bytes.Buffer
-	body, finish := withProgress(&http.Response{
-		Request: new(http.Request), Header: http.Header{"Cache-Status": {"other; hit", "crowdcache; hit; detail=node"}},
-		ContentLength: 5000, Body: io.NopCloser(bytes.NewReader(make([]byte, 5000))),
-	}, &terminal)
-	n, _ := io.Copy(io.Discard, body)
-	finish()
-	if n != 5000 || !strings.Contains(terminal.String(), "hit; detail=node 100%") {
-		t.Errorf("%d bytes, and the terminal shows %q", n, &terminal)
-	}
-}

@@ -3,16 +3,9 @@ package main
 import (
 	"crypto/rand"
 	"encoding/json"
-	"fmt"
 	"io"
-	"net/http"
 	"os"
 	"path/filepath"
-	"strings"
-	"time"
-
-	"github.com/schollz/progressbar/v3"
-	"golang.org/x/term"
 )
 
 // An output is where a body goes. A regular file is written under another name
@@ -21,6 +14,7 @@ type output struct {
 	io.Writer
 	file *os.File
 	path string // to rename the file to, if any
+	kept bool   // whether the file stays if it is not committed
 }
 
 func openOutput(path string, stdout io.Writer) (*output, error) {
@@ -43,6 +37,12 @@ func openOutput(path string, stdout io.Writer) (*output, error) {
 	return &output{Writer: f, file: f, path: path}, err
 }
 
+// keepIn has the output go to a file that stays if it is not committed.
+func (o *output) keepIn(f *os.File) {
+	o.discard()
+	o.Writer, o.file, o.kept = f, f, true
+}
+
 func (o *output) commit() error {
 	if o.file == nil {
 		return nil
@@ -58,33 +58,8 @@ func (o *output) discard() {
 	if o.file != nil {
 		_ = o.file.Close()
 	}
-	if o.path != "" {
+	if o.path != "" && !o.kept {
 		_ = os.Remove(o.file.Name())
-	}
-}
-
-func isTerminal(w io.Writer) bool {
-	f, ok := w.(*os.File)
-	return ok && term.IsTerminal(int(f.Fd()))
-}
-
-// withProgress returns the body, with a bar on the terminal that follows it and
-// says where it comes from.
-func withProgress(resp *http.Response, terminal io.Writer) (body io.Reader, finish func()) {
-	length := resp.ContentLength
-	if length == 0 || resp.Request.Method == http.MethodHead {
-		return resp.Body, func() {}
-	}
-	statuses := resp.Header.Values("Cache-Status")
-	bar := progressbar.NewOptions64(length,
-		progressbar.OptionSetWriter(terminal),
-		progressbar.OptionSetDescription(strings.TrimPrefix(statuses[len(statuses)-1], "crowdcache; ")),
-		progressbar.OptionShowBytes(true), progressbar.OptionShowCount(),
-		progressbar.OptionFullWidth(), progressbar.OptionThrottle(100*time.Millisecond),
-	)
-	return io.TeeReader(resp.Body, bar), func() {
-		_ = bar.Exit()
-		fmt.Fprintln(terminal)
 	}
 }
 

@@ -25,6 +25,7 @@ type peerCmd struct {
 	webFlags
 	tlsFlags
 	frontFlags
+	proxyFlags
 	Data        string   `required:"" placeholder:"DIR" help:"The folder for the peer's copies, identity and known nodes. It is made if missing."`
 	Listen      []string `placeholder:"MULTIADDR" help:"Where other peers reach this one, such as /ip4/0.0.0.0/tcp/4001 or /ip4/0.0.0.0/udp/4001/quic-v1. Repeatable. The default is a free port of each kind."`
 	MDNS        bool     `name:"mdns" help:"Also find the site's peers on the local network, by multicast."`
@@ -34,7 +35,7 @@ type peerCmd struct {
 	Origin      string   `placeholder:"URL" help:"The origin behind --gateway, spelt as the site file's routes spell it."`
 	Admin       hostPort `placeholder:"HOST:PORT" help:"Serve a dashboard, /status, /metrics and /healthz here. With no host, on loopback only."`
 	Region      string   `placeholder:"NAME" help:"Where this node is. It then gives its demand at /demand.csv on --admin, for \"plan\"."`
-	StoreSize   size     `default:"2GiB" placeholder:"SIZE" help:"The most that copies may take on disk (default 2GiB). A body over half of it is served but not kept."`
+	StoreSize   size     `default:"2GiB" placeholder:"SIZE" help:"The most that copies may take on disk (default 2GiB). A body over half of it is kept only if it comes in slices."`
 	UploadLimit size     `default:"128MiB" placeholder:"SIZE" help:"The most sent to other peers each second (default 128MiB)."`
 
 	Upstream string `group:"In front of a site" placeholder:"URL" help:"Where --origin really is, such as http://127.0.0.1:8000. --origin is then the site's public URL, which --gateway serves to browsers."`
@@ -80,7 +81,7 @@ func (p *peerCmd) AfterApply() (err error) {
 			return fmt.Errorf("--%s needs --web or --upstream; add where to serve browsers, such as --web :443", flag)
 		}
 	}
-	return errors.Join(p.validate(), p.validateWeb(), p.validateTLS(), p.validateFront())
+	return errors.Join(p.validate(), p.validateWeb(), p.validateTLS(), p.validateFront(), p.validateProxy())
 }
 
 func (p *peerCmd) Run(ctx context.Context, c console) (err error) {
@@ -105,11 +106,13 @@ func (p *peerCmd) Run(ctx context.Context, c console) (err error) {
 	gateway := &endpoint{flag: "gateway", addr: p.Gateway}
 	redirect := &endpoint{flag: "redirect", addr: p.Redirect, optional: p.unasked["redirect"]}
 	admin := &endpoint{flag: "admin", addr: p.Admin, optional: p.unasked["admin"]}
-	endpoints, err := bind(ctx, cfg.Log, web, gateway, redirect, admin)
+	proxy := &endpoint{flag: "proxy", addr: p.Proxy}
+	endpoints, err := bind(ctx, cfg.Log, web, gateway, proxy, redirect, admin)
 	if err != nil {
 		return err
 	}
 	defer closeAll(endpoints)
+	ignoreOwnProxy(proxy, cfg.Log)
 	cfg.Web, err = p.openBrowsers(ctx, web, gateway, cfg.Log)
 	if err != nil {
 		return err
@@ -140,6 +143,9 @@ func (p *peerCmd) Run(ctx context.Context, c console) (err error) {
 	admin.handler = peer.AdminHandler()
 	if p.Web != "" {
 		web.handler = p.proxies().Handler(peer.WebHandler())
+	}
+	if p.Proxy != "" {
+		proxy.handler = peer.ProxyHandler(p.allowed()...)
 	}
 	switch {
 	case p.Upstream != "":

@@ -55,6 +55,9 @@ func (m *Metrics) CountBytes(source policy.Source, n int64) {
 	m.bytes.WithLabelValues(string(source)).Add(float64(n))
 }
 
+// ReadBytes returns all that callers have read, by its source.
+func (m *Metrics) ReadBytes() map[string]int64 { return m.history.TotalBytes() }
+
 // CountLookup counts a walk for an attached browser. f is what it found, if anything.
 func (m *Metrics) CountLookup(want *wire.Want, f *fmd.FMD) {
 	found := f != nil

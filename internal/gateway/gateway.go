@@ -1,5 +1,5 @@
 // Package gateway puts net/http in front of the engine: a round tripper for clients, and a
-// reverse proxy for servers.
+// proxy for servers.
 //
 // Every request takes the way of RoundTrip in transport.go, but for the proxy's quick hit in hit.go.
 // A [Router] can hand some requests to another [Backend] than the engine.

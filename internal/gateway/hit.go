@@ -77,6 +77,7 @@ func (p *proxy) prepare(r *http.Request, url string, answer engine.Answer) (*pre
 	length := resp.Header.Length()
 	header := nethttp.Canonical(resp.Header)
 	header["Cache-Status"] = slices.Concat(header["Cache-Status"], []string{answer.CacheStatus()})
+	p.relocate(r, header)
 	hit := &preparedHit{
 		url:         url,
 		outcome:     answer.Outcome,

@@ -16,6 +16,8 @@ type Origins struct {
 	Verbatim http.RoundTripper
 	// Public is Base, but reaches only public addresses.
 	Public *nethttp.Public
+	// Gunzips is false if Base is known to leave bodies as they come.
+	Gunzips bool
 
 	loops *loopGuard
 	// owned has the transports that were made here, and so are closed here.
@@ -24,7 +26,7 @@ type Origins struct {
 
 // NewOrigins builds on base, which may be nil, and which stays the caller's.
 func NewOrigins(base http.RoundTripper) *Origins {
-	o := &Origins{loops: newLoopGuard()}
+	o := &Origins{loops: newLoopGuard(), Gunzips: true}
 	if base == nil {
 		t := defaultTransport()
 		o.owned = append(o.owned, t)
@@ -33,6 +35,7 @@ func NewOrigins(base http.RoundTripper) *Origins {
 	o.Base = base
 	o.Verbatim = base
 	if standard, ok := base.(*http.Transport); ok {
+		o.Gunzips = !standard.DisableCompression
 		t := standard.Clone()
 		t.DisableCompression = true
 		o.owned = append(o.owned, t)

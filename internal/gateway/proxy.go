@@ -18,9 +18,10 @@ import (
 	"github.com/crowdcache/crowdcache/internal/gateway/nethttp"
 )
 
-// ProxyConfig describes a reverse proxy.
+// ProxyConfig describes a proxy.
 type ProxyConfig struct {
 	// Origin is what the proxy stands for. A request for /a is one for this URL followed by /a.
+	// If it is nil, each request names a whole URL.
 	Origin *url.URL
 	// Public is set if the proxy is the origin's face to browsers. It then compresses the responses
 	// that it only passes on as well, and takes care of links that work once.
@@ -28,6 +29,9 @@ type ProxyConfig struct {
 	// Forwarded sets the headers that tell the origin who the client is. By default
 	// the client's own go through.
 	Forwarded func(r *httputil.ProxyRequest)
+	// Relocate returns where a client is to go instead of a URL that a response sends it to, or false.
+	// By default a proxy that is not public keeps its clients at itself.
+	Relocate func(r *http.Request, target *url.URL) (string, bool)
 }
 
 // A proxy serves one origin through the gateway.
@@ -45,9 +49,14 @@ func (g *Gateway) Proxy(cfg ProxyConfig) http.Handler {
 	if cfg.Forwarded == nil {
 		cfg.Forwarded = keepForwarded
 	}
+	if cfg.Origin != nil {
+		g.origins.MarkLoops(cfg.Origin)
+	}
+	if cfg.Relocate == nil && !cfg.Public {
+		cfg.Relocate = within(cfg.Origin)
+	}
 	p := &proxy{Gateway: g, ProxyConfig: cfg, encoded: encode.NewCache(), recent: lru.New[hitKey, *preparedHit](maxRecentHits)}
-	g.origins.MarkLoops(cfg.Origin)
-	t := transport{Gateway: g, origin: g.origins.Verbatim, finish: p.compress}
+	t := transport{Gateway: g, origin: g.origins.Verbatim, finish: p.finish}
 	if cfg.Public {
 		t.seen = newSeenLinks()
 	}
@@ -65,8 +74,13 @@ func (g *Gateway) Proxy(cfg ProxyConfig) http.Handler {
 }
 
 func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	const notAProxy = "crowdcache: this is a gateway to one origin; ask for a path, or for HTTP_PROXY start the peer with --proxy"
 	if !strings.HasPrefix(nethttp.Target(r.URL), "/") || r.Method == http.MethodConnect {
-		http.Error(w, "crowdcache: this is a gateway to one origin; ask for a path", http.StatusBadRequest)
+		http.Error(w, notAProxy, http.StatusBadRequest)
+		return
+	}
+	if p.isMisdirected(r) {
+		http.Error(w, notAProxy, http.StatusMisdirectedRequest)
 		return
 	}
 	w = verbatimWriter{ResponseWriter: w, takesInterim: r.ProtoAtLeast(1, 1)}
@@ -86,6 +100,12 @@ func (p *proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		_ = http.NewResponseController(w).EnableFullDuplex() // It fails where there is no need.
 	}
 	p.reverse.ServeHTTP(w, r)
+}
+
+// finish suits a response to the proxy's client.
+func (p *proxy) finish(r *http.Request, resp *http.Response, o policy.Outcome) {
+	p.relocate(r, resp.Header)
+	p.compress(r, resp, o)
 }
 
 // compress encodes a response as it passes, if it is text and the client takes a coding.
@@ -124,7 +144,7 @@ func (p *proxy) rewrite(r *httputil.ProxyRequest) {
 	if hops, limited := maxForwards(r.In); limited {
 		r.Out.Header.Set("Max-Forwards", strconv.FormatUint(hops-1, 10))
 	}
-	if policy.Unsafe(r.In.Method) {
+	if policy.Unsafe(r.In.Method) && p.Origin != nil {
 		r.Out = r.Out.WithContext(withAlias(r.Out.Context(), alias{host: r.In.Host, origin: p.Origin}))
 	}
 }
@@ -186,6 +206,9 @@ func Describe(origin *url.URL, r *http.Request) *policy.Request {
 
 // originURL returns the origin's URL for one at the gateway.
 func originURL(origin, u *url.URL) *url.URL {
+	if origin == nil {
+		origin = &url.URL{Scheme: u.Scheme, Host: u.Host}
+	}
 	path, _, _ := strings.Cut(nethttp.Target(u), "?")
 	out := &url.URL{
 		Scheme:     origin.Scheme,

@@ -14,11 +14,15 @@ import (
 
 // Transport returns a round tripper that answers through the swarm where the site's routes
 // allow, and sends every other request to its origin untouched.
-func (g *Gateway) Transport() http.RoundTripper { return transport{Gateway: g, origin: g.origins.Base} }
+func (g *Gateway) Transport() http.RoundTripper {
+	return transport{Gateway: g, origin: g.origins.Base, gunzips: g.origins.Gunzips}
+}
 
 type transport struct {
 	*Gateway
 	origin http.RoundTripper // for callers' own requests
+	// gunzips is set if origin would decode a response for a caller that names no coding.
+	gunzips bool
 
 	// A proxy sets these two.
 	seen   *seenLinks
@@ -66,7 +70,11 @@ func (t transport) respond(backend Backend, r *http.Request, req *policy.Request
 	}
 	if answer.Response != nil {
 		closeBody(r)
-		return nethttp.Response(r, answer.Response), answer.Outcome, nil
+		resp := nethttp.Response(r, answer.Response)
+		if t.gunzips {
+			gunzipLikeNetHTTP(r, resp)
+		}
+		return resp, answer.Outcome, nil
 	}
 
 	resp, err := backend.Forward(t.origin, r, req)
@@ -97,7 +105,7 @@ func closeBody(r *http.Request) {
 
 // countOriginBytes has a body from the origin counted as it is read.
 func (g *Gateway) countOriginBytes(resp *http.Response, o policy.Outcome) {
-	fromCache := o.Source != policy.FromOrigin || o.Reason == policy.Revalidated
+	fromCache := o.Source != policy.FromOrigin || o.Reason == policy.Revalidated || o.Sliced
 	// A cache counts its own bytes, and the body of a 101 is the connection.
 	if fromCache || resp.StatusCode == http.StatusSwitchingProtocols {
 		return

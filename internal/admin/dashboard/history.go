@@ -108,6 +108,17 @@ func (h *History) Bytes(source policy.Source, n int64) {
 	h.add(func(c *counts) { c.bytes[source] += float64(n) })
 }
 
+// TotalBytes returns all that callers have read, by its source.
+func (h *History) TotalBytes() map[string]int64 {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	totals := map[string]int64{}
+	for source, n := range h.total.bytes {
+		totals[string(source)] = int64(n)
+	}
+	return totals
+}
+
 func (h *History) touch(name string, hit bool) {
 	name = name[:min(len(name), maxName)]
 	o, known := h.objects.Get(name)

@@ -14,6 +14,9 @@ type Answer struct {
 	Response *Response
 	// Reuse is set by [Engine.Hit].
 	Reuse Reuse
+
+	// slices is set if the response's body has yet to be got.
+	slices *sliceJob
 }
 
 // Pass returns the answer that leaves a request to the origin.
@@ -74,6 +77,14 @@ type closerFunc func()
 func (f closerFunc) Close() error {
 	f()
 	return nil
+}
+
+// onClose returns a body that also calls f when it is closed.
+func onClose(body io.ReadCloser, f func()) io.ReadCloser {
+	return readCloser{Reader: body, Closer: closerFunc(func() {
+		_ = body.Close()
+		f()
+	})}
 }
 
 func noBody() io.ReadCloser { return io.NopCloser(io.MultiReader()) }

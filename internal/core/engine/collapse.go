@@ -2,7 +2,6 @@ package engine
 
 import (
 	"context"
-	"maps"
 	"time"
 
 	"github.com/crowdcache/crowdcache/internal/core/policy"
@@ -55,7 +54,7 @@ func (e *Engine) collapse(ctx context.Context, r request, local localResult) tur
 // mayFollow reports whether another caller's response could be any good to a request. A
 // variant is not shared with other peers, but it is with this peer's callers.
 func mayFollow(r request, local localResult) bool {
-	if r.Reloads() {
+	if r.Reloads() || r.opened != nil {
 		return false
 	}
 	return !local.skipSwarm || local.found.isVariant
@@ -111,6 +110,6 @@ func (e *Engine) shareResponse(ctx context.Context, r request, f *flight) result
 	}
 	return answered(Answer{
 		Outcome:  policy.Forwarded(policy.Collapsed),
-		Response: &Response{Status: 200, Header: maps.Clone(header), Body: body},
+		Response: &Response{Status: 200, Header: policy.Unmarked(header), Body: body},
 	})
 }

@@ -16,6 +16,7 @@ import (
 type copies struct {
 	*env
 	trust *trust
+	quota *sliceQuota
 
 	// changes has notes of the URLs that were written to.
 	changes *lru.Table[digest.Key, store.Record]
@@ -25,7 +26,7 @@ type copies struct {
 }
 
 func newCopies(env *env, trust *trust) *copies {
-	c := &copies{env: env, trust: trust, changes: lru.New[digest.Key, store.Record](tableSize)}
+	c := &copies{env: env, trust: trust, quota: newSliceQuota(env.cfg.Store), changes: lru.New[digest.Key, store.Record](tableSize)}
 	c.caughtUp, c.markCaughtUp = context.WithTimeout(env.tasks.Context(), env.site().Wait)
 	if len(env.site().Keys) == 0 { // Nobody can have purged.
 		c.markCaughtUp()
@@ -63,7 +64,7 @@ func (c *copies) lookUp(r request) lookup {
 	if r.Reloads() {
 		found.reason = policy.Reload
 	}
-	rec, ok := c.cfg.Store.Get(r.Key)
+	rec, ok := c.latest(r.Key, r.Forms)
 	if ok && len(rec.Varies) > 0 {
 		found.slot, found.isVariant, found.reason = r.Variant(rec.Varies), true, policy.Vary
 		rec, ok = c.cfg.Store.Get(found.slot)
@@ -87,6 +88,17 @@ func (c *copies) lookUp(r request) lookup {
 	return found
 }
 
+// latest returns the record for a key, in whichever of some forms was stored last.
+func (c *copies) latest(key digest.Key, forms policy.Forms) (latest store.Record, found bool) {
+	for _, formKey := range forms.Keys(key) {
+		rec, ok := c.cfg.Store.Get(formKey)
+		if ok && forms.Accept(key, rec.FMD) && (!found || c.asked(rec).After(c.asked(latest))) {
+			latest, found = rec, true
+		}
+	}
+	return latest, found
+}
+
 // use returns what a record is good for, and the reason if that is not everything. The
 // query's URL last changed at the given time.
 func (c *copies) use(q *policy.Query, rec store.Record, changed time.Time) (policy.Use, policy.Reason) {
@@ -94,7 +106,7 @@ func (c *copies) use(q *policy.Query, rec store.Record, changed time.Time) (poli
 	switch {
 	case c.purged(rec):
 		return policy.Validate, policy.Purged
-	case !c.asked(rec).After(changed):
+	case !c.asked(rec).After(changed) && !q.ForSlice(): // A slice of a changed file has another key.
 		return policy.Validate, policy.Invalidated
 	case rec.FMD.Fresh(now):
 		return q.Use(rec.FMD, now), policy.Reload
@@ -109,26 +121,31 @@ func (c *copies) fresh(rec store.Record) bool {
 	return rec.FMD.Fresh(c.cfg.Now()) && rec.FMD.Fresh(c.now(rec)) && !c.purged(rec)
 }
 
-// offer returns the FMD of a key's object, if this peer has all of it and may give it out.
+// offer returns the FMD of a key's object, if this peer has all of it and may give it out as fresh.
 func (c *copies) offer(key digest.Key) (*fmd.FMD, bool) {
 	rec, ok := c.cfg.Store.Get(key)
-	if !ok || !c.offeredWhole(rec) {
+	if !ok || !c.offeredFresh(rec) {
 		return nil, false
 	}
 	return rec.FMD, true
 }
 
-// offered reports whether other peers may have a record's chunks.
+// offered reports whether other peers may have a record's chunks. If it has expired, they want
+// them only while its origin fails.
 func (c *copies) offered(rec store.Record) bool {
 	if rec.Serves <= 0 || !c.cfg.Uploads() {
 		return false
 	}
-	return c.fresh(rec) && !c.unchecked(rec) && c.trust.mayOffer(rec.FMD)
+	grace := c.site().MostStale()
+	lasts := policy.Outlasts(rec.FMD, c.cfg.Now(), grace) && policy.Outlasts(rec.FMD, c.now(rec), grace)
+	return lasts && !c.purged(rec) && !c.unchecked(rec) && c.trust.mayOffer(rec.FMD)
 }
 
 func (c *copies) offeredWhole(rec store.Record) bool {
 	return c.offered(rec) && c.cfg.Store.Has(rec.FMD.Body.IDs...)
 }
+
+func (c *copies) offeredFresh(rec store.Record) bool { return c.offeredWhole(rec) && c.fresh(rec) }
 
 // noteHit notes that a caller has used a copy. A replica is then a copy like any other.
 func (c *copies) noteHit(rec store.Record) {
@@ -163,8 +180,10 @@ func (c *copies) put(rec store.Record) bool {
 	})
 	if err != nil {
 		c.cfg.Warn(err)
+		return false
 	}
-	return err == nil
+	c.quota.charge(rec.FMD)
+	return true
 }
 
 // adopt records a valid FMD from another peer, to be offered the given number of
@@ -178,13 +197,14 @@ func (c *copies) adopt(f *fmd.FMD, serves int) bool {
 			*rec = c.newRecord(f)
 			rec.Serves = serves
 		}
-		sameBody = rec.FMD.Body.Equal(f.Body)
+		sameBody = policy.SameBody(rec.FMD, f)
 		return replace
 	})
 	if err != nil {
 		c.cfg.Warn(err)
 		return false
 	}
+	c.quota.charge(f)
 	return sameBody
 }
 
@@ -202,7 +222,7 @@ func (c *copies) supersedes(f *fmd.FMD, old store.Record) bool {
 func (c *copies) outdates(known store.Record, f *fmd.FMD) bool {
 	made := known.FMD.Made.Add(-c.setBack(known))
 	later := made.After(f.Made) && made.Before(c.cfg.Now().Add(fmd.MaxSkew))
-	return later && (known.FMD.Status != f.Status || !known.FMD.Body.Equal(f.Body))
+	return later && (known.FMD.Status != f.Status || !policy.SameBody(known.FMD, f))
 }
 
 // setBack returns how far the clock has been set back since a record was stored.

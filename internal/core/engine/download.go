@@ -233,7 +233,7 @@ func (d *download) pull(deadline time.Time) (Piece, error) {
 	next, id := d.window[0], d.fmd.Body.IDs[d.next]
 	for !next.requested {
 		released, claimed := d.claims.pending(id)
-		piece, err := d.storedPiece(id, d.fmd.Body.Length)
+		piece, err := d.storedPiece(id, wire.IsLarge(d.fmd))
 		switch {
 		case err == nil && len(piece.Data) == d.fmd.Body.Len(d.next):
 			return d.advance(piece), nil

@@ -56,10 +56,10 @@ func (dl *downloader) fromListing(ctx context.Context, q *policy.Query, l wire.L
 	return d
 }
 
-// storedPiece returns a chunk from the store. Those of a long body are not kept in memory.
-func (e *env) storedPiece(id chunk.ID, bodyLength int64) (Piece, error) {
+// storedPiece returns a chunk from the store. Those of a large body are not kept in memory.
+func (e *env) storedPiece(id chunk.ID, large bool) (Piece, error) {
 	var buffer []byte
-	if bodyLength > wire.MaxHandover {
+	if large {
 		buffer = wire.NewBuffer()
 	}
 	data, err := e.cfg.Store.Skim(id, buffer)

@@ -2,8 +2,9 @@
 // and serves what it has to other peers.
 //
 // Start at [Engine.Do] in do.go, which is the whole way of a request. Each of its steps
-// has a file: local.go, collapse.go, swarm.go, lease.go, instead.go and origin.go. Whose word counts
-// for a response is decided in trust.go alone.
+// has a file: local.go, collapse.go, swarm.go, head.go, lease.go, instead.go and origin.go. A large
+// file's body is put together in slices.go, and stale.go stands in for an origin that fails. Whose word
+// counts for a response is decided in trust.go alone.
 //
 // The engine does no I/O of its own: the network, the disk and the clock come in through
 // [Config]. It must compile for js/wasm and stay small there, and TestImports says what
@@ -41,10 +42,13 @@ type Engine struct {
 	// hitForPass has the keys whose last response could not be shared, and why. Their
 	// requests skip the swarm for a while.
 	hitForPass *lru.Table[digest.Key, policy.Reason]
+	// unsliced has the keys whose files lately proved small, or not to be had in ranges, and
+	// tooLarge those whose bodies of no stated length proved too long to keep.
+	unsliced, tooLarge *lru.Table[digest.Key, struct{}]
 	// prefetched has the keys that a witness was lately asked to prefetch.
 	prefetched *lru.Table[digest.Key, struct{}]
-	// declined has the IDs of the routes that a witness would not lately fetch in this peer's place.
-	declined *lru.Table[int, struct{}]
+	// declined has what a witness would not lately fetch in this peer's place.
+	declined *lru.Table[fetchKind, struct{}]
 	// trackRecord is of its own fetches as a witness.
 	trackRecord trackRecord
 	// refreshing has a token for each stale copy that is being refreshed.
@@ -56,8 +60,10 @@ func New(cfg Config) *Engine {
 	e := &Engine{
 		env:        &env{cfg: cfg, tasks: task.NewGroup()},
 		hitForPass: lru.New[digest.Key, policy.Reason](tableSize),
+		unsliced:   lru.New[digest.Key, struct{}](tableSize),
+		tooLarge:   lru.New[digest.Key, struct{}](tableSize),
 		prefetched: lru.New[digest.Key, struct{}](tableSize),
-		declined:   lru.New[int, struct{}](tableSize),
+		declined:   lru.New[fetchKind, struct{}](tableSize),
 		refreshing: make(chan struct{}, maxRefreshing),
 	}
 	e.SetSite(cfg.Site)

@@ -20,7 +20,7 @@ type flightGroup struct {
 	byKey map[digest.Key]*flight
 }
 
-// A flight is one leader's attempt to get a key's response. The leader must end it exactly once.
+// A flight is one leader's attempt to get a key's response. The leader must end it, and only the first end counts.
 type flight struct {
 	group *flightGroup
 	key   digest.Key
@@ -33,8 +33,8 @@ type flight struct {
 	streaming chan struct{}
 	draft     store.Record // set before streaming is closed
 
-	done   chan struct{}
-	failed bool // set before done is closed
+	done          chan struct{}
+	ended, failed bool // set before done is closed
 }
 
 // solo returns a flight that nobody can follow.
@@ -58,6 +58,13 @@ func (g *flightGroup) join(key digest.Key, patience time.Duration) (f *flight, l
 	f.key = key
 	g.byKey[key] = f
 	return f, true
+}
+
+// isFlying reports whether a key has a flight.
+func (g *flightGroup) isFlying(key digest.Key) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.byKey[key] != nil
 }
 
 // finishing returns a key's flight if its body has all come.
@@ -98,9 +105,12 @@ func (f *flight) fail() { f.end(true) }
 func (f *flight) end(failed bool) {
 	f.group.mu.Lock()
 	defer f.group.mu.Unlock()
+	if f.ended {
+		return
+	}
 	if f.group.byKey[f.key] == f {
 		delete(f.group.byKey, f.key)
 	}
-	f.failed = failed
+	f.ended, f.failed = true, failed
 	close(f.done)
 }

@@ -7,7 +7,7 @@ import "github.com/crowdcache/crowdcache/internal/core/wire"
 func (e *Engine) Keep(m *wire.HandoverChunk) error {
 	f, hasData := m.FMD, len(m.Data) > 0
 	switch {
-	case !e.trust.acceptsHandover(f), f.Body.Length > wire.MaxHandover, m.Index >= len(f.Body.IDs):
+	case !e.trust.acceptsHandover(f), wire.IsLarge(f), m.Index >= len(f.Body.IDs):
 		return &wire.Refusal{Code: wire.Invalid}
 	case hasData && f.Body.Verify(m.Index, m.Data) != nil:
 		return &wire.Refusal{Code: wire.Invalid}

@@ -15,19 +15,20 @@ func (e *Engine) Invalidate(url string) {
 	if reason != "" {
 		return
 	}
-	e.cfg.Store.Delete(q.Key)
+	for _, key := range (policy.Sliced | policy.Exact).Keys(q.Key) {
+		e.cfg.Store.Delete(key)
+	}
 	e.copies.noteChange(q, e.cfg.Now())
 }
 
 // Compare is told the origin's answer to a request that was passed on although a copy
 // may be here. It invalidates a copy that the answer outdates.
 func (e *Engine) Compare(req *policy.Request, status int, header policy.Header) {
-	s := e.site()
-	q, reason := policy.Match(s, req)
+	r, reason := e.match(req)
 	if reason != "" {
 		return
 	}
-	stale := e.copies.lookUp(newRequest(s, q)).stale
+	stale := e.copies.lookUp(r).stale
 	if stale.exists && policy.Outdates(status, header, stale.record.FMD) {
 		e.Invalidate(req.URL)
 	}

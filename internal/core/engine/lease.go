@@ -26,28 +26,44 @@ type leaseResult struct {
 	// witness is started early if many wait for the lease.
 	witness  *witnessCall
 	deadline time.Time
+	// failing is set if the arbiter has heard that the origin fails.
+	failing bool
+}
+
+// holds reports whether this peer has the lease.
+func (l leaseResult) holds() bool {
+	_, held := l.lease.(*heldLease)
+	return held
 }
 
 // acquireLease asks for the key's lease. While another peer has it, it waits for that peer's
 // listing and answers from that. A request may also come out with neither: if it would not
 // fetch the whole body, if no arbiter answers, if the lease is passed, or if time runs out.
-func (e *Engine) acquireLease(ctx context.Context, r request, s search) leaseResult {
+func (e *Engine) acquireLease(ctx context.Context, r request, s search, stale fallback) leaseResult {
 	out := leaseResult{lease: noLease{}, witness: e.newWitnessCall(r.Query), deadline: r.deadline}
 	for r.Whole() && len(s.arbiters) > 0 {
 		arbiter := s.arbiters[0]
 		s.arbiters = s.arbiters[1:] // If it fails, every waiter moves on to the same next one.
 
-		ruled := e.awaitRuling(ctx, r, s, arbiter)
+		ruled := e.awaitRuling(ctx, r, s, arbiter, stale)
 		out.miss = out.miss.then(ruled.miss)
 		out.deadline, r.deadline = ruled.deadline, ruled.deadline
 		if !ruled.ok {
 			continue
 		}
+		out.failing = ruled.failing
+		if ruled.failing && ruled.reply.Ruling != wire.Granted {
+			// The origin is left to whoever has the lease.
+			if read := stale.read(); read.answered {
+				e.hitForPass.Put(r.Key, policy.OriginError, hitForPassErrorTime)
+				return leaseResult{result: read}
+			}
+		}
 		switch ruled.reply.Ruling {
 		case wire.Granted:
 			out.lease = e.holdLease(arbiter, s.want, e.leaseTerm(ruled.reply), out.witness.start)
 			return out
-		case wire.Passed:
+		case wire.Passed, wire.Taken:
 			out.miss = out.miss.then(miss{reason: policy.LeasePassed})
 			return out
 		case wire.Listed:
@@ -65,7 +81,7 @@ func (e *Engine) acquireLease(ctx context.Context, r request, s search) leaseRes
 // fromLeaseHolder answers from the listing that a request has waited for. If its holders
 // fail, the search goes on in the swarm.
 func (e *Engine) fromLeaseHolder(ctx context.Context, r request, s search, l wire.Listing) swarmResult {
-	if reason := e.checkListing(r.Query, l, s.changed); reason != "" {
+	if reason := e.checkListing(r, l, s.changed); reason != "" {
 		return swarmResult{result: missed(reason), search: s}
 	}
 	read := e.readListing(ctx, r, l)
@@ -83,10 +99,13 @@ type ruling struct {
 	reply    *wire.ReplyLease
 	miss     miss
 	deadline time.Time
+	// failing is set if the arbiter has heard that the origin fails, and this peer takes its word.
+	failing bool
 }
 
-// awaitRuling asks an arbiter for the lease, and waits for as long as another peer has it.
-func (e *Engine) awaitRuling(ctx context.Context, r request, s search, arbiter wire.Contact) ruling {
+// awaitRuling asks an arbiter for the lease, and waits for as long as another peer has it. If that
+// peer finds the origin failing, a request that has a fallback waits no longer.
+func (e *Engine) awaitRuling(ctx context.Context, r request, s search, arbiter wire.Contact, stale fallback) ruling {
 	var misses miss
 	action, timeout := wire.Take, r.site.Wait/2
 	nextWalk := time.Now().Add(r.site.LeaseWait / 2)
@@ -98,8 +117,9 @@ func (e *Engine) awaitRuling(ctx context.Context, r request, s search, arbiter w
 		if err != nil {
 			break
 		}
-		if reply.Ruling != wire.Taken {
-			return ruling{ok: true, reply: reply, miss: misses, deadline: r.deadline}
+		failing := reply.Failing && e.trust.believesFailures()
+		if reply.Ruling != wire.Taken || failing && (r.ForHead() || stale.isThere()) {
+			return ruling{ok: true, reply: reply, miss: misses, deadline: r.deadline, failing: failing}
 		}
 		if action == wire.Await {
 			if slept := task.Sleep(ctx, minPoll-time.Since(asked)); !slept {
@@ -132,9 +152,11 @@ func (e *Engine) leaseTerm(reply *wire.ReplyLease) time.Duration {
 	return time.Duration(min(max(reply.TermMs, shortest), longest)) * time.Millisecond
 }
 
-// A lease is this peer's turn to fetch a key for everybody. Each method ends it, without
-// blocking, and only the first call counts.
+// A lease is this peer's turn to fetch a key for everybody. No method blocks. All but the first
+// end it, and only the first end counts.
 type lease interface {
+	// noteFailure has the waiters told that the origin fails.
+	noteFailure()
 	// release has the waiters look for a listing, and one of them take over if there is none.
 	release()
 	// releaseWith gives the waiters the listing that they were waiting for.
@@ -146,15 +168,23 @@ type lease interface {
 // noLease is the lease of a fetch that no other peer waits for.
 type noLease struct{}
 
+func (noLease) noteFailure()             {}
 func (noLease) release()                 {}
 func (noLease) releaseWith(wire.Listing) {}
 func (noLease) pass()                    {}
 
 // A heldLease is one that an arbiter has granted.
 type heldLease struct {
-	want   wire.Want
-	ended  atomic.Bool
-	ending chan *wire.Lease
+	want           wire.Want
+	ended, failing atomic.Bool
+	// messages has room for the note of a failure, and for the end.
+	messages chan *wire.Lease
+}
+
+func (l *heldLease) noteFailure() {
+	if first := l.failing.CompareAndSwap(false, true); first {
+		l.messages <- &wire.Lease{Want: l.want, Action: wire.Take, Failing: true}
+	}
 }
 
 func (l *heldLease) release()                         { l.end(wire.Release, wire.Listing{}) }
@@ -163,7 +193,7 @@ func (l *heldLease) pass()                            { l.end(wire.Pass, wire.Li
 
 func (l *heldLease) end(action wire.LeaseAction, listing wire.Listing) {
 	if first := l.ended.CompareAndSwap(false, true); first {
-		l.ending <- &wire.Lease{Want: l.want, Action: action, Listing: listing}
+		l.messages <- &wire.Lease{Want: l.want, Action: action, Listing: listing, Failing: l.failing.Load() && listing.FMD == nil}
 	}
 }
 
@@ -171,7 +201,7 @@ func (l *heldLease) end(action wire.LeaseAction, listing wire.Listing) {
 // out from one goroutine, so that no renewal can overtake the end. It calls
 // crowded if many are waiting, which the first renewal comes early to find out.
 func (e *Engine) holdLease(arbiter wire.Contact, want wire.Want, term time.Duration, crowded func()) *heldLease {
-	l := &heldLease{want: want, ending: make(chan *wire.Lease, 1)}
+	l := &heldLease{want: want, messages: make(chan *wire.Lease, 2)}
 	e.tasks.Go(func(ctx context.Context) {
 		send := func(m *wire.Lease) {
 			ctx, cancel := context.WithTimeout(ctx, term)
@@ -186,9 +216,11 @@ func (e *Engine) holdLease(arbiter wire.Contact, want wire.Want, term time.Durat
 			select {
 			case <-time.After(pause):
 				send(&wire.Lease{Want: want, Action: wire.Take})
-			case m := <-l.ending:
+			case m := <-l.messages:
 				send(m)
-				return
+				if m.Action != wire.Take {
+					return
+				}
 			case <-ctx.Done():
 				return
 			}

@@ -49,6 +49,7 @@ func (e *Engine) fromStore(ctx context.Context, r request) localResult {
 			return localResult{result: read}
 		}
 		local.miss = local.miss.then(read.miss)
+	case reason == policy.OriginError && r.TakesStale(): // Another peer may have a stale copy.
 	case needsOwnRequest(r, found.stale):
 		return localResult{result: answered(r.pass(reason))}
 	default:
@@ -94,11 +95,15 @@ func (e *Engine) readCopy(ctx context.Context, r request, rec store.Record) resu
 	}
 	now := e.copies.now(rec)
 	view := r.View(f, e.trust.header(r.Query, rec), now)
+	outcome := policy.Outcome{Source: policy.FromLocal, Stale: max(now.Sub(f.Expires), 0)}
+	if policy.IsHead(f) {
+		e.copies.noteHit(rec)
+		return answered(answerWith(r, f, view, outcome))
+	}
 	if !e.cfg.Store.Has(f.Body.IDs[view.From/chunk.Size : chunk.Count(view.To)]...) {
 		return result{}
 	}
 	e.copies.noteHit(rec)
-	outcome := policy.Outcome{Source: policy.FromLocal, Stale: max(now.Sub(f.Expires), 0)}
 
 	vouched := e.trust.vouched(r.Query, rec)
 	short := view.To-view.From <= headChunks*chunk.Size

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"github.com/crowdcache/crowdcache/fmd"
@@ -26,6 +27,9 @@ type fetchJob struct {
 	lease  lease
 
 	witness *witnessCall
+	// fallback answers if the origin fails. retry is set if another peer has just found that it does.
+	fallback fallback
+	retry    bool
 	// headerTimeout, unless zero, bounds the wait for the origin's header.
 	headerTimeout time.Duration
 }
@@ -36,22 +40,28 @@ func (e *Engine) fromOrigin(ctx context.Context, r request, job fetchJob) (Answe
 	if !r.Whole() { // The caller is not to wait for a body that it does not want.
 		job.flight.finish()
 		if !job.local.skipSwarm {
-			e.prefetch(r.Query)
+			e.prefetch(ctx, r.Query)
 		}
 		return r.pass(job.reason), nil
 	}
-	if job.local.found.stale.ifError && job.headerTimeout == 0 {
-		job.headerTimeout = max(r.site.Wait, r.site.LeaseWait)
+	if job.fallback.possible {
+		return e.fetchOrFallBack(ctx, r, job)
 	}
-
 	got, err := e.fetch(ctx, r, job)
+	return e.answerFetch(ctx, r, job, got, err)
+}
+
+// answerFetch answers a caller with whatever has come of a fetch.
+func (e *Engine) answerFetch(ctx context.Context, r request, job fetchJob, got fetched, err error) (Answer, error) {
 	switch {
+	case err == nil && got.sliced:
+		return e.switchToSlices(ctx, r, job, got), nil
 	case err == nil:
 		return e.answerFetched(r, got, job.reason), nil
 	case ctx.Err() != nil:
 		return Pass(policy.Unreachable), ctx.Err()
-	case got.stale.ifError:
-		read := e.readCopy(ctx, r, got.stale.record)
+	case !errors.Is(err, errNotPart) && job.fallback.isThere():
+		read := job.fallback.read()
 		if read.answered {
 			return read.answer, nil
 		}
@@ -69,10 +79,12 @@ func (e *Engine) answerFetched(r request, got fetched, reason policy.Reason) Ans
 		reason = policy.Revalidated
 	case got.unshareable != "":
 		reason = got.unshareable
+	case got.tooLarge:
+		reason = policy.TooLarge
 	}
-	resp := got.response
+	resp := &Response{Status: got.response.Status, Header: policy.Unmarked(got.response.Header), Body: got.response.Body}
 	switch {
-	case r.Reduced && !got.kept:
+	case r.Reduced && !got.kept && !got.sliced:
 		// It may have been the stranger's version of a personal page.
 		_ = resp.Body.Close()
 		return Pass(got.unshareable)
@@ -94,17 +106,22 @@ type fetched struct {
 	// If kept is set, the body is going into the store through spool.
 	kept  bool
 	spool *spool
+	// tooLarge is set if it is known not to fit there after all.
+	tooLarge bool
+	// If sliced is set, it is the whole of a file that is to be shared in slices, and nothing has been done with it.
+	sliced bool
+	file   policy.File
 }
 
 // fetch sends r.Fetch, and sees to it that the job's flight and lease end. If the response can
-// be kept it will be, whether or not its body is read. With an error it returns only the stale
-// copy that is left.
+// be kept it will be, whether or not its body is read. The exception is a file that is to be
+// sliced, for which all that is left to the caller.
 func (e *Engine) fetch(ctx context.Context, r request, job fetchJob) (fetched, error) {
 	// Others wait for this body too, so it may outlive the caller's interest.
 	fetchCtx, abort := e.untilClosed(context.WithoutCancel(ctx))
 	detach := context.AfterFunc(ctx, abort)
 
-	got := fetched{originReply: originReply{stale: job.local.found.stale}, asked: e.cfg.Now()}
+	got := fetched{asked: e.cfg.Now()}
 	err := ctx.Err()
 	if err == nil {
 		got.originReply, err = e.askOrigin(fetchCtx, r, job, abort)
@@ -112,7 +129,7 @@ func (e *Engine) fetch(ctx context.Context, r request, job fetchJob) (fetched, e
 	if err != nil {
 		detach()
 		abort()
-		e.abandon(r, job, got.stale.ifError && ctx.Err() == nil)
+		e.abandon(ctx, r, job, err)
 		return got, err
 	}
 
@@ -128,10 +145,20 @@ func (e *Engine) fetch(ctx context.Context, r request, job fetchJob) (fetched, e
 		resp.Body = readCloser{Reader: r.Pin.Check(body), Closer: resp.Body}
 	}
 
+	// A body that comes with the origin's signature is short enough to be shared under that.
+	if !e.unsliced.Has(r.Key) && !received.Has(policy.SignatureHeader) {
+		got.file, got.sliced = r.Sliceable(resp.Status, resp.Header, got.asked, e.cfg.Now())
+	}
+	if got.sliced {
+		e.retireOldCopy(r, got)
+		e.hitForPass.Delete(r.Key)
+		return got, nil
+	}
+
 	draft, unshareable := r.Describe(resp.Status, resp.Header, got.asked, e.cfg.Now())
 	got.unshareable = unshareable
 	got.kept = draft != nil && (unshareable == "" || e.trust.trustsOwnFetches())
-	e.retireOldCopy(r, job.local.found, got)
+	e.retireOldCopy(r, got)
 	e.noteShareability(r, job.lease, got)
 	if !got.kept {
 		job.flight.finish()
@@ -139,32 +166,45 @@ func (e *Engine) fetch(ctx context.Context, r request, job fetchJob) (fetched, e
 	}
 
 	detach()
-	got.spool = newSpool(e.env, resp.Body, received.Length(), abort)
+	length := received.Length()
+	got.tooLarge = length > e.cfg.Store.MaxLength() || length < 0 && e.tooLarge.Has(r.Key)
+	got.spool = newSpool(e.env, resp.Body, spoolPlan{length: length, skip: got.tooLarge, isSlice: r.ForSlice()}, abort)
+	got.spool.onTooLarge = func() { e.tooLarge.Put(r.Key, struct{}{}, hitForPassTime) }
 	resp.Body = got.spool.leaderReader(ctx)
 	e.storeBehind(r, job, got, draft, received)
 	return got, nil
 }
 
-// abandon ends the flight and the lease of a fetch that got no response.
-func (e *Engine) abandon(r request, job fetchJob, servesStale bool) {
-	if !servesStale {
+// abandon ends the flight and the lease of a fetch that got no response of any use.
+func (e *Engine) abandon(ctx context.Context, r request, job fetchJob, err error) {
+	switch {
+	case errors.Is(err, errNotPart):
+		e.hitForPass.Delete(r.Key)
+		job.flight.finish()
+		job.lease.pass()
+	case ctx.Err() != nil:
 		job.flight.fail()
 		job.lease.release()
-		return
+	case r.ForHead() || job.fallback.isThere():
+		// The next callers will take their stale copy at once.
+		e.hitForPass.Put(r.Key, policy.OriginError, hitForPassErrorTime)
+		job.flight.fail()
+		reportFailure(r, job.lease)
+		job.lease.pass()
+	default:
+		job.flight.fail()
+		reportFailure(r, job.lease)
+		job.lease.release()
 	}
-	// The next callers will take their stale copy at once.
-	e.hitForPass.Put(r.Key, policy.OriginError, hitForPassErrorTime)
-	job.flight.fail()
-	job.lease.pass()
 }
 
 // retireOldCopy sees to it that an earlier response does not answer once this one has. A
 // server error says nothing against the earlier one.
-func (e *Engine) retireOldCopy(r request, found lookup, got fetched) {
+func (e *Engine) retireOldCopy(r request, got fetched) {
 	if isServerError(got.response.Status) {
 		return
 	}
-	if r.Reloads() && !got.revalidated { // The swarm may still have what this replaces.
+	if r.Reloads() && !got.revalidated && !r.ForHead() { // The swarm may still have what this replaces.
 		e.copies.noteChange(r.Query, got.asked.Add(-time.Microsecond))
 	}
 	if !got.stale.exists {
@@ -174,7 +214,7 @@ func (e *Engine) retireOldCopy(r request, found lookup, got fetched) {
 	old := got.stale.record
 	answersOthers := r.Background().Use(old.FMD, e.copies.now(old)) != policy.Validate
 	if !got.kept || answersOthers && !got.revalidated {
-		e.cfg.Store.Delete(found.slot)
+		e.cfg.Store.Delete(old.FMD.Key)
 	}
 }
 
@@ -183,6 +223,12 @@ func (e *Engine) noteShareability(r request, l lease, got fetched) {
 	if got.unshareable == "" {
 		e.hitForPass.Delete(r.Key)
 		return
+	}
+	if r.ForHead() {
+		e.markUnsliced(r)
+	}
+	if r.Failure(got.response.Status) {
+		reportFailure(r, l)
 	}
 	lifetime := hitForPassTime
 	if isServerError(got.response.Status) {

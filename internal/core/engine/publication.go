@@ -78,13 +78,13 @@ func (p *publication) run(ctx context.Context) {
 	case ok:
 		// The witness has published. If it got the same bytes, this peer holds them too.
 		holds := false
-		if stored && witnessed.Body.Equal(body) && p.trust.agrees(witnessed, p.draft) {
+		if stored && policy.SameBody(witnessed, own.fmd) && p.trust.agrees(witnessed, p.draft) {
 			holds = p.keep(witnessed, true)
 		}
 		finish()
 		p.lease.release()
 		if holds {
-			p.publisher.announce(ctx, p.request.Key, p.request.Route.Reshare)
+			p.publisher.announce(ctx, witnessed.Key, p.request.Route.Reshare)
 		}
 	case own.publishable:
 		p.publish(ctx, own.fmd)

@@ -7,7 +7,9 @@ import (
 
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/fmd"
+	"github.com/crowdcache/crowdcache/internal/core/policy"
 	"github.com/crowdcache/crowdcache/internal/core/site"
+	"github.com/crowdcache/crowdcache/internal/core/store"
 	"github.com/crowdcache/crowdcache/internal/core/wire"
 )
 
@@ -15,8 +17,9 @@ const (
 	// maxPublishing bounds the objects being published or announced at once.
 	// Beyond it one stays unlisted until the next Reannounce.
 	maxPublishing = 256
-	// maxReannounced bounds the objects that one Reannounce lists.
-	maxReannounced = 512
+	// maxReannounced bounds the objects that one Reannounce lists, and maxReannouncedSlices the
+	// slices besides, which are as many as the default store holds.
+	maxReannounced, maxReannouncedSlices = 512, 2048
 )
 
 // A publisher tells the swarm what this peer holds. It is safe for concurrent use.
@@ -34,7 +37,11 @@ func newPublisher(env *env, copies *copies) *publisher {
 // Reannounce lists this peer again for the objects that it used last. Holders
 // are forgotten unless they do, and the nodes nearest a key change.
 func (e *Engine) Reannounce(ctx context.Context) {
-	for _, rec := range e.cfg.Store.Recent(maxReannounced, e.copies.offered) {
+	offered := func(slice bool) func(store.Record) bool {
+		return func(rec store.Record) bool { return policy.IsSlice(rec.FMD) == slice && e.copies.offered(rec) }
+	}
+	objects := e.cfg.Store.Recent(maxReannounced, offered(false))
+	for _, rec := range append(objects, e.cfg.Store.Recent(maxReannouncedSlices, offered(true))...) {
 		if ctx.Err() == nil && e.copies.offeredWhole(rec) {
 			e.cfg.Directory.Announce(ctx, wire.Listing{FMD: rec.FMD})
 		}
@@ -64,7 +71,7 @@ func (p *publisher) publish(ctx context.Context, route *site.Route, l wire.Listi
 
 // handsOver reports whether an object's chunks go to the nodes nearest their CIDs.
 func handsOver(route *site.Route, f *fmd.FMD) bool {
-	return route.Reshare && f.Body.Length <= wire.MaxHandover && standsAlone(route, f)
+	return route.Reshare && !wire.IsLarge(f) && standsAlone(route, f)
 }
 
 func (p *publisher) handOver(ctx context.Context, route *site.Route, f *fmd.FMD, again bool) {
@@ -87,11 +94,11 @@ func (p *publisher) handOver(ctx context.Context, route *site.Route, f *fmd.FMD,
 // announce lists this peer as a holder of a key, and returns that listing. That is empty
 // if this peer is no holder.
 func (p *publisher) announce(ctx context.Context, key digest.Key, inline bool) wire.Listing {
-	f, ok := p.copies.offer(key)
-	if !ok {
+	rec, ok := p.cfg.Store.Get(key)
+	if !ok || !p.copies.offeredWhole(rec) {
 		return wire.Listing{}
 	}
-	l := p.listing(f, inline)
+	l := p.listing(rec.FMD, inline)
 	p.throttle(func() { p.cfg.Directory.Announce(ctx, l) })
 	return l
 }

@@ -21,10 +21,16 @@ type request struct {
 	// early is how much sooner than it must the request gives up. It is random, so that those which
 	// wait for the same thing do not all turn to the origin together.
 	early time.Duration
+	// leaseWait is how long it waits while somebody else fetches.
+	leaseWait time.Duration
+	// takesStale is set once the origin has failed it.
+	takesStale bool
+	// opened, in a request for a file's first slice, may be a response that has the whole file.
+	opened *Response
 }
 
 func newRequest(s *site.Site, q *policy.Query) request {
-	r := request{Query: q, site: s, start: time.Now(), early: rand.N(1 + s.Wait/5)}
+	r := request{Query: q, site: s, start: time.Now(), early: rand.N(1 + s.Wait/5), leaseWait: max(s.Wait, s.LeaseWait)}
 	r.deadline = r.after(s.Wait)
 	return r
 }
@@ -35,9 +41,7 @@ func (r request) after(wait time.Duration) time.Time {
 }
 
 // leaseDeadline is the deadline of a request that waits for somebody else's fetch.
-func (r request) leaseDeadline() time.Time {
-	return r.after(max(r.site.Wait, r.site.LeaseWait))
-}
+func (r request) leaseDeadline() time.Time { return r.after(r.leaseWait) }
 
 // stepDeadline is when a step that starts now, and waits for no fetch, must be over.
 func (r request) stepDeadline() time.Time { return earlier(r.deadline, time.Now().Add(r.site.Wait)) }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"io"
-	"maps"
 	"strconv"
 	"strings"
 
@@ -16,20 +15,18 @@ import (
 // resume asks the origin for the rest of the body.
 func (d *download) resume() error {
 	d.stopRuns()
-	offset := int64(d.next) * chunk.Size
-	from := strconv.FormatInt(offset, 10) + "-"
-	fetch := d.query.Fetch
-	fetch.Header = maps.Clone(fetch.Header)
-	if fetch.Method == "GET" {
-		fetch.Header.Set("range", "bytes="+from)
-	}
+	fetch, start := d.query.Resume(int64(d.next) * chunk.Size)
 	resp, err := d.cfg.Origin.Fetch(d.ctx, fetch)
 	if err != nil {
 		return errs.Wrap("crowdcache: the holders left mid-body, and the origin failed", err)
 	}
 	context.AfterFunc(d.ctx, func() { _ = resp.Body.Close() })
-	if resp.Status != 206 || !strings.HasPrefix(resp.Header.Get("content-range"), "bytes "+from) {
-		if _, err := io.CopyN(io.Discard, resp.Body, offset); err != nil {
+	isRest := resp.Status == 206 && strings.HasPrefix(resp.Header.Get("content-range"), "bytes "+strconv.FormatInt(start, 10)+"-")
+	if !isRest && d.query.ForSlice() { // Its reader knows what to do next.
+		return errNotPart
+	}
+	if !isRest {
+		if _, err := io.CopyN(io.Discard, resp.Body, start); err != nil {
 			return d.originDiffers(err)
 		}
 	}

@@ -3,6 +3,7 @@ package engine
 import (
 	"context"
 	"errors"
+	"io"
 	"maps"
 	"strconv"
 	"time"
@@ -24,7 +25,7 @@ type originReply struct {
 
 // askOrigin sends the shared fetch, as a conditional request if there is a stale copy. If the
 // origin confirms that, the copy is made into the response that the origin would have sent.
-// With an error it returns only the stale copy that is left. abort ends ctx.
+// abort ends ctx.
 func (e *Engine) askOrigin(ctx context.Context, r request, job fetchJob, abort func()) (originReply, error) {
 	if job.headerTimeout > 0 {
 		timeout := time.AfterFunc(job.headerTimeout, abort)
@@ -32,13 +33,16 @@ func (e *Engine) askOrigin(ctx context.Context, r request, job fetchJob, abort f
 	}
 	stale := job.local.found.stale
 	conditions := e.conditions(r, stale)
-	resp, err := e.cfg.Origin.Fetch(ctx, sharedFetch(r, conditions))
+	resp, err := e.send(ctx, r, conditions)
 	switch {
 	case err != nil:
-		return originReply{stale: stale}, err
-	case stale.ifError && policy.Failure(resp.Status):
+		return originReply{}, err
+	case r.ForHead() || r.ForSlice():
+		part, err := e.asPart(r, resp)
+		return originReply{response: part, stale: stale}, err
+	case r.Failure(resp.Status) && job.fallback.isThere():
 		_ = resp.Body.Close()
-		return originReply{stale: stale}, errOrigin
+		return originReply{}, errOrigin
 	case resp.Status != 304 || len(conditions) == 0:
 		return originReply{response: resp, stale: stale}, nil
 	}
@@ -47,9 +51,39 @@ func (e *Engine) askOrigin(ctx context.Context, r request, job fetchJob, abort f
 	if freshened, ok := e.freshen(ctx, r, stale.record, resp.Header); ok {
 		return originReply{response: freshened, revalidated: true, stale: stale}, nil
 	}
-	e.cfg.Store.Delete(job.local.found.slot)
-	resp, err = e.cfg.Origin.Fetch(ctx, sharedFetch(r, policy.Header{}))
+	e.cfg.Store.Delete(stale.record.FMD.Key)
+	resp, err = e.send(ctx, r, policy.Header{})
 	return originReply{response: resp}, err
+}
+
+// send returns the origin's response to the shared fetch. For a file's first slice it may have begun one already.
+func (e *Engine) send(ctx context.Context, r request, conditions policy.Header) (*Response, error) {
+	if r.opened == nil {
+		return e.cfg.Origin.Fetch(ctx, sharedFetch(r, conditions))
+	}
+	body := r.opened.Body
+	context.AfterFunc(ctx, func() { _ = body.Close() })
+	first := &firstSlice{whole: body, left: policy.SliceSize}
+	return &Response{Status: 206, Header: policy.FirstSlice(r.opened.Header), Body: readCloser{Reader: first, Closer: body}}, nil
+}
+
+// A firstSlice reads the start of a body, and then closes it, so that the origin sends no more.
+type firstSlice struct {
+	whole io.ReadCloser
+	left  int
+}
+
+func (s *firstSlice) Read(p []byte) (int, error) {
+	if s.left == 0 {
+		return 0, io.EOF
+	}
+	n, err := s.whole.Read(p[:min(len(p), s.left)])
+	s.left -= n
+	if s.left == 0 {
+		_ = s.whole.Close()
+		return n, io.EOF
+	}
+	return n, err
 }
 
 // conditions returns the fields, if any, that ask the origin to confirm a stale copy.

@@ -271,11 +271,11 @@ func (r *run) deliver(ctx context.Context, a arrival) error {
 
 // findHolders asks the directory who else has the same body by now.
 func (d *download) findHolders(ctx context.Context) (found bool) {
-	want := &wire.Want{Key: d.fmd.Key, Unsigned: !d.fmd.Signed()}
+	want := wire.WantFor(d.fmd, d.cfg.Now())
 	want.Exclude(wire.Listing{FMD: d.fmd, Holders: d.holders.known()})
 	_, _ = d.cfg.Directory.Find(ctx, want, func(l wire.Listing) bool { // Finding none is routine.
 		found = false
-		if l.FMD != nil && l.FMD.Body.Equal(d.fmd.Body) {
+		if l.FMD != nil && l.FMD.Key == d.fmd.Key && l.FMD.Body.Equal(d.fmd.Body) {
 			found = d.holders.add(l.Holders)
 		}
 		return found

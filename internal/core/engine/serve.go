@@ -51,10 +51,19 @@ func newServer(env *env, copies *copies, publisher *publisher) *server {
 }
 
 // Offer returns the FMD of a key's object if this peer has all of it and may
-// give it out, or else nil.
+// give it out as fresh, or else nil.
 func (e *Engine) Offer(key digest.Key) *fmd.FMD {
 	f, _ := e.copies.offer(key)
 	return f
+}
+
+// OfferFor is Offer for a reader, who may take other forms, or a stale copy.
+func (e *Engine) OfferFor(want *wire.Want) *fmd.FMD {
+	rec, found := e.copies.latest(want.Key, want.Forms)
+	if !found || !e.copies.offeredWhole(rec) || !want.Stale && !e.copies.fresh(rec) {
+		return nil
+	}
+	return rec.FMD
 }
 
 // OfferToGroup is Offer for a node's followers, who may read without keeping. It leaves out a copy
@@ -63,7 +72,7 @@ func (e *Engine) OfferToGroup(key digest.Key) *fmd.FMD {
 	const lastServes = 2
 	rec, _ := e.cfg.Store.Peek(key)
 	plenty := e.cfg.SiteRun || rec.Serves > lastServes
-	if !plenty || !e.copies.offeredWhole(rec) {
+	if !plenty || !e.copies.offeredFresh(rec) {
 		return nil
 	}
 	return rec.FMD
@@ -92,7 +101,7 @@ func (s *server) serve(reader wire.PeerID, m *wire.RequestChunk, send SendFunc) 
 
 	// Only a short body that is asked for again is worth keeping in memory.
 	var buffer []byte
-	if rec.FMD.Body.Length > wire.MaxHandover || !s.recent.Has(m.Key) {
+	if wire.IsLarge(rec.FMD) || !s.recent.Has(m.Key) {
 		buffer = wire.NewBuffer()
 		defer wire.Recycle(buffer)
 	}

@@ -19,15 +19,25 @@ var errNotKept = errors.New("the body cannot be kept")
 type spool struct {
 	*env
 	origin io.ReadCloser
-	length int64 // as stated, or -1
-	hold   *store.Hold
-	abort  context.CancelFunc // ends the fetch
+	spoolPlan
+	hold  *store.Hold
+	abort context.CancelFunc // ends the fetch
+	// onTooLarge is called if a body of no stated length proves too long to keep.
+	onTooLarge func()
 
 	mu sync.Mutex
 	spooled
 	readers  int
+	direct   int // the readers who have passed all that is stored
 	released bool
 	linger   *time.Timer // calls abort; it runs only while the body has no reader
+}
+
+// A spoolPlan is what is known of a body beforehand.
+type spoolPlan struct {
+	length int64 // as stated, or -1
+	// skip is set if it is too long to keep.
+	skip, isSlice bool
 }
 
 // spooled is a spool's content at one moment. The elements of its slices never change.
@@ -45,25 +55,28 @@ func (c spooled) reaches(length int64) bool {
 }
 
 // newSpool returns a spool that counts one reader, the caller whose fetch it is.
-func newSpool(env *env, origin io.ReadCloser, length int64, abort context.CancelFunc) *spool {
+func newSpool(env *env, origin io.ReadCloser, plan spoolPlan, abort context.CancelFunc) *spool {
 	s := &spool{
-		env:     env,
-		origin:  origin,
-		length:  length,
-		hold:    env.cfg.Store.Hold(),
-		abort:   abort,
-		spooled: spooled{grown: time.Now(), grows: make(chan struct{})},
-		readers: 1,
-		linger:  time.AfterFunc(forever, abort),
+		env:       env,
+		origin:    origin,
+		spoolPlan: plan,
+		hold:      env.cfg.Store.Hold(),
+		abort:     abort,
+		spooled:   spooled{grown: time.Now(), grows: make(chan struct{})},
+		readers:   1,
+		linger:    time.AfterFunc(forever, abort),
 	}
 	s.linger.Stop()
+	if plan.length < 0 {
+		s.hold = env.cfg.Store.HoldTentatively()
+	}
 	return s
 }
 
 // fill stores the body. The filler must then call release.
 func (s *spool) fill() (chunk.List, error) {
 	limit := s.cfg.Store.MaxLength()
-	if s.length > limit {
+	if s.skip {
 		s.append(nil, errNotKept)
 		return chunk.List{}, errNotKept
 	}
@@ -77,6 +90,9 @@ func (s *spool) fill() (chunk.List, error) {
 		if whole && s.length >= 0 && total != s.length {
 			end, whole = io.ErrUnexpectedEOF, false
 		}
+		if whole && total <= limit {
+			s.hold.Settle()
+		}
 		s.append(buf[:n], end)
 		if end != nil && !whole {
 			return chunk.List{}, end
@@ -89,6 +105,9 @@ func (s *spool) fill() (chunk.List, error) {
 		}
 		if err != nil {
 			s.cfg.Warn(err)
+		}
+		if total > limit {
+			s.onTooLarge()
 		}
 		if err != nil || total > limit {
 			s.append(nil, errNotKept)
@@ -157,9 +176,28 @@ func (s *spool) enter() bool {
 	return true
 }
 
-func (s *spool) leave() {
+// A spoolPlace is one reader's. The spool's lock guards it.
+type spoolPlace struct{ direct, left bool }
+
+// goDirect says that a reader needs nothing more from the store. A body that is too long to keep may be
+// endless, and must not hold its start there for ever.
+func (s *spool) goDirect(p *spoolPlace) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if !p.left {
+		p.direct = true
+		s.direct++
+		s.tidy()
+	}
+}
+
+func (s *spool) leave(p *spoolPlace) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	p.left = true
+	if p.direct {
+		s.direct--
+	}
 	s.readers--
 	s.tidy()
 }
@@ -176,11 +214,14 @@ func (s *spool) release() {
 // as long as other peers may be waiting for it.
 func (s *spool) tidy() {
 	s.linger.Stop()
+	isOver := s.released || errors.Is(s.end, errNotKept)
+	if isOver && s.readers == s.direct {
+		s.hold.Release()
+	}
 	switch {
 	case s.readers > 0:
 	case s.released:
 		_ = s.origin.Close()
-		s.hold.Release()
 	default:
 		s.linger.Reset(s.site().LeaseWait)
 	}

@@ -11,6 +11,7 @@ import (
 	"github.com/crowdcache/crowdcache/chunk"
 	"github.com/crowdcache/crowdcache/internal/core/errs"
 	"github.com/crowdcache/crowdcache/internal/core/policy"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
 )
 
 var errChanged = errors.New(
@@ -23,6 +24,7 @@ var errChanged = errors.New(
 // has a fetch of its own to fall back on, and so is not bound to the fate of the leader's.
 type spoolReader struct {
 	spool  *spool
+	place  spoolPlace
 	ctx    context.Context
 	cancel context.CancelFunc
 
@@ -55,7 +57,7 @@ func (s *spool) followerReader(ctx context.Context, fallback policy.Fetch, heade
 func (s *spool) newReader(ctx context.Context) *spoolReader {
 	r := &spoolReader{spool: s}
 	r.ctx, r.cancel = context.WithCancel(ctx)
-	context.AfterFunc(r.ctx, s.leave)
+	context.AfterFunc(r.ctx, func() { s.leave(&r.place) })
 	return r
 }
 
@@ -88,7 +90,8 @@ func (r *spoolReader) advance() error {
 	inTail := r.at - int64(len(c.stored))*chunk.Size
 	switch {
 	case inTail < 0:
-		piece, err := r.spool.storedPiece(c.stored[r.at/chunk.Size], max(r.spool.length, r.at))
+		large := r.spool.isSlice || max(r.spool.length, r.at) > wire.MaxHandover
+		piece, err := r.spool.storedPiece(c.stored[r.at/chunk.Size], large)
 		if err != nil {
 			return errs.Wrap("crowdcache", err)
 		}
@@ -104,7 +107,7 @@ func (r *spoolReader) advance() error {
 	case r.follower:
 		return r.fallBack()
 	case errors.Is(c.end, errNotKept):
-		r.direct, r.origin = true, r.spool.origin
+		r.readOn(r.spool.origin)
 		return nil
 	}
 	return c.end
@@ -128,6 +131,9 @@ func (r *spoolReader) awaitGrowth(c spooled) error {
 // fallBack goes on from a fetch of the follower's own, if that starts with what
 // the follower has read.
 func (r *spoolReader) fallBack() error {
+	if r.spool.isSlice { // Its reader asks for just the rest.
+		return errNoSlice
+	}
 	resp, err := r.spool.cfg.Origin.Fetch(r.ctx, r.fallback)
 	if err != nil {
 		return err
@@ -143,6 +149,11 @@ func (r *spoolReader) fallBack() error {
 	if resp.Status != 200 || !sameHeader || !sameStart {
 		return errChanged
 	}
-	r.direct, r.origin = true, resp.Body
+	r.readOn(resp.Body)
 	return nil
+}
+
+func (r *spoolReader) readOn(origin io.Reader) {
+	r.direct, r.origin = true, origin
+	r.spool.goDirect(&r.place)
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/crowdcache/crowdcache/fmd"
 	"github.com/crowdcache/crowdcache/internal/core/policy"
 	"github.com/crowdcache/crowdcache/internal/core/store"
 	"github.com/crowdcache/crowdcache/internal/core/wire"
@@ -81,7 +82,7 @@ func (e *Engine) findListing(ctx context.Context, r request, s search) walkResul
 	defer cancel()
 	var walk walkResult
 	arbiters, err := e.cfg.Directory.Find(ctx, &s.want, func(l wire.Listing) bool {
-		if reason := e.checkListing(r.Query, l, s.changed); reason != "" {
+		if reason := e.checkListing(r, l, s.changed); reason != "" {
 			walk.miss.reason = reason
 		} else {
 			walk.found, walk.listing = true, l
@@ -99,18 +100,21 @@ func (e *Engine) findListing(ctx context.Context, r request, s search) walkResul
 }
 
 // checkListing returns the reason why a listing is not worth reading, if there is one.
-func (e *Engine) checkListing(q *policy.Query, l wire.Listing, changed time.Time) policy.Reason {
+func (e *Engine) checkListing(r request, l wire.Listing, changed time.Time) policy.Reason {
+	q := r.Query
 	if e.cfg.Purges.Covers(l.FMD) {
 		return policy.Purged
 	}
-	if !e.trust.acceptsListing(q, l) {
+	if !e.trust.acceptsListing(r, l) {
 		return policy.Untrusted
 	}
-	if use, reason := e.copies.use(q, store.Record{FMD: l.FMD}, changed); use != policy.Serve {
+	use, reason := e.copies.use(q, store.Record{FMD: l.FMD}, changed)
+	standsIn := r.takesStale && (reason == policy.Reload || reason == policy.Expired && q.StaleIfError(l.FMD, e.cfg.Now()))
+	if use != policy.Serve && !standsIn {
 		return reason
 	}
 	// A peer that has seen a newer body does not go back to an older one.
-	known, ok := e.cfg.Store.Get(q.Key)
+	known, ok := e.copies.latest(q.Key, q.Forms)
 	if ok && e.trust.vouched(q, known) && e.copies.outdates(known, l.FMD) {
 		return policy.Expired
 	}
@@ -127,6 +131,11 @@ func (e *Engine) readListing(ctx context.Context, r request, l wire.Listing) res
 	now := e.cfg.Now()
 	view := r.View(f, e.trust.header(r.Query, rec), now)
 	vouched := e.trust.vouched(r.Query, rec)
+	outcome := policy.Outcome{Source: policy.FromNode, Stale: max(now.Sub(f.Expires), 0)}
+	if policy.IsHead(f) {
+		e.becomeHolder(r, f, func(announce func()) { announce() })
+		return answered(answerWith(r, f, view, outcome))
+	}
 
 	d := e.downloader.fromListing(ctx, r.Query, l)
 	if !needsPinCheck(r.Query, view.Status, vouched) { // That collects the body in the store.
@@ -136,23 +145,23 @@ func (e *Engine) readListing(ctx context.Context, r request, l wire.Listing) res
 	if err := d.openView(r, view, vouched); err != nil {
 		return missed(readFailure(err))
 	}
-	outcome := policy.Outcome{Source: d.source(), Stale: max(now.Sub(f.Expires), 0)}
+	outcome.Source = d.source()
 	if d.keeps {
-		e.becomeHolder(r, d)
+		e.becomeHolder(r, f, d.whenDone)
 	}
 	return answered(Answer{Outcome: outcome, Response: newResponse(view, d.body())})
 }
 
-// becomeHolder records what a download brings, and announces it once it is whole.
-func (e *Engine) becomeHolder(r request, d *download) {
+// becomeHolder records an FMD, and announces it once the body is whole.
+func (e *Engine) becomeHolder(r request, f *fmd.FMD, whenWhole func(func())) {
 	serves := 0
 	if r.Route.Reshare {
 		serves = r.Route.Serves
 	}
-	adopted := e.copies.adopt(d.fmd, serves)
+	adopted := e.copies.adopt(f, serves)
 	if adopted && serves > 0 {
-		d.whenDone(func() {
-			e.tasks.Go(func(ctx context.Context) { e.publisher.announce(ctx, r.Key, r.Route.Reshare) })
+		whenWhole(func() {
+			e.tasks.Go(func(ctx context.Context) { e.publisher.announce(ctx, f.Key, r.Route.Reshare) })
 		})
 	}
 }

@@ -37,12 +37,15 @@ func newTrust(env *env) *trust {
 
 // What comes from other peers.
 
-// Valid reports whether an FMD from another peer is fresh, not purged, and either
-// unsigned or signed by the site. Every FMD passes here before it is stored or used.
-func (e *Engine) Valid(f *fmd.FMD) bool { return e.trust.valid(f) }
+// Listable reports whether an FMD from another peer is valid, or would be but that it has expired and
+// may yet stand in for an origin that fails. Every FMD passes here before it is stored or used.
+func (e *Engine) Listable(f *fmd.FMD) bool { return e.trust.validWithin(f, e.site().MostStale()) }
 
-func (t *trust) valid(f *fmd.FMD) bool {
-	if f == nil || !f.Fresh(t.cfg.Now()) || t.cfg.Purges.Covers(f) {
+// valid reports whether an FMD is fresh, not purged, and either unsigned or signed by the site.
+func (t *trust) valid(f *fmd.FMD) bool { return t.validWithin(f, 0) }
+
+func (t *trust) validWithin(f *fmd.FMD, grace time.Duration) bool {
+	if f == nil || !policy.Outlasts(f, t.cfg.Now(), grace) || t.cfg.Purges.Covers(f) {
 		return false
 	}
 	if !f.Signed() {
@@ -78,16 +81,23 @@ func takesUnsigned(route *site.Route) bool { return route.Members }
 
 // wantFor returns what a query asks of the directory.
 func wantFor(q *policy.Query) wire.Want {
-	want := wire.Want{Key: q.Key, Unsigned: takesUnsigned(q.Route) || q.Pinned(200), Route: q.Route.ID}
+	want := wire.Want{Key: q.Key, Unsigned: takesUnsigned(q.Route) || q.Pinned(200), Route: q.Route.ID, Forms: q.Forms}
 	if q.Route.Members && !q.Route.Reshare {
 		want.Serves = q.Route.Serves
 	}
 	return want
 }
 
-// acceptsListing reports whether a listing from the directory may answer a query.
-func (t *trust) acceptsListing(q *policy.Query, l wire.Listing) bool {
-	return l.Intact() && l.FMD.Key == q.Key && t.valid(l.FMD) && t.usable(q, store.Record{FMD: l.FMD})
+// acceptsListing reports whether a listing from the directory may answer a request.
+func (t *trust) acceptsListing(r request, l wire.Listing) bool {
+	var grace time.Duration
+	if r.takesStale {
+		grace = r.Route.StaleIfError
+	}
+	if !l.Intact() || !r.Forms.Accept(r.Key, l.FMD) {
+		return false
+	}
+	return t.validWithin(l.FMD, grace) && t.usable(r.Query, store.Record{FMD: l.FMD})
 }
 
 // acceptsHandover reports whether this peer keeps the chunks of an FMD for others. It has no
@@ -126,7 +136,7 @@ func (t *trust) header(q *policy.Query, rec store.Record) policy.Header {
 	case rec.Own:
 		return rec.Header
 	case t.vouched(q, rec):
-		return policy.Travelling(rec.FMD.Header)
+		return policy.Vouched(rec.FMD.Header)
 	}
 	return policy.Unvouched(rec.FMD.Header)
 }
@@ -148,7 +158,7 @@ func (t *trust) outranks(f *fmd.FMD, old store.Record) bool {
 	case f.Signed() && oldSigned:
 		return newer
 	case f.Signed() && old.Own: // Against this peer's own fetch a signature must still be news.
-		return newer && !f.Body.Equal(old.FMD.Body)
+		return newer && !policy.SameBody(f, old.FMD)
 	case f.Signed():
 		return true
 	}
@@ -159,6 +169,10 @@ func (t *trust) outranks(f *fmd.FMD, old store.Record) bool {
 
 // signs reports whether this peer has one of the site's keys.
 func (t *trust) signs() bool { return len(t.cfg.Key) > 0 }
+
+// believesFailures reports whether this peer takes another's word that an origin fails. Anyone
+// can say so, and a peer that speaks for the site must not be kept on a stale copy by that.
+func (t *trust) believesFailures() bool { return !t.signs() }
 
 // trustsOwnFetches reports whether what this peer fetches may answer its other callers.
 func (t *trust) trustsOwnFetches() bool { return !t.cfg.Guest }
@@ -194,14 +208,16 @@ func (t *trust) mayWitness(route *site.Route) bool { return t.signs() || route.M
 
 // acceptsWitnessed reports whether the FMD that a witness returned holds for a query.
 func (t *trust) acceptsWitnessed(q *policy.Query, f *fmd.FMD) bool {
-	return t.valid(f) && t.vouched(q, store.Record{FMD: f}) && f.Key == q.Key
+	// A witness of an earlier release knows no parts, and fetches the whole file.
+	isAsked := q.Forms.Accept(q.Key, f) || f.Key == q.Key || f.Key == q.WholeKey()
+	return t.valid(f) && t.vouched(q, store.Record{FMD: f}) && isAsked
 }
 
 // agrees reports whether a witness's FMD can stand for this peer's own response with the same
 // body. It may be from before a change that left the body as it was. A guest keeps none of its
 // own header, and so has only the status to compare.
 func (t *trust) agrees(witnessed, own *fmd.FMD) bool {
-	if witnessed.Status != own.Status {
+	if witnessed.Key != own.Key || witnessed.Status != own.Status {
 		return false
 	}
 	if !t.trustsOwnFetches() {

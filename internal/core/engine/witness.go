@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"github.com/crowdcache/crowdcache/fmd"
@@ -27,25 +28,38 @@ func (e *Engine) Witness(ctx context.Context, m *wire.Witness, admit func(url st
 	}
 	// Under a star the asker chooses the host, and so perhaps its address.
 	q.Fetch.PublicOnly = !s.NamesHost(q.Fetch.URL)
-	r := newRequest(s, q.Background())
+	q.Take(m.Forms)
+	if part, isPart := q.Part(); isPart {
+		f, err := e.witness(ctx, newRequest(s, part), false, admit)
+		if err == nil || part.ForSlice() || !e.unsliced.Has(q.Key) {
+			return f, err
+		}
+	}
+	return e.witness(ctx, newRequest(s, q.Background()), m.Instead, admit)
+}
 
-	began := e.cfg.Now()
+// witness returns the FMD for a request that this peer may witness. With onlyIfLikely set, it refuses
+// unless the response is likely to be shareable.
+func (e *Engine) witness(ctx context.Context, r request, onlyIfLikely bool, admit func(url string) bool) (*fmd.FMD, error) {
+	began, wasUnsliced := e.cfg.Now(), e.unsliced.Has(r.Key)
 	for fetches := 0; ; fetches++ {
 		found := e.copies.lookUp(r)
-		f, offered := e.copies.offer(r.Key)
-		if offered && found.use == policy.Serve && standsAlone(r.Route, f) {
+		if f := found.record.FMD; found.use == policy.Serve && e.copies.offeredFresh(found.record) && standsAlone(r.Route, f) {
 			// The asker is about to send its waiters to the directory.
 			e.cfg.Directory.Announce(ctx, e.publisher.listing(f, r.Route.Reshare))
 			return f, nil
 		}
+		if r.ForHead() && e.unsliced.Has(r.WholeKey()) {
+			return nil, &wire.Refusal{Code: string(policy.Unsliced)}
+		}
 		if reason, ok := e.hitForPass.Get(r.Key); ok {
 			return nil, &wire.Refusal{Code: string(reason)}
 		}
-		if m.Instead && fetches == 0 && !e.trackRecord.isGood(q.Route) {
+		if onlyIfLikely && fetches == 0 && !e.trackRecord.isGood(r.Route) {
 			return nil, &wire.Refusal{Code: wire.Unknown}
 		}
-		purgedMeanwhile := fetches == 1 && e.cfg.Purges.HeardSince(began)
-		if fetches > 0 && !purgedMeanwhile {
+		changedMeanwhile := e.cfg.Purges.HeardSince(began) || !wasUnsliced && e.unsliced.Has(r.Key)
+		if fetches > 1 || fetches == 1 && !changedMeanwhile {
 			return nil, &wire.Refusal{Code: wire.Failed}
 		}
 		if admitted := e.fetchAsWitness(ctx, r, found, admit); !admitted {
@@ -75,14 +89,20 @@ func (e *Engine) fetchAsWitness(ctx context.Context, r request, found lookup, ad
 	defer watchdog.Stop()
 
 	began := time.Now()
-	got, err := e.fetch(ctx, r, fetchJob{
-		local:   localResult{found: found},
-		flight:  f,
-		lease:   noLease{},
-		witness: e.newWitnessCall(r.Query),
-	})
+	job := fetchJob{local: localResult{found: found}, flight: f, lease: noLease{}, witness: e.newWitnessCall(r.Query)}
+	if found.stale.ifError {
+		job.fallback = e.newFallback(ctx, r, found)
+	}
+	got, err := e.fetch(ctx, r, job)
+	if err == nil && got.sliced {
+		_ = got.response.Body.Close()
+		r = newRequest(r.site, r.Head())
+		got, err = e.fetch(ctx, r, fetchJob{flight: f, lease: noLease{}, witness: e.newWitnessCall(r.Query)})
+	}
 	if err != nil {
-		e.cfg.Warn(errs.Wrap("witnessing "+r.Route.Match, err))
+		if !errors.Is(err, errNotPart) {
+			e.cfg.Warn(errs.Wrap("witnessing "+r.Route.Match, err))
+		}
 		return true
 	}
 	defer got.response.Body.Close()
@@ -90,6 +110,9 @@ func (e *Engine) fetchAsWitness(ctx context.Context, r request, found lookup, ad
 		got.spool.watch(ctx, func() { watchdog.Reset(r.backgroundTimeout()) })
 	}
 	f.await(ctx)
+	if r.ForSlice() { // How long that takes says nothing of the route.
+		return true
+	}
 	if status := got.response.Status; status == 200 || got.unshareable != "" && !isServerError(status) {
 		e.trackRecord.note(r.Route, got.unshareable == "" && time.Since(began) < r.site.Wait/2)
 	}

@@ -44,7 +44,7 @@ func (e *Engine) askWitness(ctx context.Context, q *policy.Query) (*fmd.FMD, boo
 	}
 	listing, err := e.cfg.Directory.Witness(ctx, q, false)
 	f := listing.FMD
-	if err == nil && !e.trust.acceptsWitnessed(q, f) {
+	if err == nil && (f == nil || !e.trust.acceptsWitnessed(q, f)) {
 		err = errBadWitness
 	}
 	if err == nil {
@@ -57,12 +57,21 @@ func (e *Engine) askWitness(ctx context.Context, q *policy.Query) (*fmd.FMD, boo
 	return nil, false
 }
 
-// prefetch has a witness fetch the whole of a body of which a caller wants only a range, so
-// that later ranges come from the swarm.
-func (e *Engine) prefetch(q *policy.Query) {
-	if q.Method == "HEAD" || q.OnlyIfCached() || e.prefetched.Has(q.Key) {
+// prefetch has the whole of a body fetched of which a caller wants only a range, so that later
+// ranges come from the swarm. A witness does that where one is needed anyway.
+func (e *Engine) prefetch(ctx context.Context, q *policy.Query) {
+	if q.Method == "HEAD" || q.OnlyIfCached() || e.prefetched.Has(q.Key) || !e.needsPrefetch(q) {
 		return
 	}
 	e.prefetched.Put(q.Key, struct{}{}, prefetchInterval)
-	e.newWitnessCall(q).start()
+	if e.trust.needsWitness(q) {
+		e.newWitnessCall(q).start()
+	} else if q.Route.Reshare && e.trust.mayWitness(q.Route) {
+		e.refresh(ctx, q.Background())
+	}
+}
+
+// needsPrefetch is false while the file's head is being fetched, as it may prove to be a large one.
+func (e *Engine) needsPrefetch(q *policy.Query) bool {
+	return !e.callers.isFlying(policy.Sliced.Key(q.Key))
 }

@@ -71,7 +71,7 @@ func inWorld(t *testing.T, route string, size int, test func(*testing.T, *world)
 			t:      t,
 			site:   s,
 			key:    key,
-			table:  directory.New("", s.LeaseTerm(), purges),
+			table:  directory.New("", s.LeaseTerm(), purges, s.MostStale),
 			purges: purges,
 			peers:  map[wire.PeerID]*peer{},
 			body:   swarmtest.Random(size),

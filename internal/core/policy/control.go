@@ -86,7 +86,7 @@ func (d directives) allows(name string, span time.Duration) bool {
 func (d directives) withheld() (names []string, whole bool) {
 	names = Header{"": {d["no-cache"]}}.names("")
 	for _, name := range names {
-		whole = whole || travels(name)
+		whole = whole || isBasic(name)
 	}
 	return names, whole || d.has("no-cache") && names == nil
 }

@@ -14,6 +14,8 @@ const (
 	// dateSlack is how far behind a Date may be and add nothing to a response's age.
 	// It has whole seconds only, and servers work it out once a second.
 	dateSlack = 2 * time.Second
+	// statedOnly stands among a caller's directives if it takes no copy whose lifetime was guessed.
+	statedOnly = "stated lifetime only"
 )
 
 // made returns when the origin made a response (RFC 9111, section 4.2.3). The time
@@ -110,7 +112,8 @@ func (q *Query) Use(f *fmd.FMD, now time.Time) Use {
 	switch {
 	case q.Reloads(),
 		asks.has("max-age") && now.Sub(f.Made) > seconds(asks["max-age"]),
-		asks.has("min-fresh") && -stale < seconds(asks["min-fresh"]):
+		asks.has("min-fresh") && -stale < seconds(asks["min-fresh"]),
+		asks.has(statedOnly) && q.Route.Heuristic && !statesLifetime(f.Header):
 		return Validate
 	case f.Fresh(now):
 		return Serve
@@ -126,27 +129,50 @@ func (q *Query) Use(f *fmd.FMD, now time.Time) Use {
 	return Validate
 }
 
+func statesLifetime(h Header) bool {
+	control, _ := h.control()
+	return control.has("s-maxage") || control.has("max-age") || h.Has("expires")
+}
+
 // StaleIfError reports whether a stale copy may answer if the origin fails (RFC 5861,
-// section 4).
+// section 4). A route's staleIfError holds even for a visitor who reloads, unless with no-cache.
 func (q *Query) StaleIfError(f *fmd.FMD, now time.Time) bool {
 	control, _ := Header(f.Header).control()
 	stale := now.Sub(f.Expires)
 	originAllows := control.allows("stale-if-error", stale) && !q.Reloads()
 	callerAllows := q.control.allows("stale-if-error", stale)
-	return q.mayBeStale(f, now) && (originAllows || callerAllows)
+	routeAllows := stale < q.Route.StaleIfError && q.TakesStale()
+	return q.mayBeStale(f, now) && (originAllows || callerAllows || routeAllows)
 }
 
-// Failure reports whether a status is one that stale-if-error is about.
-func Failure(status int) bool { return status == 500 || status >= 502 && status <= 504 }
+// TakesStale reports whether the route lets another peer's stale copy answer this caller if the origin fails.
+func (q *Query) TakesStale() bool { return q.Route.StaleIfError > 0 && !q.control.has("no-cache") }
+
+// Failure reports whether a status is one that a stale copy stands in for. With staleIfError that
+// includes 429, which is how a third party fails under a crowd.
+func (q *Query) Failure(status int) bool {
+	return status == 500 || status >= 502 && status <= 504 || status == 429 && q.Route.StaleIfError > 0
+}
+
+// Outlasts reports whether an FMD is fresh, or has expired less than grace ago and may be served stale.
+func Outlasts(f *fmd.FMD, now time.Time, grace time.Duration) bool {
+	if f.Fresh(now) {
+		return true
+	}
+	return !now.Before(f.Expires) && now.Sub(f.Expires) < grace && !mustRevalidate(f)
+}
+
+func mustRevalidate(f *fmd.FMD) bool {
+	control, _ := Header(f.Header).control()
+	_, noCache := control.withheld()
+	return noCache || control.has("must-revalidate") || control.has("proxy-revalidate") || control.has("s-maxage")
+}
 
 // mayBeStale follows RFC 9111, section 4.2.4. What never had a lifetime may be the
 // stranger's version of a personal page, and suits only a caller who is a stranger.
 func (q *Query) mayBeStale(f *fmd.FMD, now time.Time) bool {
-	control, _ := Header(f.Header).control()
-	_, noCache := control.withheld()
-	forbidden := noCache || control.has("must-revalidate") || control.has("proxy-revalidate") || control.has("s-maxage")
 	hadLifetime := f.Expires.Sub(f.Made) > time.Millisecond
-	return !now.Before(f.Expires) && !forbidden && (hadLifetime || !q.Reduced)
+	return !now.Before(f.Expires) && !mustRevalidate(f) && (hadLifetime || !q.Reduced)
 }
 
 // Reloads reports whether the caller will take no copy that the origin has not just confirmed.

@@ -74,6 +74,7 @@ const (
 	Stream      Reason = "stream"
 	TooLarge    Reason = "too-large"
 	BadHeader   Reason = "response-header"
+	Unsliced    Reason = "unsliced"
 )
 
 // An Outcome is how a request was answered.
@@ -82,6 +83,8 @@ type Outcome struct {
 	Reason Reason // set if Source is FromOrigin
 	// Stale is how long ago a copy that answered has expired.
 	Stale time.Duration
+	// Sliced is set if the body comes in slices. The rest is then true of the first.
+	Sliced bool
 }
 
 // Forwarded is the outcome of a request that went to the origin.

@@ -30,6 +30,8 @@ type Fetch struct {
 	Body        []byte
 	// PublicOnly keeps it from reaching a private address. It is never sent to a peer.
 	PublicOnly bool
+	// Exact keeps a content coding that the origin always sends. It is never sent to a peer either.
+	Exact bool
 }
 
 // Request returns the fetch as a request, for a witness to match against its
@@ -52,8 +54,11 @@ type Query struct {
 	Fetch Fetch
 	// Reduced is set if Fetch leaves out something that the caller sent.
 	Reduced bool
+	// Forms are those in which it may be answered, besides the plain one.
+	Forms Forms
 
 	site    string
+	part    part
 	control directives // the caller's
 }
 
@@ -94,6 +99,11 @@ func match(s *site.Site, route *site.Route, url string, r *Request) (*Query, Rea
 	control := r.Header.directives("cache-control")
 	if reason := objection(route, r, control); reason != "" {
 		return nil, reason
+	}
+	// apt asks so for every index, lest a cache has guessed a lifetime for it. It means no reload.
+	if control["max-age"] == "0" && strings.HasPrefix(r.Header.Get("user-agent"), "Debian APT-") {
+		delete(control, "max-age")
+		control[statedOnly] = ""
 	}
 	return newQuery(s, route, url, r, control)
 }

@@ -28,15 +28,12 @@ func (q *Query) Describe(status int, h Header, asked, now time.Time) (*fmd.FMD, 
 	if _, noCache := control.withheld(); noCache {
 		lifetime = 0
 	}
-	f := &fmd.FMD{Status: status, Header: Travelling(h), Made: made(h, asked, now)}
-	q.SetKey(f, q.Key)
-	f.Expires = f.Made.Add(lifetime)
-	if lifetime == 0 {
-		f.Made = f.Made.Add(-time.Millisecond) // An FMD must have had a moment.
+	if q.ForSlice() && lifetime > 0 {
+		lifetime = max(lifetime, sliceLifetime)
 	}
-	_, err := f.MarshalBinary()
+	f, err := q.draft(status, h, made(h, asked, now), lifetime)
 
-	keeps := err == nil
+	keeps := err == nil && q.part.field == ""
 	switch {
 	case !f.Fresh(now):
 		reason = NoLifetime
@@ -50,16 +47,50 @@ func (q *Query) Describe(status int, h Header, asked, now time.Time) (*fmd.FMD, 
 		reason = BadHeader
 	case len(q.Varies(h)) > 0:
 		reason = Vary
-	case encoded(h):
+	case encoded(h) && !q.keepsCoding(h):
 		reason = Encoded
 	default:
 		return f, ""
 	}
-	negotiatedCoding := encoded(h) && slices.Contains(h.names("vary"), "accept-encoding")
+	negotiatedCoding := encoded(h) && !q.keepsCoding(h) && slices.Contains(h.names("vary"), "accept-encoding")
 	if !keeps || negotiatedCoding {
 		return nil, reason
 	}
 	return f, reason
+}
+
+// keepsCoding reports whether an encoded response is shared as it is. An exact fetch gets gzip only if the
+// origin sends nothing else. Another coding that varies on what was asked for suits nobody else.
+func (q *Query) keepsCoding(h Header) bool {
+	isGzip := slices.Equal(h.names("content-encoding"), []string{"gzip"})
+	isFixed := isGzip || !slices.Contains(h.names("vary"), "accept-encoding")
+	return q.part.field != "" || q.Fetch.Exact && isFixed
+}
+
+// draft returns a response's FMD without its body, and any reason why that cannot be encoded.
+func (q *Query) draft(status int, h Header, made time.Time, lifetime time.Duration) (*fmd.FMD, error) {
+	f := &fmd.FMD{Status: status, Made: made, Expires: made.Add(lifetime)}
+	if lifetime == 0 {
+		f.Made = f.Made.Add(-time.Millisecond) // An FMD must have had a moment.
+	}
+	var err error
+	// The basic fields may fit where more do not.
+	for _, fields := range []Header{q.travelling(h), h.Filter(isBasic)} {
+		f.Header = fields
+		key := q.Key
+		if encoded(h) {
+			f.Header["content-encoding"] = h["content-encoding"]
+		}
+		if encoded(h) && q.Forms&Exact != 0 {
+			key = Exact.Key(key)
+		}
+		q.SetKey(f, key)
+		_, err = f.MarshalBinary()
+		if err == nil {
+			break
+		}
+	}
+	return f, err
 }
 
 // unstorable follows RFC 9111, section 3. It is stricter about what may be personal:
@@ -118,7 +149,7 @@ func isStream(contentType string) bool {
 func EndToEnd(h Header) Header {
 	listed := h.names("connection")
 	return h.Filter(func(name string) bool {
-		return !site.HopByHop(name) && !slices.Contains(listed, name) && name != SignatureHeader
+		return !site.HopByHop(name) && !slices.Contains(listed, name) && name != SignatureHeader && name != FullSignatureHeader
 	})
 }
 
@@ -135,37 +166,4 @@ func Stored(h Header) Header {
 	control, _ := h.control()
 	withheld, whole := control.withheld()
 	return h.Filter(func(name string) bool { return whole || !slices.Contains(withheld, name) })
-}
-
-// Travelling returns the fields that go to other peers: those that describe the
-// body, and those that a page's safety rests on. The others may be about the
-// visitor who fetched, as a request ID or a rate limit is.
-//
-// The Sign middleware and its clients must agree on this list.
-func Travelling(h Header) Header { return h.Filter(travels) }
-
-func travels(name string) bool {
-	switch name {
-	case "accept-ranges", "allow", "cache-control", "cdn-cache-control", "content-disposition", "content-language",
-		"content-location", "content-type", "etag", "expires", "last-modified", "link", "location",
-		"retry-after", "surrogate-key", "vary", "x-robots-tag",
-
-		"access-control-allow-credentials", "access-control-allow-headers", "access-control-allow-methods",
-		"access-control-allow-origin", "access-control-expose-headers", "access-control-max-age",
-		"content-security-policy", "content-security-policy-report-only",
-		"cross-origin-embedder-policy", "cross-origin-opener-policy", "cross-origin-resource-policy",
-		"origin-agent-cluster", "permissions-policy", "referrer-policy", "strict-transport-security",
-		"timing-allow-origin", "x-content-type-options", "x-frame-options":
-		return true
-	}
-	return false
-}
-
-// Unvouched returns the fields that a reader takes from an FMD which nobody it
-// trusts has vouched for. A pin proves the body alone, so that is only its type.
-func Unvouched(h Header) Header {
-	h = h.Filter(func(name string) bool { return name == "content-type" })
-	h.Set("x-content-type-options", "nosniff")
-	h.Set("content-security-policy", "sandbox")
-	return h
 }

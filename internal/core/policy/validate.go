@@ -15,7 +15,8 @@ import (
 // (RFC 9111, section 4.3.1), or none if it cannot be asked.
 func (q *Query) Conditions(status int, stored Header) Header {
 	h := Header{}
-	if status != 200 || q.Fetch.Method != "GET" {
+	// A head costs one byte, and a slice has a condition already.
+	if status != 200 || q.Fetch.Method != "GET" || q.part.field != "" || stored.Has(headField) {
 		return h
 	}
 	for validator, condition := range map[string]string{"etag": "if-none-match", "last-modified": "if-modified-since"} {
@@ -58,7 +59,7 @@ func Outdates(status int, response Header, stored *fmd.FMD) bool {
 		return stored.Status != status
 	case 200, 206:
 		statesLength := status == 200 && !encoded(response) && response.Length() >= 0
-		resized := statesLength && response.Length() != stored.Body.Length
+		resized := statesLength && response.Length() != Length(stored)
 		return resized || stored.Status != 200 || ofAnother(stored.Header, response) || !Alike(stored.Header, response)
 	}
 	return false
@@ -75,12 +76,18 @@ func Alike(a, b Header, others ...string) bool {
 // Decoded corrects the header of a response whose content coding has been removed. A
 // strong validator or a digest was of other bytes, unless Sign has seen these.
 func Decoded(h Header) {
-	for _, name := range []string{"content-digest", "repr-digest", "digest", "content-md5"} {
+	for _, name := range []string{"content-digest", "repr-digest", "digest", "content-md5", "x-goog-hash"} {
 		delete(h, name)
 	}
 	if etag := h.Get("etag"); strings.HasPrefix(etag, `"`) && !h.Has(SignatureHeader) {
 		h.Set("etag", "W/"+etag)
 	}
+}
+
+// LooksPersonal reports whether a response is one that no cache may keep, whatever its lifetime.
+func LooksPersonal(status int, h Header) bool {
+	reason := unstorable(status, h)
+	return reason == Private || reason == NoStore || reason == SetCookie || reason == Stream
 }
 
 // Unsafe reports whether a method is not known to be safe (RFC 9110, section 9.2.1).

@@ -20,8 +20,12 @@ type View struct {
 // View applies the caller's method, conditions and range to the response that f
 // describes and that has the given header.
 func (q *Query) View(f *fmd.FMD, header Header, now time.Time) View {
-	v := View{Status: f.Status, Header: make(Header, len(header)+4), To: f.Body.Length}
-	maps.Copy(v.Header, header)
+	v := View{Status: f.Status, Header: make(Header, len(header)+4), To: Length(f)}
+	for name, values := range header {
+		if !isMark(name) {
+			v.Header[name] = values
+		}
+	}
 	v.Header.Set("age", strconv.FormatInt(int64(max(now.Sub(f.Made), 0)/time.Second), 10))
 	if !v.Header.Has("date") {
 		v.Header.Set("date", f.Made.UTC().Format(dateFormat))
@@ -31,6 +35,9 @@ func (q *Query) View(f *fmd.FMD, header Header, now time.Time) View {
 	}
 	if q.Method == "GET" && f.Status == 200 && q.rangeApplies(v.Header, now) {
 		v.narrow(q.Header.Get("range"))
+	}
+	if q.ForSlice() {
+		v.Status, v.From, v.To = 206, min(q.part.from, v.To), min(q.part.to, v.To)
 	}
 	if v.Status != 204 {
 		v.Header.Set("content-length", strconv.FormatInt(v.To-v.From, 10))
@@ -129,8 +136,7 @@ func (v *View) narrow(field string) {
 		return
 	}
 	v.Status = 206
-	delete(v.Header, "content-digest") // These are of the whole.
-	delete(v.Header, "content-md5")
+	maps.DeleteFunc(v.Header, func(name string, _ []string) bool { return isOfSentBytes(name) })
 	v.Header.Set("content-range", "bytes "+strconv.FormatInt(v.From, 10)+"-"+strconv.FormatInt(v.To-1, 10)+total)
 }
 

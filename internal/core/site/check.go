@@ -75,6 +75,13 @@ func checkHeader(name string) string {
 	return checkToken(name)
 }
 
+func checkResponseHeader(name string) string {
+	if Untravelling(strings.ToLower(name)) {
+		return unless(false, name, "remove it, as it is about one client or one message, and never goes to another peer")
+	}
+	return checkToken(name)
+}
+
 func oneOf(choices ...string) func(string) string {
 	return func(word string) string {
 		return unless(slices.Contains(choices, word), word, suggest(word, choices))

@@ -66,6 +66,12 @@ type Route struct {
 	// PageMaxAge, unless zero, is the lifetime of HTML that states none, and the least
 	// of a style sheet, script, image or font that states none.
 	PageMaxAge time.Duration
+	// StaleIfError is how long past its expiry a copy from any peer may answer while the origin fails.
+	StaleIfError time.Duration
+	// ResponseHeaders, in lower case, go to other peers besides the usual ones.
+	ResponseHeaders []string
+	// Slices is false if large files are to be shared whole.
+	Slices bool
 	// A request passes untouched if it has one of BypassCookies that is not one of IgnoreCookies.
 	BypassCookies, IgnoreCookies []string
 	Serves                       int
@@ -176,6 +182,15 @@ func (s *Site) MostServes() (most int) {
 	return most
 }
 
+// MostStale returns the longest staleIfError of any route. Nodes see keys and no URLs, so they keep
+// every listing for that long.
+func (s *Site) MostStale() (most time.Duration) {
+	for _, r := range s.Routes {
+		most = max(most, r.StaleIfError)
+	}
+	return most
+}
+
 // HedgeDelay is how long a peer may be silent before another is asked as well.
 func (s *Site) HedgeDelay() time.Duration { return s.Wait / 4 }
 
@@ -206,6 +221,17 @@ func Reserved(name string) bool {
 	case "authorization", "cookie", "host", "content-length", "content-encoding", "expect",
 		"accept-encoding", "range", "if-range",
 		"if-match", "if-none-match", "if-modified-since", "if-unmodified-since":
+		return true
+	}
+	return HopByHop(name) || strings.HasPrefix(name, "crowdcache-")
+}
+
+// Untravelling reports whether a response header, named in lower case, can never go to another peer:
+// it is personal, acts on the client, or is about one message.
+func Untravelling(name string) bool {
+	switch name {
+	case "set-cookie", "set-cookie2", "clear-site-data", "authentication-info", "www-authenticate", "alt-svc",
+		"age", "date", "cache-status", "content-encoding", "content-length", "content-range":
 		return true
 	}
 	return HopByHop(name) || strings.HasPrefix(name, "crowdcache-")

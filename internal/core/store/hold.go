@@ -18,6 +18,9 @@ type Hold struct {
 	// guarded by store.mu
 	ids      []chunk.ID
 	released bool
+	// While tentative is set, chunks evict nothing. overdrawn is what they have taken beyond that.
+	tentative bool
+	overdrawn int64
 }
 
 // Hold returns a hold on the given chunks, whether they are here yet or not.
@@ -26,6 +29,35 @@ func (s *Store) Hold(ids ...chunk.ID) *Hold {
 	defer s.mu.Unlock()
 	s.ref(ids)
 	return &Hold{store: s, ids: slices.Clip(ids)}
+}
+
+// HoldTentatively returns a hold for a body that may prove too long to keep. Until it is
+// settled its chunks evict nothing, and so the store may be over its capacity by [Store.MaxLength].
+func (s *Store) HoldTentatively() *Hold { return &Hold{store: s, tentative: true} }
+
+// Settle makes room for the chunks of a tentative hold.
+func (h *Hold) Settle() {
+	h.store.mu.Lock()
+	defer h.store.mu.Unlock()
+	h.settle()
+}
+
+func (h *Hold) settle() {
+	h.store.overdrawn -= h.overdrawn
+	h.tentative, h.overdrawn = false, 0
+	_ = h.store.reserve(0) // What it cannot evict now, the next write will.
+}
+
+// charge makes room for n more bytes.
+func (h *Hold) charge(n int64) error {
+	s := h.store
+	if !h.tentative || s.overdrawn > s.MaxLength() {
+		return s.reserve(n)
+	}
+	s.used += n
+	s.overdrawn += n
+	h.overdrawn += n
+	return nil
 }
 
 // Copies reports whether the bytes given to [Hold.Add] may be changed afterwards.
@@ -50,7 +82,7 @@ func (h *Hold) Add(id chunk.ID, data []byte) error {
 		return nil
 	}
 	if c.cost == 0 {
-		if err := s.reserve(cost(int64(len(data)))); err != nil {
+		if err := h.charge(cost(int64(len(data)))); err != nil {
 			return err
 		}
 		c.cost = cost(int64(len(data)))
@@ -81,4 +113,7 @@ func (h *Hold) Release() {
 	h.store.unref(h.ids)
 	h.ids = nil
 	h.released = true
+	if h.tentative {
+		h.settle()
+	}
 }

@@ -42,14 +42,16 @@ type Store struct {
 	capacity int64
 	seed     maphash.Seed
 
-	mu       sync.Mutex
-	used     int64
-	records  *simplelru.LRU[digest.Key, entry]
-	usage    // for a keeper
-	notes    map[digest.Key]struct{}
-	replicas map[digest.Key]int64 // their lengths
-	expected map[digest.Key]int64 // those of the replicas that are on their way
-	chunks   map[chunk.ID]*slot
+	mu   sync.Mutex
+	used int64
+	// overdrawn is the part of used that tentative holds have, and that does not count against the capacity.
+	overdrawn int64
+	records   *simplelru.LRU[digest.Key, entry]
+	usage     // for a keeper
+	notes     map[digest.Key]struct{}
+	replicas  map[digest.Key]int64 // their lengths
+	expected  map[digest.Key]int64 // those of the replicas that are on their way
+	chunks    map[chunk.ID]*slot
 	// hot has chunks that were checked lately, in a ring.
 	hot     []*slot
 	nextHot int
@@ -285,7 +287,7 @@ func (s *Store) write(put func() error) error {
 
 // reserve charges for n more bytes, evicting as it must.
 func (s *Store) reserve(n int64) error {
-	for s.used+n > s.capacity {
+	for s.used-s.overdrawn+n > s.capacity {
 		if !s.evict() {
 			return ErrFull
 		}

@@ -227,6 +227,8 @@ type Lease struct {
 	Action LeaseAction
 	// Listing, with Release, is handed over in the same step.
 	Listing Listing
+	// Failing, from the lease's holder, says that the origin has failed or is not answering.
+	Failing bool
 }
 
 func (*Lease) messageType() messageType { return typeLease }
@@ -236,6 +238,7 @@ func (m *Lease) Fields() []codec.Field {
 		1: codec.Nested(&m.Want),
 		2: codec.Int(&m.Action),
 		3: codec.Nested(&m.Listing),
+		4: codec.Bool(&m.Failing),
 	}
 }
 
@@ -257,6 +260,8 @@ type ReplyLease struct {
 	Listing Listing
 	// Waiting is how many peers have waited on this lease.
 	Waiting int
+	// Failing is set if the last peer to ask the origin for the key has said that it fails.
+	Failing bool
 }
 
 func (*ReplyLease) messageType() messageType { return typeReplyLease }
@@ -267,6 +272,7 @@ func (m *ReplyLease) Fields() []codec.Field {
 		2: codec.Int(&m.TermMs),
 		3: codec.Nested(&m.Listing),
 		4: codec.Int(&m.Waiting),
+		5: codec.Bool(&m.Failing),
 	}
 }
 
@@ -281,6 +287,9 @@ type Witness struct {
 	// Instead is set if the asker has not fetched, and means to read the witness's copy. The
 	// witness refuses unless that is likely to be shareable, and soon there.
 	Instead bool
+	// Forms are those in which the asker takes the response, besides the plain one. With
+	// [policy.Sliced], a Range in Fetch may ask for a head or a slice.
+	Forms policy.Forms
 }
 
 func (*Witness) messageType() messageType { return typeWitness }
@@ -294,6 +303,7 @@ func (m *Witness) Fields() []codec.Field {
 		5: codec.Structs(&m.Boxes),
 		6: codec.Digest(&m.Key),
 		7: codec.Bool(&m.Instead),
+		8: codec.Int(&m.Forms),
 	}
 }
 

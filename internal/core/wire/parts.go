@@ -8,6 +8,7 @@ import (
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/fmd"
 	"github.com/crowdcache/crowdcache/internal/core/codec"
+	"github.com/crowdcache/crowdcache/internal/core/policy"
 )
 
 // Limits that both sides apply.
@@ -29,6 +30,9 @@ const (
 	// HolderLifetime is how long a holder stays listed without announcing again.
 	HolderLifetime = 10 * time.Minute
 )
+
+// IsLarge reports whether an FMD is of a body, or a slice of one, that is too long to be handed over.
+func IsLarge(f *fmd.FMD) bool { return f.Body.Length > MaxHandover || policy.IsSlice(f) }
 
 // A PeerID is a node's binary libp2p peer ID. A browser's is that of the node it
 // is attached to, followed by TokenSize bytes that the node chose.
@@ -114,6 +118,10 @@ type Want struct {
 	Route int
 	// Direct is set by a browser that can read from other browsers.
 	Direct bool
+	// Forms are those that the reader takes, besides the plain one.
+	Forms policy.Forms
+	// Stale is set if the origin has failed, and so an expired listing will do.
+	Stale bool
 }
 
 func (w *Want) Fields() []codec.Field {
@@ -125,13 +133,20 @@ func (w *Want) Fields() []codec.Field {
 		5: codec.Int(&w.Serves),
 		6: codec.Int(&w.Route),
 		7: codec.Bool(&w.Direct),
+		8: codec.Int(&w.Forms),
+		9: codec.Bool(&w.Stale),
 	}
+}
+
+// WantFor returns the want that finds more holders of an FMD.
+func WantFor(f *fmd.FMD, now time.Time) *Want {
+	return &Want{Key: policy.Home(f), Forms: policy.FormOf(f), Unsigned: !f.Signed(), Stale: !f.Fresh(now)}
 }
 
 // Narrow returns the listing less the holders that the reader has tried, and
 // whether that gives it anything new.
 func (w *Want) Narrow(l Listing) (Listing, bool) {
-	if l.FMD == nil || l.FMD.Key != w.Key {
+	if l.FMD == nil || !w.Forms.Accept(w.Key, l.FMD) {
 		return Listing{}, false
 	}
 	if !l.FMD.Signed() && !w.Unsigned {

@@ -111,6 +111,7 @@ func (in *Injector) rewrite(r *http.Request, resp *http.Response) {
 	}
 	resp.Header.Del("Content-Encoding")
 	resp.Header.Del(policy.SignatureHeader)
+	resp.Header.Del(policy.FullSignatureHeader)
 	encode.MarkChanged(resp.Header)
 	resp.ContentLength = -1
 

@@ -4,7 +4,6 @@ package nethttp
 
 import (
 	"bytes"
-	"context"
 	"io"
 	"net/http"
 	"net/url"
@@ -125,45 +124,6 @@ func SameOrigin(a, b *url.URL) bool {
 	first, err := digest.CanonicalURL(a.Scheme+"://"+a.Host, nil)
 	second, _ := digest.CanonicalURL(b.Scheme+"://"+b.Host, nil)
 	return err == nil && first == second
-}
-
-// UserAgent goes with a fetch for the swarm, unless the route sends the caller's.
-const UserAgent = "crowdcache"
-
-// Origin is an [engine.Origin] over a round tripper.
-type Origin struct {
-	http.RoundTripper
-	// Public sends the fetches that are for public addresses only. Without it they fail.
-	Public *Public
-}
-
-// Fetch implements [engine.Origin].
-func (o Origin) Fetch(ctx context.Context, f policy.Fetch) (*engine.Response, error) {
-	req, err := http.NewRequestWithContext(ctx, f.Method, f.URL, bytes.NewReader(f.Body))
-	if err != nil {
-		return nil, err
-	}
-	Verbatim(req.URL)
-	req.Header = Canonical(f.Header)
-	if !f.Header.Has("user-agent") {
-		req.Header.Set("User-Agent", UserAgent)
-	}
-	transport := o.RoundTripper
-	if f.PublicOnly {
-		if o.Public == nil {
-			return nil, ErrPrivate
-		}
-		transport = o.Public
-	}
-	resp, err := transport.RoundTrip(req) //nolint:bodyclose // The engine closes it.
-	if err != nil {
-		return nil, err
-	}
-	header := Lower(resp.Header)
-	if resp.Uncompressed {
-		policy.Decoded(header)
-	}
-	return &engine.Response{Status: resp.StatusCode, Header: header, Body: resp.Body}, nil
 }
 
 // Response returns the engine's response to req in net/http's form.

@@ -77,7 +77,10 @@ func claimedQuery(s *site.Site, r *http.Request) (*policy.Query, bool) {
 			delete(req.Header, "user-agent")
 		}
 		q, _ := policy.Match(s, req)
-		if q != nil && q.Whole() && q.Key.String() == r.Header.Get(policy.KeyHeader) {
+		if q != nil && !q.Whole() {
+			q = partOf(q)
+		}
+		if q != nil && q.Key.String() == r.Header.Get(policy.KeyHeader) {
 			return q, true
 		}
 		if r.TLS != nil {
@@ -85,6 +88,16 @@ func claimedQuery(s *site.Site, r *http.Request) (*policy.Query, bool) {
 		}
 	}
 	return nil, false
+}
+
+// partOf returns the query for the head or the slice that a range asks for, or nil.
+func partOf(q *policy.Query) *policy.Query {
+	q.Take(policy.Sliced)
+	part, _ := q.Part()
+	if q.Method != http.MethodGet {
+		return nil
+	}
+	return part
 }
 
 // stripped returns r with nothing in it that is not in q.Fetch.

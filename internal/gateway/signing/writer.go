@@ -53,7 +53,7 @@ func (s *signingWriter) WriteHeader(status int) {
 	}
 	clear(s.w.Header())
 	maps.Copy(s.w.Header(), s.header.Clone())
-	if !shareable {
+	if !shareable || nethttp.Lower(s.header).Length() > maxSigned {
 		_ = s.release() // There is no body yet to fail on.
 	}
 }
@@ -109,7 +109,16 @@ func (s *signingWriter) describe(h http.Header) (f *fmd.FMD, shareable bool) {
 	if header.Get("location") == s.query.Fetch.URL && s.status/100 == 3 {
 		return nil, false
 	}
-	f, objection := s.query.Describe(s.status, policy.EndToEnd(header), s.asked, time.Now())
+	status := s.status
+	if s.query.ForHead() || s.query.ForSlice() {
+		policy.Dated(header, time.Now()) // net/http will.
+		part, isPart := s.query.AsPart(status, header, time.Now())
+		if !isPart {
+			return nil, false
+		}
+		status, header = http.StatusOK, part
+	}
+	f, objection := s.query.Describe(status, policy.EndToEnd(header), s.asked, time.Now())
 	return f, objection == ""
 }
 
@@ -138,9 +147,13 @@ func (s *signingWriter) sign(key ed25519.PrivateKey) {
 		return
 	}
 	f.Body = chunk.Describe(s.body)
-	if err := f.Sign(key); err != nil {
+	if s.query.ForHead() {
+		f.Body = chunk.Describe(nil)
+	}
+	signatures, err := policy.Signatures(f, key)
+	if err != nil {
 		return
 	}
-	header.Set(policy.SignatureHeader, policy.FormatSignature(f))
+	nethttp.Copy(header, signatures)
 	header.Set("Content-Length", length)
 }

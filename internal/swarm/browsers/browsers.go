@@ -71,8 +71,8 @@ type Purges interface {
 // An Engine is the node's cache, as browsers need it.
 type Engine interface {
 	Site() *site.Site
-	// Valid reports whether an FMD's signature and times hold.
-	Valid(*fmd.FMD) bool
+	// Listable reports whether an FMD's signature holds, and it is fresh or may be served stale.
+	Listable(*fmd.FMD) bool
 }
 
 // Config is what a [Hub] needs.

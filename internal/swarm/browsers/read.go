@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/crowdcache/crowdcache/internal/core/wire"
 	"github.com/crowdcache/crowdcache/internal/swarm/rpc"
@@ -44,7 +45,7 @@ func (s *session) find(ctx context.Context, want *wire.Want) *wire.ReplyFMD {
 	defer cancel()
 	var found wire.Listing
 	accept := func(l wire.Listing) bool {
-		if !s.valid(l) {
+		if !s.valid(l) || !want.Stale && !l.FMD.Fresh(time.Now()) {
 			return false
 		}
 		found = l

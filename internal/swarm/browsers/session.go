@@ -126,7 +126,7 @@ func (s *session) announce(ctx context.Context, l wire.Listing) error {
 	return nil
 }
 
-func (s *session) valid(l wire.Listing) bool { return l.Intact() && s.cfg.Engine.Valid(l.FMD) }
+func (s *session) valid(l wire.Listing) bool { return l.Intact() && s.cfg.Engine.Listable(l.FMD) }
 
 // mayList reports whether a browser's word is enough to list an FMD. Anybody can
 // attach, so where members are taken at their word, a browser is not one of them.

@@ -43,7 +43,7 @@ func expect(t *testing.T, table *directory.Table, want wire.Want, holders string
 }
 
 func TestAnOlderFMDNeverReplacesANewer(t *testing.T) {
-	table := directory.New("", term, new(purge.Book))
+	table := newTable()
 	table.Put(listing("old", time.Minute, true, "a"))
 	table.Put(listing("new", time.Second, true, "b"))
 	if table.Put(listing("old", time.Minute, true, "c")) || !table.Put(listing("new", time.Minute, true, "d")) {
@@ -53,7 +53,7 @@ func TestAnOlderFMDNeverReplacesANewer(t *testing.T) {
 }
 
 func TestUnsignedListingsCannotDisplaceSigned(t *testing.T) {
-	table := directory.New("", term, new(purge.Book))
+	table := newTable()
 	table.Put(listing("real", time.Minute, true, "a"))
 	table.Put(listing("fake", 0, false, "x"))
 	expect(t, table, wire.Want{Unsigned: true}, "x")
@@ -67,7 +67,7 @@ func TestUnsignedListingsCannotDisplaceSigned(t *testing.T) {
 
 func TestHolders(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		table, l := directory.New("", term, new(purge.Book)), listing("body", 0, true)
+		table, l := newTable(), listing("body", 0, true)
 		announce := func(id wire.PeerID, gone bool) bool {
 			return table.Announce(wire.Contact{ID: id, Addrs: []string{"addr"}}, &wire.Announce{Digest: l.FMD.Body.Digest, Signed: true, Gone: gone})
 		}
@@ -110,7 +110,7 @@ func TestLease(t *testing.T) {
 		}, map[wire.Ruling]int{wire.Taken: 5}},
 	} {
 		synctest.Test(t, func(t *testing.T) {
-			table := directory.New("", term, new(purge.Book))
+			table := newTable()
 			if r := table.Lease(t.Context(), "holder", &wire.Want{}, false); r.Ruling != wire.Granted {
 				t.Fatalf("the first to ask got %v", r.Ruling)
 			}
@@ -133,7 +133,7 @@ func TestLease(t *testing.T) {
 }
 
 func TestNodesStayListedAmongBrowsers(t *testing.T) {
-	table := directory.New("", term, new(purge.Book))
+	table := newTable()
 	table.Put(listing("body", 0, true, "A", "B", "C"))
 	for id := 'a'; id <= 'z'; id++ {
 		l := listing("body", time.Minute, true)
@@ -141,4 +141,8 @@ func TestNodesStayListedAmongBrowsers(t *testing.T) {
 		table.Put(l)
 	}
 	expect(t, table, wire.Want{}, "zyxwvuCB")
+}
+
+func newTable() *directory.Table {
+	return directory.New("", term, new(purge.Book), func() time.Duration { return 0 })
 }

@@ -27,7 +27,16 @@ type news struct {
 	waiting int // set before done is closed
 }
 
+// A failure is a lease holder's word that the origin fails. Peers who may use a stale copy then do, and
+// leave the origin to whoever has the lease.
+type failure struct {
+	reporter wire.PeerID
+	at       time.Time
+}
+
 const (
+	// failureTime is how long that word counts, and the longest that it does while its giver keeps the lease.
+	failureTime = 30 * time.Second
 	// pace is the time between letting two waiters go.
 	pace    = 300 * time.Microsecond
 	barTime = time.Minute
@@ -38,6 +47,7 @@ const (
 func (t *Table) Lease(ctx context.Context, from wire.PeerID, want *wire.Want, wait bool) *wire.ReplyLease {
 	ctx, cancel := context.WithTimeout(ctx, t.term)
 	defer cancel()
+	failedBefore := t.failures.Has(want.Key)
 	for crowd, paced := 0, false; ; {
 		reply, current := t.rule(from, want, !wait)
 		if reply.Ruling == wire.Listed && crowd > wire.MaxContacts && !paced {
@@ -47,7 +57,7 @@ func (t *Table) Lease(ctx context.Context, from wire.PeerID, want *wire.Want, wa
 			paced = true
 			continue
 		}
-		if reply.Ruling != wire.Taken || !wait {
+		if reply.Ruling != wire.Taken || !wait || reply.Failing && !failedBefore {
 			reply.Waiting = max(reply.Waiting, crowd)
 			return reply
 		}
@@ -76,6 +86,10 @@ func (t *Table) rule(from wire.PeerID, want *wire.Want, first bool) (*wire.Reply
 	if listed {
 		listed = t.admitWaiter(listing, want)
 	}
+	failed, isFailing := t.failures.Get(want.Key)
+	reply.Failing = isFailing && !listed && (!held || time.Since(l.since) < failureTime)
+	// A peer may have lied of a failure, so the others get the first chance to try again.
+	mustYield := isFailing && failed.reporter == from && time.Since(failed.at) < 2*t.term
 	switch {
 	case listed:
 		reply.Ruling, reply.Listing = wire.Listed, listing
@@ -87,7 +101,7 @@ func (t *Table) rule(from wire.PeerID, want *wire.Want, first bool) (*wire.Reply
 			l.waiting++
 		}
 		return reply, *l
-	case t.barred.Has(from):
+	case t.barred.Has(from) || mustYield:
 		reply.Ruling = wire.Passed
 	default:
 		reply.Ruling = wire.Granted
@@ -99,7 +113,7 @@ func (t *Table) rule(from wire.PeerID, want *wire.Want, first bool) (*wire.Reply
 // admitWaiter counts a waiter against a listing, and reports whether it still stands a chance.
 // The rest would only be refused, and walk and queue again.
 func (t *Table) admitWaiter(l wire.Listing, want *wire.Want) bool {
-	e := t.shelf(l.FMD.Signed()).get(want.Key)
+	e := t.shelf(l.FMD.Signed()).get(l.FMD.Key)
 	if want.Serves == 0 || e == nil {
 		return true
 	}
@@ -118,6 +132,25 @@ func (t *Table) Leased(key digest.Key) bool {
 func (t *Table) extend(key digest.Key, l *lease) {
 	l.until = time.Now().Add(t.term)
 	t.leases.Put(key, l, t.term)
+}
+
+// Report takes the word of a lease's holder on whether the origin fails.
+func (t *Table) Report(from wire.PeerID, key digest.Key, failing bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	l, held := t.leases.Get(key)
+	if !held || l.holder != from {
+		return
+	}
+	if !failing {
+		t.failures.Delete(key)
+		return
+	}
+	isNews := !t.failures.Has(key)
+	t.failures.Put(key, failure{reporter: from, at: time.Now()}, failureTime)
+	if isNews {
+		t.wake(key)
+	}
 }
 
 // Release ends a peer's lease, so that one waiter may take over. With pass it
@@ -141,8 +174,8 @@ func (t *Table) Release(from wire.PeerID, key digest.Key, pass bool) {
 
 // overtake ends a lease that has been held for long, now that somebody else has listed
 // the key. Its holder's origin may only have hung, so it just gets no lease for a while.
-func (t *Table) overtake(listed wire.Listing) {
-	l, held := t.leases.Get(listed.FMD.Key)
+func (t *Table) overtake(key digest.Key, listed wire.Listing) {
+	l, held := t.leases.Get(key)
 	if !held || l.holder == "" {
 		return
 	}
@@ -150,7 +183,7 @@ func (t *Table) overtake(listed wire.Listing) {
 	byAnother := !slices.ContainsFunc(listed.Holders, wire.Is(l.holder))
 	if wouldDo && byAnother && time.Since(l.since) > 3*t.term {
 		t.barred.Put(l.holder, struct{}{}, barTime)
-		t.leases.Delete(listed.FMD.Key)
+		t.leases.Delete(key)
 	}
 }
 

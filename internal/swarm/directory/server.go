@@ -5,7 +5,6 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/fmd"
 	"github.com/crowdcache/crowdcache/internal/core/site"
 	"github.com/crowdcache/crowdcache/internal/core/wire"
@@ -18,10 +17,10 @@ import (
 // An Engine is the node's cache, as the directory needs it.
 type Engine interface {
 	Site() *site.Site
-	// Valid reports whether an FMD's signature and times hold.
-	Valid(*fmd.FMD) bool
-	// Offer returns the FMD of a key's object if the node can serve that, or nil.
-	Offer(digest.Key) *fmd.FMD
+	// Listable reports whether an FMD's signature holds, and it is fresh or may be served stale.
+	Listable(*fmd.FMD) bool
+	// OfferFor returns the FMD of what a reader wants if the node can serve that, or nil.
+	OfferFor(*wire.Want) *fmd.FMD
 }
 
 // Purges knows which FMDs the site has withdrawn.
@@ -72,7 +71,7 @@ func (s *Server) Answer(reader wire.Contact, want *wire.Want) *wire.ReplyFMD {
 		answer.Leased = s.cfg.Table.Leased(want.Key)
 		return answer
 	}
-	if offered && own.FMD.Body.Equal(l.FMD.Body) && !contact.Contains(l.Holders, s.cfg.Self.ID()) {
+	if offered && own.FMD.Key == l.FMD.Key && own.FMD.Body.Equal(l.FMD.Body) && !contact.Contains(l.Holders, s.cfg.Self.ID()) {
 		l.Holders = Shortlist(append(l.Holders, own.Holders...))
 	}
 	answer.Listing = l
@@ -86,7 +85,7 @@ func (s *Server) OwnListing(reader wire.PeerID, want *wire.Want) (wire.Listing, 
 	if reader == self.ID() {
 		return wire.Listing{}, false
 	}
-	own := self.WithHolder(wire.Listing{FMD: s.cfg.Engine.Offer(want.Key)}, self.Bare())
+	own := self.WithHolder(wire.Listing{FMD: s.cfg.Engine.OfferFor(want)}, self.Bare())
 	l, ok := want.Narrow(own)
 	if !ok {
 		return wire.Listing{}, false
@@ -103,7 +102,7 @@ func (s *Server) list(from wire.Contact, l wire.Listing) error {
 	if s.cfg.Purges.CorrectLater(from, l.FMD) {
 		return &wire.Refusal{Code: wire.Outdated}
 	}
-	if !l.Intact() || !s.cfg.Engine.Valid(l.FMD) {
+	if !l.Intact() || !s.cfg.Engine.Listable(l.FMD) {
 		if reputation.Forged(s.cfg.Engine.Site(), l) {
 			// A node checks what its browsers send, and answers for it.
 			s.cfg.Reputation.Lied(wire.Contact{ID: from.Node()}, reputation.ErrForged)
@@ -147,6 +146,9 @@ func (s *Server) handleLease(ctx context.Context, from wire.Contact, m *wire.Lea
 }
 
 func (s *Server) acquire(ctx context.Context, from wire.Contact, m *wire.Lease, reply rpc.Reply) error {
+	if m.Failing {
+		s.cfg.Table.Report(from.ID, m.Want.Key, true)
+	}
 	answer := s.cfg.Table.Lease(ctx, from.ID, &m.Want, m.Action == wire.Await)
 	err := reply(answer)
 	askerLeft := err != nil && !errors.Is(err, wire.ErrDone)
@@ -165,5 +167,6 @@ func (s *Server) release(from wire.Contact, m *wire.Lease) {
 			pass = true
 		}
 	}
+	s.cfg.Table.Report(from.ID, m.Want.Key, m.Failing)
 	s.cfg.Table.Release(from.ID, m.Want.Key, pass)
 }

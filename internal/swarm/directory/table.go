@@ -12,6 +12,7 @@ import (
 
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/internal/core/lru"
+	"github.com/crowdcache/crowdcache/internal/core/policy"
 	"github.com/crowdcache/crowdcache/internal/core/purge"
 	"github.com/crowdcache/crowdcache/internal/core/wire"
 )
@@ -39,13 +40,21 @@ type Table struct {
 	leases           *lru.Table[digest.Key, *lease]
 	// barred has the peers that sat on a lease while another did the work.
 	barred *lru.Table[wire.PeerID, struct{}]
+	// failures has the keys whose origin was lately said to fail.
+	failures *lru.Table[digest.Key, failure]
 }
 
-// New returns a node's empty table, whose leases last for the given term.
-func New(self wire.PeerID, term time.Duration, purges *purge.Book) *Table {
+// New returns a node's empty table, whose leases last for the given term. It keeps a listing that may
+// be served stale for as long after its expiry as grace says.
+func New(self wire.PeerID, term time.Duration, purges *purge.Book, grace func() time.Duration) *Table {
 	return &Table{
-		self: self, term: term, signed: newShelf(purges), unsigned: newShelf(purges),
-		leases: lru.New[digest.Key, *lease](maxLeases), barred: lru.New[wire.PeerID, struct{}](maxLeases),
+		self:     self,
+		term:     term,
+		signed:   newShelf(purges, grace),
+		unsigned: newShelf(purges, grace),
+		leases:   lru.New[digest.Key, *lease](maxLeases),
+		barred:   lru.New[wire.PeerID, struct{}](maxLeases),
+		failures: lru.New[digest.Key, failure](maxLeases),
 	}
 }
 
@@ -57,9 +66,9 @@ func (t *Table) Put(l wire.Listing) bool {
 	s := t.shelf(l.FMD.Signed())
 	e := s.get(l.FMD.Key)
 	switch {
-	case e == nil || l.FMD.Made.After(e.FMD.Made):
+	case e == nil || l.FMD.Made.After(e.FMD.Made) || !e.fresh() && l.FMD.Fresh(time.Now()):
 		e = &entry{Listing: wire.Listing{FMD: l.FMD}, until: time.Now().Add(time.Until(l.FMD.Expires.Round(0)))}
-	case !l.FMD.Body.Equal(e.FMD.Body):
+	case !policy.SameBody(l.FMD, e.FMD):
 		return false
 	}
 	if len(l.Body) > 0 {
@@ -70,8 +79,15 @@ func (t *Table) Put(l wire.Listing) bool {
 		e.sent = 0
 	}
 	s.put(e)
-	t.wake(l.FMD.Key)
-	t.overtake(l)
+	if !e.fresh() {
+		return true
+	}
+	// A head is waited for under its own key, and under its file's.
+	for _, key := range slices.Compact([]digest.Key{l.FMD.Key, policy.Home(l.FMD)}) {
+		t.failures.Delete(key)
+		t.wake(key)
+		t.overtake(key, l)
+	}
 	return true
 }
 
@@ -88,7 +104,7 @@ func (t *Table) Announce(holder wire.Contact, a *wire.Announce) bool {
 	e.remove(holder.ID)
 	if !a.Gone && len(holder.Addrs) > 0 {
 		e.add(holder, t.self)
-		t.wake(a.Key)
+		t.wake(policy.Home(e.FMD))
 	}
 	s.put(e)
 	return true
@@ -102,13 +118,16 @@ func (t *Table) Get(reader wire.PeerID, want *wire.Want) (wire.Listing, bool) {
 }
 
 func (t *Table) get(reader wire.PeerID, want *wire.Want) (best wire.Listing, found bool) {
-	for _, s := range []*shelf{t.signed, t.unsigned} {
-		e := s.get(want.Key)
-		if e == nil {
-			continue
-		}
-		if l, ok := want.Narrow(e.listing(reader)); ok && (!found || l.FMD.Made.After(best.FMD.Made)) {
-			best, found = l, true
+	for _, key := range want.Forms.Keys(want.Key) {
+		for _, s := range []*shelf{t.signed, t.unsigned} {
+			e := s.get(key)
+			if e == nil || !want.Stale && !e.fresh() {
+				continue
+			}
+			l, isNews := want.Narrow(e.listing(reader))
+			if isNews && (!found || l.FMD.Made.After(best.FMD.Made)) {
+				best, found = l, true
+			}
 		}
 	}
 	best.Holders = Shortlist(best.Holders)
@@ -150,6 +169,13 @@ type entry struct {
 	sent         int // waiters, of those who said how many its holder serves
 	size         int
 	until        time.Time // its expiry by the monotonic clock, which nobody can set back
+}
+
+func (e *entry) fresh() bool { return e.outlasts(0) }
+
+func (e *entry) outlasts(grace time.Duration) bool {
+	now := time.Now()
+	return now.Before(e.until.Add(grace)) && policy.Outlasts(e.FMD, now, grace)
 }
 
 type holder struct {
@@ -205,22 +231,23 @@ func (e *entry) measure() int {
 	return size
 }
 
-// A shelf holds fresh entries up to shelfBytes.
+// A shelf holds entries up to shelfBytes: fresh ones, and those that may yet stand in for an origin that fails.
 type shelf struct {
 	entries *simplelru.LRU[digest.Key, *entry]
 	size    int
 	purges  *purge.Book
+	grace   func() time.Duration
 }
 
-func newShelf(purges *purge.Book) *shelf {
-	s := &shelf{purges: purges}
+func newShelf(purges *purge.Book, grace func() time.Duration) *shelf {
+	s := &shelf{purges: purges, grace: grace}
 	s.entries, _ = simplelru.NewLRU(math.MaxInt, func(_ digest.Key, e *entry) { s.size -= e.size }) // fails on a size of zero only
 	return s
 }
 
 func (s *shelf) get(key digest.Key) *entry {
 	e, ok := s.entries.Get(key)
-	if ok && (!e.FMD.Fresh(time.Now()) || time.Now().After(e.until) || s.purges.Covers(e.FMD)) {
+	if ok && (!e.outlasts(s.grace()) || s.purges.Covers(e.FMD)) {
 		s.entries.Remove(key)
 		return nil
 	}

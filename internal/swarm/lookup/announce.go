@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/fmd"
+	"github.com/crowdcache/crowdcache/internal/core/policy"
 	"github.com/crowdcache/crowdcache/internal/core/wire"
 	"github.com/crowdcache/crowdcache/internal/swarm/contact"
 )
@@ -14,7 +16,7 @@ import (
 // Publish hands a listing to the nodes nearest its key, with one holder.
 func (l *Lookup) Publish(ctx context.Context, holder wire.Contact, listing wire.Listing) {
 	m := &wire.HandoverFMD{Listing: l.cfg.Self.WithHolder(listing, holder)}
-	homes := l.Nearest(ctx, listing.FMD.Key.Multihash())
+	homes := l.Nearest(ctx, policy.Home(listing.FMD).Multihash())
 	l.NoteListed(holder, listing.FMD.Key, homes)
 	l.tellAll(ctx, holder, homes, m)
 }
@@ -61,10 +63,10 @@ func (l *Lookup) announce(ctx context.Context, holder wire.Contact, f *fmd.FMD, 
 
 // takeTrail returns where a holder's lookup ended, and forgets that.
 func (l *Lookup) takeTrail(ctx context.Context, holder wire.Contact, f *fmd.FMD) (trail, bool) {
-	h := holding{holder.ID, f.Key}
-	if !l.trails.Has(h) && l.listed.Has(h) {
+	h := holding{holder.ID, policy.Home(f)}
+	if !l.trails.Has(h) && l.listed.Has(holding{holder.ID, f.Key}) {
 		// It is announcing again, and goes no further in than a reader would.
-		want := &wire.Want{Key: f.Key, Unsigned: !f.Signed()}
+		want := wire.WantFor(f, time.Now())
 		_, _ = l.Find(ctx, holder, want, func(wire.Listing) bool { return true }) // The trail is the result.
 	}
 	t, found := l.trails.Get(h)
@@ -75,13 +77,13 @@ func (l *Lookup) takeTrail(ctx context.Context, holder wire.Contact, f *fmd.FMD)
 // targets returns the nodes at which a holder is to be listed.
 func (l *Lookup) targets(ctx context.Context, holder wire.Contact, f *fmd.FMD, t trail, found bool) []wire.Contact {
 	// A large body's readers want many holders, so all of those go to one place.
-	large := f.Body.Length > wire.MaxHandover
+	large := wire.IsLarge(f)
 	var targets []wire.Contact
 	switch {
 	case len(t.homes) > 0:
 		targets = t.homes
 	case !found || large:
-		targets = l.Nearest(ctx, f.Key.Multihash())
+		targets = l.Nearest(ctx, policy.Home(f).Multihash())
 	default:
 		targets = []wire.Contact{t.source}
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"maps"
 	"slices"
+	"time"
 
 	kbucket "github.com/libp2p/go-libp2p-kbucket"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -190,13 +191,14 @@ func (l *Lookup) blame(a answer, want *wire.Want) {
 		return
 	}
 	f := a.Listing.FMD
-	unasked := f.Key != want.Key || (!f.Signed() && !want.Unsigned)
+	unasked := !slices.Contains(want.Forms.Keys(want.Key), f.Key) || (!f.Signed() && !want.Unsigned)
 	if unasked || reputation.Forged(l.cfg.Engine.Site(), a.Listing) {
 		l.cfg.Reputation.Lied(a.from, reputation.ErrForged)
 		return
 	}
 	purged := l.cfg.Purges.CorrectLater(a.from, f)
-	if !purged && !l.cfg.Engine.Valid(f) {
+	isStale := !want.Stale && !f.Fresh(time.Now())
+	if !purged && (isStale || !l.cfg.Engine.Listable(f)) {
 		l.cfg.Reputation.Doubt(a.from.ID)
 	}
 }

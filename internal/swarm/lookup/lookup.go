@@ -39,8 +39,8 @@ type Directory interface {
 // An Engine is the node's cache, as a lookup needs it.
 type Engine interface {
 	Site() *site.Site
-	// Valid reports whether an FMD's signature and times hold.
-	Valid(*fmd.FMD) bool
+	// Listable reports whether an FMD's signature holds, and it is fresh or may be served stale.
+	Listable(*fmd.FMD) bool
 }
 
 // Purges tells a node that has given a purged FMD of the purge. Both methods report whether they do.
@@ -131,7 +131,7 @@ func (l *Lookup) Nearest(ctx context.Context, target []byte) []wire.Contact {
 // Lease sends a lease message to an arbiter. A listing in it names the sender as its holder.
 func (l *Lookup) Lease(ctx context.Context, sender, arbiter wire.Contact, m *wire.Lease) (*wire.ReplyLease, error) {
 	client := l.cfg.Client.As(sender)
-	m = &wire.Lease{Want: m.Want, Action: m.Action, Listing: l.cfg.Self.WithHolder(m.Listing, sender)}
+	m = &wire.Lease{Want: m.Want, Action: m.Action, Listing: l.cfg.Self.WithHolder(m.Listing, sender), Failing: m.Failing}
 	reply, err := rpc.Call[*wire.ReplyLease](ctx, client, arbiter, m)
 	if err != nil {
 		return nil, err

@@ -32,7 +32,11 @@ type Client struct {
 
 // Witness has a witness fetch, sign and publish a query, and lists it as the holder.
 func (c *Client) Witness(ctx context.Context, q *policy.Query, instead bool) (wire.Listing, error) {
-	return c.askInTurn(ctx, q.Key, &wire.Witness{Fetch: q.Fetch, Instead: instead})
+	m := &wire.Witness{Fetch: q.Fetch, Instead: instead, Forms: q.Forms}
+	if q.ForHead() || q.ForSlice() {
+		m.Forms = policy.Sliced
+	}
+	return c.askInTurn(ctx, q.Key, m)
 }
 
 // Known returns the proofs that the node has, after looking for one if it has none.

@@ -113,31 +113,28 @@ func (s *Server) handleWitness(ctx context.Context, from wire.Contact, m *wire.W
 	if !s.isWitness() {
 		return &wire.Refusal{Code: wire.Unsupported}
 	}
-	fetch, ok := s.unseal(m)
+	request, ok := s.unseal(m)
 	if !ok {
 		return &wire.Refusal{Code: wire.Unsupported}
 	}
 	return s.work(ctx, reply, func(ctx context.Context) (*fmd.FMD, error) {
-		return s.fetch(ctx, from, &wire.Witness{Fetch: fetch, Instead: m.Instead})
+		return s.fetch(ctx, from, &wire.Witness{Fetch: request.Fetch, Forms: request.Forms, Instead: m.Instead})
 	})
 }
 
-// unseal returns the query in a request, which is in the open or in a box for this node.
-func (s *Server) unseal(m *wire.Witness) (policy.Fetch, bool) {
+// unseal returns the request that has the query: m itself, or the one in its box for this node.
+func (s *Server) unseal(m *wire.Witness) (*wire.Witness, bool) {
 	if len(m.Boxes) == 0 {
-		return m.Fetch, true
+		return m, true
 	}
 	i := slices.IndexFunc(m.Boxes, func(b wire.Box) bool { return b.Witness == s.cfg.Self.ID() })
 	if i < 0 {
-		return policy.Fetch{}, false
+		return nil, false
 	}
 	data, _ := box.Open(s.boxKey, m.Boxes[i].Sealed) // Without data, nothing decodes.
 	opened, _ := wire.Decode(data)
 	request, ok := opened.(*wire.Witness)
-	if !ok {
-		return policy.Fetch{}, false
-	}
-	return request.Fetch, true
+	return request, ok
 }
 
 func (s *Server) fetch(ctx context.Context, asker wire.Contact, m *wire.Witness) (*fmd.FMD, error) {
@@ -175,8 +172,12 @@ func (s *Server) HandleOwnBrowser(ctx context.Context, browser wire.Contact, m *
 		if reason != "" {
 			return nil, &wire.Refusal{Code: string(reason)}
 		}
+		q.Take(m.Forms)
+		if part, isPart := q.Part(); isPart {
+			q = part
+		}
 		if q.Route.Members {
-			return s.fetch(ctx, browser, &wire.Witness{Fetch: q.Fetch, Instead: m.Instead})
+			return s.fetch(ctx, browser, &wire.Witness{Fetch: q.Fetch, Forms: m.Forms, Instead: m.Instead})
 		}
 		listing, err := s.cfg.Client.Witness(ctx, q, m.Instead)
 		return listing.FMD, err

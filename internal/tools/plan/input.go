@@ -22,6 +22,8 @@ type Input struct {
 	samples   map[string]sample // by content
 	servers   []server
 	areas     map[string][]area // by region
+	// These have the regions of the areas file and the servers file, as first spelt there.
+	splitRegions, serverRegions map[string]string
 }
 
 type server struct {
@@ -44,6 +46,7 @@ func Read(demand []File, servers File, areas *File) (*Input, error) {
 	in := &Input{
 		demand: map[string]map[string]*big.Rat{}, regions: map[string]string{}, spellings: map[string]string{},
 		samples: map[string]sample{}, areas: map[string][]area{},
+		splitRegions: map[string]string{}, serverRegions: map[string]string{},
 	}
 	if areas != nil {
 		if err := in.readAreas(*areas); err != nil {
@@ -55,7 +58,25 @@ func Read(demand []File, servers File, areas *File) (*Input, error) {
 			return nil, err
 		}
 	}
-	return in, in.readServers(servers)
+	if err := in.readServers(servers); err != nil {
+		return nil, err
+	}
+	in.noteStrays("The areas file splits %s, which no demand is from, so those rows count for nothing.", in.splitRegions)
+	in.noteStrays("No demand is from %s, so the servers there cover nothing.", in.serverRegions)
+	return in, nil
+}
+
+// noteStrays names those of a file's regions that the demand does not have, as they may be misspelt.
+func (in *Input) noteStrays(format string, spellings map[string]string) {
+	var strays []string
+	for _, region := range slices.Sorted(maps.Keys(spellings)) {
+		if in.regions[region] == "" {
+			strays = append(strays, spellings[region])
+		}
+	}
+	if len(strays) > 0 {
+		in.notef(format+" If that is not so, spell the region alike in all the files.", some(strays))
+	}
 }
 
 func (in *Input) notef(format string, args ...any) {
@@ -146,6 +167,7 @@ func (in *Input) readAreas(f File) error {
 		if err != nil {
 			return err
 		}
+		in.splitRegions[p.region] = cmp.Or(in.splitRegions[p.region], r.cells["region"])
 		in.areas[p.region] = append(in.areas[p.region], area{p.area, populations[i], at})
 		lines[p], totals[p.region] = r.line, new(big.Rat).Add(cmp.Or(totals[p.region], new(big.Rat)), populations[i])
 	}
@@ -173,6 +195,7 @@ func (in *Input) readServers(f File) error {
 		if err != nil {
 			return err
 		}
+		in.serverRegions[s.place.region] = cmp.Or(in.serverRegions[s.place.region], r.cells["region"])
 		in.servers, lines[fold(s.name)] = append(in.servers, s), r.line
 	}
 	slices.SortFunc(in.servers, func(a, b server) int { return strings.Compare(fold(a.name), fold(b.name)) })

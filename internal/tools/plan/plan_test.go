@@ -187,6 +187,13 @@ func TestAServerCoversOnlyItsOwnArea(t *testing.T) {
 	}
 }
 
+func TestARegionThatOneFileSpellsDifferentlyIsNamed(t *testing.T) {
+	plan := planOf(t, Options{1, 1, 1}, "content,region,share\na,US,1\n", "server,region\nnyc,US\nsfo,U.S.\n", "region,area,population\nUSA,east,6\n")
+	if len(plan.Notes) != 2 || !strings.Contains(plan.Notes[0], `"USA"`) || !strings.Contains(plan.Notes[1], `"U.S."`) {
+		t.Error(plan.Notes)
+	}
+}
+
 func TestTheReportChartsASweepAndKeepsNamesAsText(t *testing.T) {
 	const name = "<script>alert(1)</script>"
 	plan := planOf(t, Options{1, 1, 1}, "content,region,share\n"+name+",a,1\ny,b,1\ny,"+name+"x,1\nz,a,1\n", "server,region\n"+name+",a\ns,b\nt,b\n")

@@ -16,6 +16,7 @@ const frontTemplate = `{
     {
       "match": %q,
       "pageMaxAge": 30,
+      "staleIfError": 3600,
       "bypassCookies": ["*"],
       "ignoreCookies": [%s],
       "ignoreParams": [%s]

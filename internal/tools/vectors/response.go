@@ -12,6 +12,7 @@ import (
 
 	"github.com/crowdcache/crowdcache/fmd"
 	"github.com/crowdcache/crowdcache/internal/core/policy"
+	"github.com/crowdcache/crowdcache/internal/core/site"
 )
 
 // httpDate returns the date some seconds from now.
@@ -221,8 +222,8 @@ func views(r random) (vectors []vector) {
 		header := policy.Unvouched(f.Header)
 		if vouched {
 			// The signer has chosen the fields, and the reader removes only this one.
-			header = policy.Travelling(f.Header)
-			f.Header = policy.Travelling(f.Header)
+			f.Header = policy.Header(f.Header).Filter(func(name string) bool { return !site.Untravelling(name) })
+			header = policy.Vouched(f.Header)
 			f.Header["crowdcache-url"] = []string{a.URL}
 		}
 		given, q := r.match(a)

@@ -1,0 +1,293 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"io"
+	"time"
+
+	"github.com/crowdcache/crowdcache/internal/core/policy"
+	"github.com/crowdcache/crowdcache/internal/core/task"
+)
+
+const (
+	// maxAhead bounds the slices that are got ahead of the caller, and so a body's memory.
+	maxAhead = 3
+	// aheadWait is how long one of those waits for another peer's fetch. Nobody needs it yet.
+	aheadWait = 2 * time.Minute
+	// The origin is asked restTries times for bytes that no slice has brought, restPause apart.
+	restTries, restPause = 3, 300 * time.Millisecond
+)
+
+var (
+	errNoSlice = errors.New("the slice is not to be had")
+	errNoRest  = errors.New("crowdcache: the origin no longer gives the version of the file that this body began with")
+)
+
+// fromSlices gives an answer its body. It returns only once the first slice has begun, as until
+// then the origin can still take over unnoticed.
+func (e *Engine) fromSlices(ctx context.Context, r request, answer Answer) (Answer, error) {
+	job := answer.slices
+	body := &sliceReader{engine: e, request: r, file: job.file, at: job.from, to: job.to, next: job.from, window: maxAhead}
+	body.ctx, body.cancel = e.untilClosed(ctx)
+
+	first := body.nextRequest()
+	first.start, first.deadline = r.start, job.deadline
+	if job.opened != nil {
+		first.opened = job.opened
+		context.AfterFunc(body.ctx, func() { _ = job.opened.Body.Close() })
+	}
+	got := e.getSlice(body.ctx, first, e.get)
+	if job.opened != nil && got.outcome.Source != policy.FromOrigin {
+		_ = job.opened.Body.Close()
+	}
+	if got.err != nil {
+		body.cancel()
+		return r.pass(policy.HoldersFailed), ctx.Err()
+	}
+
+	body.begin(got)
+	answer.Response.Body = body
+	if job.opened == nil && got.outcome.Source != policy.FromLocal {
+		answer.Source, answer.Reason = got.outcome.Source, got.outcome.Reason
+	}
+	answer.Sliced, answer.slices = true, nil
+	return answer, nil
+}
+
+// A slice is the wanted bytes of one, or the reason why there are none.
+type slice struct {
+	body    io.ReadCloser
+	outcome policy.Outcome
+	err     error
+}
+
+// getSlice has a request for a slice answered, and skips to the first byte that is wanted.
+func (e *Engine) getSlice(ctx context.Context, r sliceRequest, get func(context.Context, request) (Answer, error)) slice {
+	answer, err := get(ctx, r.request)
+	if err != nil {
+		return slice{err: err}
+	}
+	if answer.Passed() {
+		return slice{err: errNoSlice}
+	}
+	resp := answer.Response
+	switch resp.Status {
+	case 206: // A copy gives just what is wanted, and the origin all of the slice.
+	case 200:
+		_, err = io.CopyN(io.Discard, resp.Body, r.from%policy.SliceSize)
+	default:
+		err = errNoSlice
+	}
+	if err != nil {
+		_ = resp.Body.Close()
+		return slice{err: err}
+	}
+	return slice{body: resp.Body, outcome: answer.Outcome}
+}
+
+// A sliceRequest is for the slice that has a file's byte at from.
+type sliceRequest struct {
+	request
+	from int64
+}
+
+// A sliceReader is a caller's body, read from one slice after another. Only Close may be called concurrently.
+type sliceReader struct {
+	engine  *Engine
+	request request // the caller's
+	file    policy.File
+	ctx     context.Context
+	cancel  context.CancelFunc
+
+	at, to int64 // the bytes that the caller has yet to read
+	// current has the bytes from at to currentEnd. It is nil between two slices.
+	current    io.ReadCloser
+	currentEnd int64
+	fromOrigin bool
+
+	// ahead has the slices after that, up to the byte at next.
+	ahead []*pendingSlice
+	next  int64
+	// finished counts the slices that the caller has read. No more than those are got ahead, nor than
+	// window, as a caller who asks for all the rest of a file may want only a little.
+	finished, window int
+
+	// blocked is how long the caller has waited for the current slice so far, and lastBlocked for the one before.
+	blocked, lastBlocked time.Duration
+	// restAt is where the origin was last asked directly, plus one.
+	restAt int64
+}
+
+type pendingSlice struct {
+	done   chan slice
+	cancel context.CancelFunc
+}
+
+func (s *sliceReader) Close() error {
+	s.cancel()
+	return nil
+}
+
+func (s *sliceReader) Read(p []byte) (int, error) {
+	began := time.Now()
+	defer func() { s.blocked += time.Since(began) }()
+	for s.at < s.to {
+		if s.current == nil {
+			if err := s.advance(); err != nil {
+				return 0, err
+			}
+		}
+		n, err := s.current.Read(p[:min(int64(len(p)), s.currentEnd-s.at)])
+		s.at += int64(n)
+		if s.fromOrigin {
+			s.engine.cfg.Count(policy.FromOrigin, int64(n))
+		}
+		if s.at == s.currentEnd || err != nil {
+			_ = s.current.Close()
+			s.current = nil
+		}
+		if n > 0 || len(p) == 0 {
+			return n, nil
+		}
+	}
+	return 0, io.EOF
+}
+
+// advance finds the body that has the byte at s.at.
+func (s *sliceReader) advance() error {
+	if err := s.ctx.Err(); err != nil {
+		return err
+	}
+	if brokeOff := s.at < s.currentEnd; brokeOff {
+		return s.askOrigin()
+	}
+	s.finished++
+	s.lastBlocked, s.blocked = s.blocked, 0
+	s.readAhead(1)
+
+	got := s.await()
+	if got.err != nil {
+		s.currentEnd = s.sliceEnd(s.at)
+		return s.askOrigin()
+	}
+	s.begin(got)
+	return nil
+}
+
+// begin makes a slice the current one.
+func (s *sliceReader) begin(got slice) {
+	s.current, s.currentEnd = got.body, s.sliceEnd(s.at)
+	s.fromOrigin = got.outcome.Source == policy.FromOrigin
+	s.readAhead(min(s.finished+1, s.window))
+}
+
+func (s *sliceReader) sliceEnd(at int64) int64 {
+	return min(at-at%policy.SliceSize+policy.SliceSize, s.to)
+}
+
+func (s *sliceReader) requestFor(from int64) sliceRequest {
+	return sliceRequest{request: newRequest(s.request.site, s.request.Slice(s.file.Validator, from, s.to)), from: from}
+}
+
+func (s *sliceReader) nextRequest() sliceRequest {
+	r := s.requestFor(s.next)
+	s.next = s.sliceEnd(s.next)
+	return r
+}
+
+// readAhead sees to it that so many slices are on their way, if the body has them.
+func (s *sliceReader) readAhead(count int) {
+	for len(s.ahead) < count && s.next < s.to {
+		r := s.nextRequest()
+		r.leaseWait = aheadWait
+		ctx, cancel := context.WithCancel(s.ctx)
+		pending := &pendingSlice{done: make(chan slice, 1), cancel: cancel}
+		s.ahead = append(s.ahead, pending)
+		s.engine.tasks.Go(func(context.Context) {
+			got := s.engine.getSlice(ctx, r, s.engine.get)
+			if got.err == nil {
+				got.body = onClose(got.body, cancel)
+			}
+			pending.done <- got
+		})
+	}
+}
+
+// await returns the next slice. It waits for another peer's fetch no longer than any request does,
+// and as long again as the last slice took: the origin would be no quicker with this one.
+func (s *sliceReader) await() slice {
+	pending := s.ahead[0]
+	s.ahead = s.ahead[1:]
+	r := s.requestFor(s.at)
+	got, _, err := receive(s.ctx, pending.done, r.leaseDeadline().Add(min(s.lastBlocked, aheadWait)))
+	if err == nil && got.err == nil {
+		return got
+	}
+	pending.cancel()
+	if !errors.Is(err, errLate) {
+		return slice{err: errNoSlice}
+	}
+	return s.engine.getSlice(s.ctx, r, s.engine.fetchAlone)
+}
+
+// fetchAlone is the last step of get, for a request that has waited long enough.
+func (e *Engine) fetchAlone(ctx context.Context, r request) (Answer, error) {
+	return e.fromOrigin(ctx, r, fetchJob{
+		reason:  policy.LeaseTimeout,
+		flight:  e.callers.solo(),
+		lease:   noLease{},
+		witness: e.newWitnessCall(r.Query),
+	})
+}
+
+// askOrigin has the origin send the rest of the current slice, for this caller alone.
+func (s *sliceReader) askOrigin() error {
+	if stuck := s.restAt == s.at+1; stuck {
+		return io.ErrUnexpectedEOF
+	}
+	s.restAt = s.at + 1
+	// The origin may allow a client only one connection.
+	s.window = 0
+	s.dropAhead(s.currentEnd)
+
+	err := s.tryOrigin()
+	for tries := 1; err != nil && tries < restTries && task.Sleep(s.ctx, restPause); tries++ {
+		err = s.tryOrigin()
+	}
+	return err
+}
+
+func (s *sliceReader) dropAhead(next int64) {
+	for _, pending := range s.ahead {
+		pending.cancel()
+	}
+	s.ahead, s.next = nil, next
+}
+
+func (s *sliceReader) tryOrigin() error {
+	resp, err := s.engine.cfg.Origin.Fetch(s.ctx, s.request.Rest(s.file, s.at, s.currentEnd))
+	if err != nil {
+		return err
+	}
+	span, stated := policy.SpanOf(resp.Status, resp.Header)
+	hasRest := stated && span.Length == s.file.Length && span.From <= s.at && span.To >= s.currentEnd
+	switch {
+	case isServerError(resp.Status):
+		err = errOrigin
+	case !hasRest || !policy.IsVersion(s.file.Validator, resp.Status, resp.Header):
+		err = errNoRest
+	default:
+		_, err = io.CopyN(io.Discard, resp.Body, s.at-span.From)
+	}
+	if err != nil {
+		_ = resp.Body.Close()
+		return err
+	}
+
+	// An origin that ignores ranges sends it all, and is not asked again.
+	s.currentEnd = min(span.To, s.to)
+	s.next = s.currentEnd
+	s.current, s.fromOrigin = resp.Body, true
+	return nil
+}

@@ -1,0 +1,91 @@
+package nethttp
+
+import (
+	"path"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/crowdcache/crowdcache/internal/core/lru"
+	"github.com/crowdcache/crowdcache/internal/core/policy"
+	"github.com/crowdcache/crowdcache/internal/swarm/deflate"
+)
+
+const maxHabits, habitLifetime = 1024, time.Hour
+
+// A responseKind is what a gzipped response shows of how it came to be so.
+type responseKind struct {
+	place
+	status      int
+	contentType string
+	// A server that compresses as it sends has no strong ETag for the result.
+	strongETag bool
+	varies     bool
+	// signed is set if the Sign middleware saw the body before it was compressed.
+	signed   bool
+	personal bool
+}
+
+// A place is a host's files with one extension.
+type place struct{ host, extension string }
+
+func placeOf(url string) place {
+	url, _, _ = strings.Cut(url, "?")
+	_, rest, _ := strings.Cut(url, "://")
+	host, file, _ := strings.Cut(rest, "/")
+	return place{host: host, extension: strings.ToLower(path.Ext(file))}
+}
+
+func kindOf(url string, status int, h policy.Header) responseKind {
+	vary := strings.ToLower(strings.Join(h["vary"], ","))
+	return responseKind{
+		place:       placeOf(url),
+		status:      status,
+		contentType: h.Get("content-type"),
+		strongETag:  strings.HasPrefix(h.Get("etag"), `"`),
+		varies:      strings.Contains(vary, "accept-encoding"),
+		signed:      h.Has(policy.SignatureHeader),
+		personal:    policy.LooksPersonal(status, h),
+	}
+}
+
+// isText reports whether a server would compress such a body of its own accord.
+func (k responseKind) isText() bool {
+	isArchive := slices.Contains([]string{".gz", ".tgz", ".svgz"}, k.extension)
+	return deflate.Compressible(k.contentType) && !isArchive
+}
+
+// isNegotiated reports whether the origin is sure to have a decoded form too. Vary alone does not
+// show that, as some servers add it to everything.
+func (k responseKind) isNegotiated() bool { return k.signed || k.varies && k.isText() }
+
+// mayBeRepeated is false for a personal page, as its link may work only once.
+func (k responseKind) mayBeRepeated() bool { return !k.personal || !k.isText() }
+
+// Habits remembers what repeated fetches have shown of how origins use gzip. It is safe for
+// concurrent use, and a nil one remembers nothing.
+type Habits struct {
+	negotiated *lru.Table[responseKind, struct{}]
+	stored     *lru.Table[place, struct{}]
+}
+
+// NewHabits returns an empty memory.
+func NewHabits() *Habits {
+	return &Habits{negotiated: lru.New[responseKind, struct{}](maxHabits), stored: lru.New[place, struct{}](maxHabits)}
+}
+
+// negotiates reports whether a response of this kind has come decoded when that was asked for.
+func (h *Habits) negotiates(kind responseKind) bool { return h != nil && h.negotiated.Has(kind) }
+
+// hasStoredGzip reports whether a URL's like has come gzipped although that was not asked for.
+func (h *Habits) hasStoredGzip(url string) bool { return h != nil && h.stored.Has(placeOf(url)) }
+
+func (h *Habits) note(kind responseKind, stillEncoded bool) {
+	switch {
+	case h == nil:
+	case stillEncoded:
+		h.stored.Put(kind.place, struct{}{}, habitLifetime)
+	case kind.isText(): // Other files may be of either sort, side by side.
+		h.negotiated.Put(kind, struct{}{}, habitLifetime)
+	}
+}
