@@ -17,8 +17,10 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/crowdcache/crowdcache"
 	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
@@ -99,9 +101,15 @@ type site struct {
 }
 
 func newSite(b *testing.B) *site {
-	dir := b.TempDir()
+	dir, large := b.TempDir(), sync.OnceValue(func() []byte { return object(largeName) })
 	s := &site{file: filepath.Join(dir, "site.json"), Origin: swarmtest.NewOrigin(b, false, func(w http.ResponseWriter, r *http.Request) {
-		serveWithLength(w, r, object(r.URL.Path[1:]))
+		if r.URL.Path[1:] != largeName {
+			serveWithLength(w, r, object(r.URL.Path[1:]))
+			return
+		}
+		w.Header().Set("Cache-Control", "max-age=3600")
+		w.Header().Set("ETag", `"1"`)
+		http.ServeContent(w, r, "large.bin", time.Time{}, bytes.NewReader(large()))
 	})}
 	key, err := exec.Command(binary, "keygen", "--out", filepath.Join(dir, "key")).Output()
 	swarmtest.Must(b, err)

@@ -32,12 +32,13 @@ func serveLibp2p() {
 }
 
 // BenchmarkThroughputBesideLibp2p moves 100 MB between two processes over TCP. The plain
-// stream goes from memory to memory. The holder has its copy on disk, and the reader either
+// stream goes from memory to memory. The holder has its slices on disk, and the reader either
 // keeps one there too, or has a store too small for it.
 func BenchmarkThroughputBesideLibp2p(b *testing.B) {
 	const rounds = 9
 	s, body := newSite(b), object(largeName)
 	get(b, nil, s.gateway+"/"+largeName, body)
+	requests := len(s.Seen())
 	server, err := peer.AddrInfoFromString(await(b, start(b, []string{roleVariable + "=libp2p"}, os.Args[0]), "at "))
 	swarmtest.Must(b, err)
 	h, err := libp2p.New(libp2p.NoListenAddrs)
@@ -66,7 +67,7 @@ func BenchmarkThroughputBesideLibp2p(b *testing.B) {
 				check(b, largeName, body, "", "")
 				_ = stream.Close()
 			}
-			s.Expect(b, 1)
+			s.Expect(b, requests)
 			compare(b, "MB/s", ours, theirs)
 		})
 	}

@@ -250,6 +250,7 @@ func moveToolchain(b *testing.B, binary, trust string, size int64) (peakMB map[s
 	processes["first"], processes["second"] = c.join(), c.join()
 	processes["first"].expect(sum, "fwd=miss")
 	processes["second"].expect(sum, "hit; detail=node")
+	requests := len(c.origin.Seen())
 
 	hash := sha256.New()
 	get := c.command("get", "--bootstrap", c.running[0].status().Addrs[0], c.origin.URL+"/a")
@@ -257,7 +258,7 @@ func moveToolchain(b *testing.B, binary, trust string, size int64) (peakMB map[s
 	if err := get.Run(); err != nil || !bytes.Equal(hash.Sum(nil), sum[:]) {
 		b.Fatal("get gave a wrong body:", err)
 	}
-	c.origin.Expect(b, len(processes)-1)
+	c.origin.Expect(b, requests)
 
 	peakMB = map[string]float64{"get": residentMB(get)}
 	for name, p := range processes {

@@ -40,7 +40,7 @@ func build() error {
 	}
 	b := bundler{
 		wasmExec:  filepath.Join(strings.TrimSpace(string(goroot)), "lib", "wasm", "wasm_exec.js"),
-		constants: map[string]string{},
+		constants: shorterGlobals(),
 		names:     map[string]any{},
 	}
 	b.define("FRONT", false)

@@ -26,6 +26,11 @@ func privatePattern() string {
 	return "^(" + strings.Join(strings.Fields(privateNames), "|") + ")$"
 }
 
+// shorterGlobals returns the platform's other names for what the source spells out.
+func shorterGlobals() map[string]string {
+	return map[string]string{"Number.POSITIVE_INFINITY": "Infinity", "Number.NaN": "NaN", "Number.parseInt": "parseInt"}
+}
+
 // shrink minifies what esbuild has minified.
 func shrink(script []byte) ([]byte, error) {
 	m := minify.New()

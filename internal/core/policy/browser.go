@@ -83,6 +83,8 @@ func (b Browser) Refusal(status int, h Header) Reason {
 	switch {
 	case status/100 == 3:
 		return Redirect
+	case h.Has("content-encoding"): // A browser decodes only what comes from the network.
+		return Encoded
 	case b.PageOrigin != "" && !b.allowedAcrossOrigins(h):
 		return CrossOrigin
 	}

@@ -99,6 +99,7 @@ func (r random) sharedRoute() object {
 		"ignoreParams":  []string{"utm*"},
 		"bypassCookies": []string{"session"},
 		"maxAge":        pick(r, 0, 60),
+		"staleIfError":  pick(r, 0, 0, 15),
 	}, "match", "methods")
 }
 

@@ -59,6 +59,10 @@ func (r random) routeObject() object {
 		"nodes":         []string{"https://n1.test", multiaddr, "https://n2.test//"}[:r.IntN(4)],
 		"consistency":   pick(r, "expiry", "strong", "strong"),
 		"tables":        []string{"orders"}[:r.IntN(2)],
+
+		"staleIfError":    pick(r, 0, 3600),
+		"slices":          r.oneIn(2),
+		"responseHeaders": []string{"X-Next"}[:r.IntN(2)],
 	}
 }
 
@@ -118,7 +122,7 @@ func describeSite(s *site.Site) object {
 			"headers": route.Headers, "forward": route.Forward, "ignoreParams": route.IgnoreParams,
 			"maxAge": unless(route.Heuristic, route.MaxAge.Seconds()), "serves": route.Serves, "reshare": route.Reshare,
 			"members": route.Members, "bypass": route.Bypass, "strong": route.Strong, "nodes": route.Nodes,
-			"pageMaxAge": route.PageMaxAge.Seconds(), "bypassCookies": route.BypassCookies,
+			"pageMaxAge": route.PageMaxAge.Seconds(), "staleIfError": route.StaleIfError.Seconds(), "bypassCookies": route.BypassCookies,
 		})
 	}
 	return object{

@@ -1,9 +1,9 @@
 import type { Binary, Bytes } from "../format/bytes.ts";
-import { type Fmd, fresh, maxSkewMs, sameBody, signedBy, split } from "../format/fmd.ts";
+import { answers, type Fmd, fresh, headKey, maxSkewMs, sameBody, signedBy, split } from "../format/fmd.ts";
 import { noteOf, type StoredRecord } from "../format/record.ts";
 import { keyedUrl, type Route, routeOf } from "../format/site.ts";
-import { type Use, useOf } from "../http/freshness.ts";
-import { type Query, resourceKey } from "../http/query.ts";
+import { staleIfError, type Use, useOf } from "../http/freshness.ts";
+import { formsOf, type Query, resourceKey } from "../http/query.ts";
 import { checks, clock, purges, reports, site, store } from "../reader/parts.ts";
 
 /** What this browser knows of a query. */
@@ -30,7 +30,12 @@ export class Copies {
   }
 
   async lookUp(query: Query): Promise<Known> {
-    const [record, changed] = await Promise.all([store.get(query.key), this.#changed(query.shared.url)]);
+    const [whole, head, changed] = await Promise.all([
+      store.get(query.key),
+      store.get(headKey(query.key)),
+      this.#changed(query.shared.url),
+    ]);
+    const record = head && formsOf(query) && head.fmd.made > (whole?.fmd.made ?? 0) ? head : whole;
     const none = (miss: string): Known => ({ fmd: undefined, use: "validate", miss, changed });
     if (!record || record.note || !this.#usable(query, record.fmd)) return none("not-found");
     const { fmd } = record;
@@ -45,10 +50,11 @@ export class Copies {
   /** Returns why another peer's genuine FMD will not do for a query, or "". */
   async objection(query: Query, known: Known, fmd: Fmd): Promise<string> {
     const now = clock.now();
-    if (fmd.key !== query.key || !fresh(fmd, now) || !this.#usable(query, fmd)) return "untrusted";
+    const standsIn = query.stale && this.vouched(query.route, fmd) && staleIfError(query, fmd, now);
+    if (!answers(fmd, query.key) || !(standsIn || fresh(fmd, now)) || !this.#usable(query, fmd)) return "untrusted";
     if (await purges.covers(fmd)) return "purged";
     if (this.#askedAt({ fmd, askedUs: 0 }) <= known.changed) return "invalidated";
-    if (useOf(query, fmd, now) !== "serve") return "reload";
+    if (!standsIn && useOf(query, fmd, now) !== "serve") return "reload";
     // A browser that has seen a newer body does not go back to an older one.
     const own = known.fmd;
     return own && this.vouched(query.route, own) && own.made > fmd.made && !sameBody(own, fmd) ? "expired" : "";

@@ -50,7 +50,7 @@ export interface Services {
   /** Resolves if others wait for the lease. */
   awaited(): Promise<void>;
   /** Ends the lease: its waiters get the listing or look again, or with `pass` they go to the origin. */
-  end(ending: { pass?: boolean; listing?: { fmd: Fmd; body: Bytes | undefined } }): Promise<void>;
+  end(ending: { pass?: boolean; failing?: boolean; listing?: { fmd: Fmd; body: Bytes | undefined } }): Promise<void>;
 }
 
 export interface Call {

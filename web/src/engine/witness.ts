@@ -2,8 +2,10 @@
 
 import { toBytes } from "../format/bytes.ts";
 import { WebCrypto } from "../format/checks.ts";
+import { byName, type Pairs } from "../format/digest.ts";
 import type { Fmd } from "../format/fmd.ts";
 import { encode, maxContacts, type Outgoing, type Proof, proofContent } from "../format/wire.ts";
+import { formsOf } from "../http/query.ts";
 import { nothing } from "../shared/async.ts";
 import { Table } from "../shared/table.ts";
 import type { Miss, Services } from "./calls.ts";
@@ -27,8 +29,8 @@ export async function askWitness(miss: Miss, reader: Services, module: Module): 
  */
 async function requestFor(miss: Miss, reader: Services, module: Module): Promise<Outgoing> {
   const { shared, route, key, site, instead } = miss;
-  const headers = shared.headers.map(([name, value]) => ({ name, values: [value] }));
-  const open = { type: "witness", ...shared, headers, instead } as const;
+  const headers = fieldsOf(miss).map(([name, value]) => ({ name, values: [value] }));
+  const open = { type: "witness", ...shared, headers, instead, forms: formsOf(miss) } as const;
   const secret = shared.body !== "" || headers.some(({ name }) => name === "cookie");
   if (route.members && !secret) return open;
 
@@ -46,6 +48,13 @@ async function requestFor(miss: Miss, reader: Services, module: Module): Promise
   if (boxes) return { type: "witness", boxes, key, instead };
   if (secret) throw new Error("a query with a cookie or a body can only be sealed to a witness on an https page");
   return open;
+}
+
+/** A caller who wants a range may want little of a large file, so the witness is asked for that file's head. */
+function fieldsOf({ shared, asked }: Miss): Pairs {
+  const hasRange = (fields: Pairs): boolean => fields.some(([name]) => name === "range");
+  const probe: Pairs = hasRange(asked.headers) && !hasRange(shared.headers) ? [["range", "bytes=0-0"]] : [];
+  return [...shared.headers, ...probe].sort(byName);
 }
 
 async function validProofs({ site, now }: Miss, reader: Services, module: Module): Promise<Proof[]> {

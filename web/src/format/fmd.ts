@@ -34,6 +34,12 @@ export const chunkLength = (fmd: Fmd, index: number): number => Math.min(chunkSi
 
 export const fresh = (fmd: Fmd, now: number): boolean => now < fmd.expires && fmd.made <= now + maxSkewMs;
 
+/** A response's other forms have keys that differ from its own in the last byte alone. */
+export const answers = (fmd: Fmd, key: Binary): boolean => fmd.key.startsWith(key.slice(0, 31));
+
+/** The key of a large file's head. */
+export const headKey = (key: Binary): Binary => key.slice(0, 31) + String.fromCharCode(key.charCodeAt(31) ^ 1);
+
 export const sameBody = (a: Fmd, b: Fmd): boolean =>
   a.length === b.length && a.digest === b.digest && a.ids.every((id, i) => id === b.ids[i]);
 

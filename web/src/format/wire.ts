@@ -35,6 +35,8 @@ const want = struct({
   serves: int,
   route: int,
   direct: bool,
+  forms: int,
+  stale: bool,
 });
 const proof = struct({ witness: contact, expires: int, signer: text, signature: text, boxKey: text });
 const purge = struct({ target: digest, at: int, signer: text, signature: text });
@@ -62,8 +64,8 @@ const messages = {
   requestChunk: [7, struct({ key: digest, first: int, ids: list(digest), replica: bool, route: int, deflate: bool })],
   replyChunk: [8, struct({ data: bytes, deflated: bytes })],
   announce: [9, struct({ key: digest, digest, made: int, signed: bool, addrs: list(text), gone: bool })],
-  lease: [10, struct({ want, action: int, listing })],
-  replyLease: [11, struct({ ruling: int, termMs: int, listing, waiting: int })],
+  lease: [10, struct({ want, action: int, listing, failing: bool })],
+  replyLease: [11, struct({ ruling: int, termMs: int, listing, waiting: int, failing: bool })],
   witness: [
     12,
     struct({
@@ -74,6 +76,7 @@ const messages = {
       boxes: list(box),
       key: digest,
       instead: bool,
+      forms: int,
     }),
   ],
   witnesses: [13, struct({ proofs: list(proof) })],

@@ -28,7 +28,9 @@ export function useOf(query: Query, fmd: Fmd, now: number): Use {
 /** Reports whether a stale copy may answer if the origin fails. */
 export function staleIfError(query: Query, fmd: Fmd, now: number): boolean {
   const found = whenStale(query, fmd, now);
-  return Boolean(found && [found, query.control].some((one) => allows(one, "stale-if-error", now - fmd.expires)));
+  const staleMs = now - fmd.expires;
+  const allowedBy = (one: Directives): boolean => allows(one, "stale-if-error", staleMs);
+  return Boolean(found && (staleMs < query.route.staleIfError * 1000 || [found, query.control].some(allowedBy)));
 }
 
 /** Returns a copy's directives if it is stale, and they do not forbid using it so. */

@@ -30,7 +30,14 @@ export interface Query {
   /** Set if the caller wants the whole body, and not only its header or a range. */
   whole: boolean;
   pin: Pin | undefined;
+  /** In a query for a slice, where in its file that starts. */
+  start?: number;
+  /** Set once the origin has failed, so that another peer's stale copy may do. */
+  stale?: boolean;
 }
+
+/** Returns 1 if a query may be answered by a large file's head. Neither a pin nor an opaque body can be checked in parts. */
+export const formsOf = ({ pin, asked }: Pick<Query, "pin" | "asked">): number => Number(!pin && !asked.opaque);
 
 /** The fields that cannot change a decoded response, and those that a route cannot name. */
 const harmless = /^(cookie|accept-encoding|content-length|cache-control|pragma|if-none-match|if-modified-since)$/;

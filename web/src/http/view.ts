@@ -14,7 +14,7 @@ export interface View {
 
 /** Returns the fields that an FMD is good for. A pin proves the body alone, so without a voucher that is its type. */
 export function headersOf(fmd: Fmd, vouched: boolean): Headers {
-  if (vouched) return new Headers(fmd.headers.filter(([name]) => name !== "crowdcache-url"));
+  if (vouched) return new Headers(fmd.headers.filter(([name]) => !name.startsWith("crowdcache-")));
   const headers = new Headers(fmd.headers.filter(([name]) => name === "content-type"));
   headers.set("x-content-type-options", "nosniff");
   headers.set("content-security-policy", "sandbox");
@@ -27,6 +27,7 @@ export function headersOf(fmd: Fmd, vouched: boolean): Headers {
  */
 export function refusal({ asked }: Query, status: number, headers: Headers): string {
   if (status >= 300 && status < 400) return "redirect";
+  if (headers.has("content-encoding")) return "content-encoding";
   if (!asked.crossOriginFrom) return "";
   const allowed = headers.get("access-control-allow-origin");
   let admitted = allowed === "*" || allowed === asked.crossOriginFrom;
@@ -84,6 +85,9 @@ function narrow(view: View, field: string): View {
     kept.set("content-range", `bytes */${length}`);
     return { status: 416, headers: kept, from: 0, to: 0 };
   }
+  // These are of the whole.
+  headers.delete("content-digest");
+  headers.delete("content-md5");
   headers.set("content-range", `bytes ${from}-${to - 1}/${length}`);
   return { status: 206, headers, from, to };
 }

@@ -16,6 +16,10 @@ export interface Answer {
   revalidate?: boolean | undefined;
   /** What to offer to the swarm once the caller's own request is answered. */
   toOffer?: Query;
+  /** Resolves to the answer of a stale copy, if one may stand in now that the origin has failed. */
+  fallBack?: FallBack;
 }
+
+export type FallBack = () => Promise<Answer | undefined>;
 
 export const pass = (reason: string): Answer => ({ source: "origin", reason });

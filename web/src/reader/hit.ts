@@ -13,6 +13,7 @@ import { maxObjectBytes } from "../swarm/page-run.ts";
 import { type Answer, pass } from "./answer.ts";
 import { checks, clock, copies, reports, site, store, uploads } from "./parts.ts";
 import { resume } from "./resume.ts";
+import { fromSlices } from "./slices.ts";
 import type { Wait } from "./wait.ts";
 
 /**
@@ -23,7 +24,8 @@ export async function hit(query: Query, found: Found, from: Source, wait: Wait):
   const { fmd } = found;
   const vouched = copies.vouched(query.route, fmd);
   const headers = headersOf(fmd, vouched);
-  if (!selects(query, new Headers(fmd.headers))) return pass("vary");
+  const signed = new Headers(fmd.headers);
+  if (!selects(query, signed)) return pass("vary");
   const reason = vouched ? refusal(query, fmd.status, headers) : "";
   if (reason) return pass(reason);
   // A pin proves only a success. The platform checks every response.
@@ -33,7 +35,15 @@ export async function hit(query: Query, found: Found, from: Source, wait: Wait):
   if (atOnce && fmd.length > store.maxLength) return pass("too-large");
 
   const now = clock.now();
-  const view = viewOf(query, fmd, headers, now);
+  const staleMs = now - fmd.expires;
+  const fileLength = vouched && !query.pin && Number(signed.get("crowdcache-head"));
+  const view = viewOf(query, { ...fmd, length: fileLength || fmd.length }, headers, now);
+  if (fileLength && view.to) {
+    await copies.keep(fmd, 0);
+    const answer = await fromSlices(query, view, wait);
+    return typeof answer === "object" ? { ...answer, staleMs } : answer;
+  }
+
   const start = Math.floor(view.from / chunkSize);
   const end = chunkCount(query.pin ? fmd.length : view.to);
   const download = new Download(found, start, end);
@@ -79,7 +89,7 @@ export async function hit(query: Query, found: Found, from: Source, wait: Wait):
     return (await fromOrigin()).map(deliver);
   };
   const response = responseOf(query, view, streamOf(first, next, finish));
-  return { source, reason: "", staleMs: now - fmd.expires, response, done: ended.promise };
+  return { source, reason: "", staleMs, response, done: ended.promise };
 }
 
 /** Resolves to the chunks that must be in hand before the caller is answered. */
@@ -103,7 +113,11 @@ function responseOf({ asked }: Query, { status, headers }: View, body: ReadableS
   return new Response(asked.method === "HEAD" || isBodiless(status) ? null : body, { status, headers });
 }
 
-function streamOf(first: Bytes[], next: () => Promise<Bytes[] | undefined>, end: () => void): ReadableStream<Bytes> {
+export function streamOf(
+  first: Bytes[],
+  next: () => Promise<Bytes[] | undefined>,
+  end: () => void,
+): ReadableStream<Bytes> {
   return new ReadableStream<Bytes>(
     {
       start: (controller) => first.forEach((part) => void controller.enqueue(part)),

@@ -2,12 +2,12 @@ import type { Binary } from "../format/bytes.ts";
 import { unshareable } from "../http/freshness.ts";
 import { isBodiless } from "../http/label.ts";
 import { keyField, type Query, selects } from "../http/query.ts";
-import { nothing, within } from "../shared/async.ts";
+import { nothing } from "../shared/async.ts";
 import { Table } from "../shared/table.ts";
 import type { Lease } from "../swarm/lease.ts";
-import { type Answer, pass } from "./answer.ts";
-import { decodedHeaders, fetchShared, tap } from "./origin.ts";
-import { clock, site, store } from "./parts.ts";
+import { type Answer, type FallBack, pass } from "./answer.ts";
+import { decodedHeaders, fails, fetchShared, tap } from "./origin.ts";
+import { clock, store } from "./parts.ts";
 import { publish } from "./publish.ts";
 
 /**
@@ -24,8 +24,7 @@ export interface Miss {
   query: Query;
   reason: string;
   lease: Lease | undefined;
-  /** Set if a stale copy may answer, should the origin fail. */
-  hasFallback: boolean;
+  fallBack: FallBack;
 }
 
 /** Takes misses to the origin. Publishing goes on behind the response. */
@@ -42,10 +41,10 @@ export class Misses {
     this.#passedBy.set(key, reason, reason === "origin-error" ? passByErrorMs : passByMs);
   }
 
-  /** Resolves to undefined if the stale copy is to answer. The answer's `done` resolves when its copy is kept, or will not be. */
-  async fetch({ query, reason, lease, hasFallback }: Miss): Promise<Answer | undefined> {
+  /** The answer's `done` resolves when its copy is kept, or will not be. */
+  async fetch({ query, reason, lease, fallBack }: Miss): Promise<Answer> {
     const conditional = query.headers.has("if-none-match") || query.headers.has("if-modified-since");
-    if (reason === "no-peers" && !hasFallback) return pass(reason);
+    if (reason === "no-peers") return pass(reason);
     // A link may work only once, so a navigation is sent as it is. It is offered if it then proves shareable.
     if (query.asked.navigation) return { ...pass(reason), toOffer: query };
     if (!query.whole || query.asked.opaque || conditional) return this.#askWitness(query, lease, reason);
@@ -53,13 +52,17 @@ export class Misses {
     const asked = clock.now();
     const abort = new AbortController();
     const arriving = this.#send(query, abort.signal).catch(nothing);
-    const response = await (hasFallback ? within(Math.max(site.waitMs, site.leaseWaitMs), arriving) : arriving);
-    if (hasFallback && (!response || [500, 502, 503, 504].includes(response.status))) {
+    const failing = await fails(arriving);
+    // The peers who wait are told at once, as this browser may have no stale copy where they do.
+    if (failing && query.route.staleIfError) lease?.end({ pass: true, failing });
+    const stale = failing && (await fallBack());
+    if (stale) {
       abort.abort();
       this.passBy(query.key, "origin-error");
       lease?.end({ pass: true });
-      return undefined;
+      return stale;
     }
+    const response = await arriving;
     if (!response) {
       lease?.end({});
       // The caller's own request gives it the browser's own error.

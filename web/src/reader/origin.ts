@@ -1,8 +1,8 @@
 import { type Bytes, concat, toBytes } from "../format/bytes.ts";
 import { isOwn } from "../http/describe.ts";
 import type { Query } from "../http/query.ts";
-import { deferred } from "../shared/async.ts";
-import { reports } from "./parts.ts";
+import { deferred, nothing, within } from "../shared/async.ts";
+import { reports, site } from "./parts.ts";
 
 /** A body up to this long is fetched whole, whether or not the caller reads it. */
 const eagerBytes = 4 << 20;
@@ -31,6 +31,12 @@ export function fetchShared(
     redirect: "manual",
     ...init,
   });
+}
+
+/** Resolves to whether the origin fails: it gives a server error or none, or is too slow to give anything. */
+export async function fails(arriving: Promise<Response | undefined>): Promise<boolean> {
+  const response = await within(Math.max(site.waitMs, site.leaseWaitMs), arriving.catch(nothing));
+  return !response || [429, 500, 502, 503, 504].includes(response.status);
 }
 
 /** Returns the fields that describe a response's body as a script gets it, which is decoded. */

@@ -1,6 +1,6 @@
 import type { Fetched, Services } from "../engine/calls.ts";
 import type { Bytes } from "../format/bytes.ts";
-import { type Fmd, fresh } from "../format/fmd.ts";
+import { answers, type Fmd, fresh } from "../format/fmd.ts";
 import type { Query } from "../http/query.ts";
 import { nothing } from "../shared/async.ts";
 import type { Lease } from "../swarm/lease.ts";
@@ -33,7 +33,7 @@ export async function publish(
     body: async () => body,
     async keep({ fmd, witnessed }) {
       const proven = witnessed ? copies.vouched(route, fmd) : fmd.signer || pin;
-      if (!proven || fmd.key !== key || !fresh(fmd, clock.now()) || !(await copies.genuine(fmd))) return false;
+      if (!proven || !answers(fmd, key) || !fresh(fmd, clock.now()) || !(await copies.genuine(fmd))) return false;
       // A purge may have overtaken this browser's fetch.
       if (await purges.covers({ ...fmd, made: Math.min(fmd.made, (!witnessed && fetched?.asked) || fmd.made) }))
         return false;

@@ -4,8 +4,8 @@ import { type Fmd, sameBody } from "../format/fmd.ts";
 import { routeId } from "../format/site.ts";
 import { maxRun } from "../format/wire.ts";
 import { isOwn } from "../http/describe.ts";
-import { freshInBrowser, staleIfError } from "../http/freshness.ts";
-import { match, type Query } from "../http/query.ts";
+import { freshInBrowser } from "../http/freshness.ts";
+import { formsOf, match, type Query } from "../http/query.ts";
 import { deferred, messageOf, nothing, within } from "../shared/async.ts";
 import type { Asked } from "../shared/protocol.ts";
 import { Table } from "../shared/table.ts";
@@ -107,6 +107,20 @@ export class Requests {
     if (checks.canHash && (await new Wait(site).for(informed()))) await copies.invalidate(url);
   }
 
+  /** Answers a query for a slice, or else resolves to the reason why not. If nobody has it, a witness fetches it. */
+  async slice(part: Query, wait: Wait): Promise<Answer | string> {
+    const query = { ...part, whole: false, control: new Map() };
+    const attempt = { query, known: await copies.lookUp(query), wait };
+    let outcome =
+      (attempt.known.use === "serve" && (await this.#fromCopy(attempt))) || (await this.#fromSwarm(attempt));
+    if (!("source" in outcome)) {
+      wait.extend();
+      if (await wait.for(publish(query, undefined, undefined, undefined, true)))
+        outcome = await this.#fromSwarm(attempt);
+    }
+    return "source" in outcome ? outcome : outcome.reason;
+  }
+
   isInFlight(key: Binary): boolean {
     return this.#flights.has(key);
   }
@@ -131,14 +145,16 @@ export class Requests {
     return typeof answer === "object" ? answer : undefined;
   }
 
-  async #hasFallback({ query, known: { fmd } }: Attempt): Promise<boolean> {
-    if (!fmd || !copies.vouched(query.route, fmd) || purges.doubts(fmd)) return false;
-    return staleIfError(query, fmd, clock.now()) && store.has(fmd);
-  }
-
-  /** Answers with the stale copy, if it may stand in for an origin that fails. */
-  async #fallBack(attempt: Attempt): Promise<Answer | undefined> {
-    return (await this.#hasFallback(attempt)) ? this.#fromCopy({ ...attempt, wait: new Wait(site) }) : undefined;
+  /** Answers with a stale copy, if one may stand in for an origin that fails: this browser's, or else the swarm's last. */
+  async #fallBack({ query: asked, known }: Attempt): Promise<Answer | undefined> {
+    const query = { ...asked, stale: true, whole: false };
+    const attempt = { query, known, wait: new Wait(site) };
+    const { fmd } = known;
+    const suits = fmd && !purges.doubts(fmd) && !(await copies.objection(query, { ...known, changed: 0 }, fmd));
+    const own = suits && (await store.has(fmd)) && (await this.#fromCopy(attempt));
+    if (own || !query.route.staleIfError) return own || undefined;
+    const outcome = await this.#fromSwarm(attempt);
+    return "source" in outcome && outcome.response ? outcome : undefined;
   }
 
   /** Replaces a stale copy in the background, unless that is under way. */
@@ -154,18 +170,17 @@ export class Requests {
     const { query, cached } = attempt;
     const outcome = await this.#fromSwarm(attempt);
     if ("source" in outcome) return outcome;
-    const hasFallback = await this.#hasFallback(attempt);
-    const answer = await misses.fetch({ query, ...outcome, hasFallback });
-    return {
-      ...(answer ?? (await this.#fallBack(attempt)) ?? pass(outcome.reason)),
-      revalidate: cached && freshInBrowser(cached.headers, clock.now()),
-    };
+    const fallBack = (): Promise<Answer | undefined> => this.#fallBack(attempt);
+    // If another peer has found the origin failing, it is left to that one.
+    const stale = outcome.reason === "origin-error" && (await fallBack());
+    const answer = stale || (await misses.fetch({ query, ...outcome, fallBack }));
+    return { ...answer, fallBack, revalidate: cached && freshInBrowser(cached.headers, clock.now()) };
   }
 
   /** If the swarm has no answer, it resolves to the best reason why, and perhaps to the key's lease. */
   async #fromSwarm(attempt: Attempt): Promise<Answer | { reason: string; lease: Lease | undefined }> {
     const { query, known, wait, cached, pulled } = attempt;
-    const { key, route, pin } = query;
+    const { key, route, pin, stale = false } = query;
     let reason = known.miss;
     if (!checks.canVerify && !pin) return { reason: "no-engine", lease: undefined };
     // Chunks come with the FMD unless they are probably here already.
@@ -174,13 +189,20 @@ export class Requests {
     // A browser is no member, so a neighbour's unsigned FMD is good only with a pin.
     const unsigned = pin !== undefined && !route.members;
     const suits = async (fmd: Fmd): Promise<boolean> => !(await copies.objection(query, known, fmd));
-    const near = await wait.for(search.amongNeighbours({ key, unsigned }, eager ? headChunks : 0, suits));
+    const near = await wait.for(search.amongNeighbours({ key, unsigned, stale }, eager ? headChunks : 0, suits));
     const fromNear = near && (await this.#read(attempt, near, "peer"));
     if (typeof fromNear === "object") return fromNear;
 
     const serves = route.members && !route.reshare ? route.serves : 0;
     // A request counts as demand only once.
-    let want: Wanted = { key, unsigned: route.members || unsigned, serves, route: await routeId(checks, route) };
+    let want: Wanted = {
+      key,
+      unsigned: route.members || unsigned,
+      serves,
+      stale,
+      forms: formsOf(query),
+      route: await routeId(checks, route),
+    };
     for (let tries = 0; tries < maxListings && wait.left > 0; tries++) {
       const located = await wait.for(search.atNode(want, eager ? maxRun : 0).catch(messageOf));
       if (typeof located !== "object") return { reason: failureOf(located, reason), lease: undefined };

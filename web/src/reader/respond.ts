@@ -6,6 +6,7 @@ import { describe, isRead } from "../http/describe.ts";
 import { labelled } from "../http/label.ts";
 import { type Answer, pass } from "./answer.ts";
 import { offer } from "./offer.ts";
+import { fails } from "./origin.ts";
 import { calm, reports, requests, site } from "./parts.ts";
 
 /** What the reader needs of the worker or the page in which it runs. */
@@ -38,11 +39,14 @@ export async function respond(request: Request, { send, cookies, waitUntil }: Ca
     const asked = await describe(request, routeOf(site, url)?.cookies.length ? await cookies(url) : undefined);
     return requests.answer(asked);
   };
-  const { source, reason, staleMs, response, done, revalidate, toOffer } = await ask().catch(() => pass("no-engine"));
+  const answer = await ask().catch(() => pass("no-engine"));
+  const own = answer.response ?? send(request, answer.revalidate ? { cache: "no-cache" } : undefined);
+  const stale = own instanceof Promise && answer.fallBack && (await fails(own)) && (await answer.fallBack());
+  const { source, reason, staleMs, response, done, toOffer } = stale || answer;
   const status = cacheStatus(source, reason, staleMs);
   reports.outcome({ url, source, reason, cacheStatus: status });
   if (done) waitUntil(done);
-  const answered = response ?? (await send(request, revalidate ? { cache: "no-cache" } : undefined));
+  const answered = response ?? (await own);
   if (toOffer) void calm.reached.then(() => offer(toOffer));
   return labelled(answered, status, source !== "origin");
 }

@@ -11,9 +11,10 @@ import { checks, misses, store } from "./parts.ts";
  * `start` on. They are checked like a holder's, so a body that has changed is never spliced onto the old one.
  */
 export function resume(query: Query, fmd: Fmd, start: number, signal: AbortSignal): () => Promise<Piece[]> {
-  const extra = query.shared.method === "GET" ? { range: `bytes=${start * chunkSize}-` } : {};
+  const offset = (query.start ?? 0) + start * chunkSize;
+  const extra = query.shared.method === "GET" ? { range: `bytes=${offset}-` } : {};
   const opened = fetchShared(query, extra, { signal }).then(({ status, body }) => {
-    if (status !== 206) skip = start * chunkSize;
+    if (status !== 206) skip = offset;
     return body?.getReader();
   }, nothing);
   let skip = 0;

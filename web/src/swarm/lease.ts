@@ -31,6 +31,7 @@ export async function queue(want: Wanted, arbiters: Contact[], wait: Wait): Prom
       const termMs = Math.min(Math.max(reply.termMs, 3 * minPollMs), 10_000);
       if (reply.ruling === ruling.granted) return { lease: new Lease(arbiter, want, termMs) };
       if (reply.ruling === ruling.listed) return { found: await search.listed(reply.listing).catch(nothing) };
+      if (reply.failing) return { miss: "origin-error" };
       if (reply.ruling !== ruling.taken) return { miss: "lease-passed" };
 
       wait.extend();
@@ -76,7 +77,7 @@ export class Lease {
   }
 
   /** The waiters get the listing or look again, or with `pass` they go to the origin. Only the first end counts. */
-  end({ pass, listing }: Parameters<Services["end"]>[0]): void {
-    this.#ending.resolve({ action: pass ? leaseAction.pass : leaseAction.release, listing });
+  end({ pass, ...rest }: Parameters<Services["end"]>[0]): void {
+    this.#ending.resolve({ action: pass ? leaseAction.pass : leaseAction.release, ...rest });
   }
 }

@@ -15,6 +15,9 @@ const staleMs = 10 * 60_000;
 /** Between two pages there is a moment with no tab, which is no reason to withdraw. */
 const betweenPagesMs = 2000;
 
+/** How long past its expiry a copy may stand in for an origin that fails. A key does not show its route. */
+const outageMs = (): number => 1000 * Math.max(0, ...site.routes.map((route) => route.staleIfError));
+
 /** Lists this browser as a holder, and serves its copies to others. */
 export class Uploads {
   /**
@@ -55,7 +58,7 @@ export class Uploads {
   async announce(key: Binary): Promise<void> {
     await this.#announcing.run(async () => {
       await calm.reached;
-      const fmd = await this.#offer(key);
+      const fmd = await this.#offer(key, outageMs());
       if (fmd) await node.tell({ type: "handoverFmd", listing: { fmd } });
     });
   }
@@ -72,7 +75,8 @@ export class Uploads {
   async serve(reader: Binary, request: Message, reply: Reply): Promise<void> {
     if (request.type === "requestChunk") return this.#serveChunks(reader, request, reply);
     if (request.type === "requestPage") return this.#servePage(reader, request, reply);
-    const fmd = request.type === "requestFmd" && (await this.#offer(request.want.key));
+    const fmd =
+      request.type === "requestFmd" && (await this.#offer(request.want.key, request.want.stale ? outageMs() : 0));
     if (!fmd || (!fmd.signer && !request.want.unsigned)) return mesh.serve(reader, request, reply);
     await this.#serveObject(reader, fmd, Math.min(request.chunks, maxRun), request.deflate, reply);
   }
@@ -147,7 +151,7 @@ export class Uploads {
     return this.#admitting.run(async () => {
       let left = this.#tickets.get(ticket) ?? 0;
       if (left < chunks) {
-        const record = (await this.#offer(key, staleMs)) && (await store.get(key));
+        const record = (await this.#offer(key, staleMs + outageMs())) && (await store.get(key));
         if (!record) return false;
         store.put({ ...record, serves: record.serves - 1 });
         store.used(key);

@@ -90,7 +90,17 @@ const without = (object, ...names) =>
 
 async function describeRoute(route) {
   return {
-    ...without(route, "pattern", "subdomains", "upper", "lower", "tables", "ignoreCookies"),
+    ...without(
+      route,
+      "pattern",
+      "subdomains",
+      "upper",
+      "lower",
+      "tables",
+      "ignoreCookies",
+      "slices",
+      "responseHeaders",
+    ),
     id: await reader.routeId(checks, route),
     match: utf8(route.match),
     nodes: route.nodes.map(utf8),
