@@ -8,7 +8,6 @@ import (
 	"net/url"
 	"os"
 	"os/signal"
-	"runtime"
 	"strings"
 	"sync"
 	"syscall"
@@ -16,6 +15,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/crowdcache/crowdcache"
+	"github.com/crowdcache/crowdcache/internal/core/task"
 	"github.com/crowdcache/crowdcache/internal/swarm/p2p"
 	"github.com/crowdcache/crowdcache/internal/swarm/web"
 )
@@ -85,9 +85,9 @@ func (p *peerCmd) AfterApply() (err error) {
 }
 
 func (p *peerCmd) Run(ctx context.Context, c console) (err error) {
-	// A peer's live heap is a few MB, and its garbage is chunks, so the collector would
-	// run many times a second. These pages are never touched, and only move its goal.
-	defer runtime.KeepAlive(make([]byte, 16<<20))
+	background := task.NewGroup()
+	defer background.Close()
+	background.Go(paceCollector)
 
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)

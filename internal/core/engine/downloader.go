@@ -39,7 +39,7 @@ func (dl *downloader) fromStore(ctx context.Context, q *policy.Query, f *fmd.FMD
 		fmd:        f,
 		holders:    holderSet{prefers: dl.cfg.Holders.Prefers, slow: dl.slow.Has},
 		hold:       dl.cfg.Store.Hold(f.Body.IDs...),
-		keeps:      f.Body.Length <= dl.cfg.Store.MaxLength(),
+		keeps:      isWorthKeeping(dl.cfg.Store, f),
 		onDone:     func() {},
 	}
 	d.ctx, d.cancel = dl.untilClosed(ctx)

@@ -31,6 +31,16 @@ func newSliceQuota(s *store.Store) *sliceQuota {
 	return &sliceQuota{store: s, byFile: lru.New[digest.Key, []digest.Key](maxQuotas)}
 }
 
+// isWorthKeeping reports whether a store should take a body that another peer has. One in memory is
+// too small to be of use for a file that it cannot hold, and keeps only the slices that it fetches.
+func isWorthKeeping(s *store.Store, f *fmd.FMD) bool {
+	file, _ := policy.FileOf(f.Header)
+	if onDisk := s.Copies(); !onDisk && file.Length > s.MaxLength() {
+		return false
+	}
+	return f.Body.Length <= s.MaxLength()
+}
+
 // charge is told of each FMD that has been stored, and deletes any slices that it displaces.
 func (q *sliceQuota) charge(f *fmd.FMD) {
 	file, _ := policy.FileOf(f.Header)
