@@ -6,9 +6,10 @@ import { once } from "node:events";
 import { readFileSync, writeFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { join } from "node:path";
+import { gzipSync } from "node:zlib";
 import { typed } from "./ordinary.js";
 import { release, restoreStorage } from "./release.js";
-import { binary, eventually, expectRead, listed, read, test } from "./rig.js";
+import { binary, eventually, expectRead, listed, read, send, test } from "./rig.js";
 
 const text = (length) => randomBytes(length / 2).toString("hex");
 const plain = { plain: true };
@@ -35,6 +36,31 @@ for (const through of ["its own node", "the old node"]) {
     await expectRead(oldPage, "/c/b", b, /detail=peer/);
     await expectRead(await rig.visit({ consent: false }), "/c/a", a, /detail=node/);
     assert.deepEqual([oldPage.warnings, newPage.warnings], [[], []]);
+  });
+}
+
+for (const witness of ["old", "new"]) {
+  test(`old and new peers get a large file and a stored gzip file right, with the ${witness} witness`, async (rig) => {
+    await rig.site({ witness: witness === "new" });
+    const old = await rig.nodeOf((await release()).binary, ...(witness === "old" ? ["--key", rig.key] : []));
+    const [first, second] = [await rig.node(), await rig.node()];
+    const [large, script] = [randomBytes(6_000_000), text(10_000)];
+    Object.assign(rig.origin.files, {
+      "/c/large": (request, response) => send(request, response, large, { etag: '"1"' }),
+      "/c/a.js": (request, response) => send(request, response, gzipSync(script), { "content-encoding": "gzip" }),
+    });
+    const get = async ({ gateway }, path) => {
+      const response = await fetch(gateway + path, { headers: { "accept-encoding": "identity" } });
+      return { hit: /hit/.test(response.headers.get("cache-status")), body: Buffer.from(await response.arrayBuffer()) };
+    };
+    for (const node of [first, old, second]) {
+      assert.ok((await get(node, "/c/large")).body.equals(large));
+      // fetch decodes what is labelled as gzip, so this fails only if bytes and label differ.
+      assert.equal((await get(node, "/c/a.js")).body.toString(), script);
+    }
+    assert.ok((await get(await rig.node(), "/c/large")).hit);
+    await expectRead(await rig.visit(), "/c/large", large, /^hit/);
+    for (const node of rig.nodes) assert.doesNotMatch(node.output, /does not hold|lied/);
   });
 }
 
