@@ -135,7 +135,7 @@ func goModule(t *testing.T, data []byte) map[string][]byte {
 	for name, content := range map[string][]byte{"go.mod": []byte(mod), "data": data} {
 		w, err := z.CreateHeader(&zip.FileHeader{Name: "mirror.test/m@v1.0.0/" + name})
 		swarmtest.Must(t, err)
-		w.Write(content)
+		_, _ = w.Write(content)
 	}
 	swarmtest.Must(t, z.Close())
 	const at = "/mirror.test/m/@v/v1.0.0"

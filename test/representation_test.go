@@ -19,7 +19,7 @@ import (
 func gzipped(data []byte) []byte {
 	var out bytes.Buffer
 	z, _ := gzip.NewWriterLevel(&out, gzip.BestSpeed)
-	z.Write(data)
+	_, _ = z.Write(data)
 	z.Close()
 	return out.Bytes()
 }
@@ -99,7 +99,7 @@ func TestAnOriginThatCompressesWithoutVaryIsAskedTwiceOnlyOnce(t *testing.T) {
 			body = gzipped(text)
 			w.Header().Set("Content-Encoding", "gzip")
 		}
-		w.Write(body)
+		_, _ = w.Write(body)
 	})
 	peers := s.crowd(2)
 	for i := range 3 {

@@ -65,40 +65,37 @@ func (d *download) run() error {
 
 // begin asks for the rest of what an earlier run began, if there is any, and otherwise for the whole.
 func (d *download) begin() (start, error) {
-	resp, resumed, err := d.resume()
-	if err != nil || resumed.isVersioned {
-		return resumed, err
-	}
-	if resp == nil {
-		resp, err = d.client.Do(d.req) //nolint:bodyclose // run does.
-		if err != nil {
-			return start{}, err
-		}
-	}
-	file, known := versionOf(resp)
-	return start{Response: resp, isVersioned: known && mayResume(d.req), file: file}, nil
-}
-
-// resume returns the start of the rest, or else any response that does as well as one to the request itself.
-func (d *download) resume() (whole *http.Response, rest start, err error) {
 	if d.partial == nil {
-		return nil, start{}, nil
+		return d.fromTheTop()
 	}
 	file, offset, found := d.partial.earlier()
 	if !found {
-		return nil, start{}, nil
+		return d.fromTheTop()
 	}
 	resp, isRest, err := askForRest(d.client, d.req, file, offset)
 	switch {
 	case err != nil:
-		return nil, start{}, err
+		return start{}, err
 	case isRest:
-		return nil, start{Response: resp, isVersioned: true, file: file, offset: offset}, nil
+		return start{Response: resp, isVersioned: true, file: file, offset: offset}, nil
 	case resp.StatusCode == http.StatusPartialContent || resp.StatusCode == http.StatusRequestedRangeNotSatisfiable:
 		_ = resp.Body.Close()
-		return nil, start{}, nil
+		return d.fromTheTop()
 	}
-	return resp, start{}, nil
+	return d.startWith(resp), nil // The origin has ignored the range, as it does once the file has changed.
+}
+
+func (d *download) fromTheTop() (start, error) {
+	resp, err := d.client.Do(d.req) //nolint:bodyclose // run does.
+	if err != nil {
+		return start{}, err
+	}
+	return d.startWith(resp), nil
+}
+
+func (d *download) startWith(whole *http.Response) start {
+	file, known := versionOf(whole)
+	return start{Response: whole, isVersioned: known && mayResume(d.req), file: file}
 }
 
 func (d *download) prepareOutput(s start) error {

@@ -22,9 +22,9 @@ const (
 // guessedField marks a body that was decoded, although the origin may never send it that way.
 const guessedField = "crowdcache-decoded"
 
-// Key returns one form's key. It also turns that key back into the plain one.
-func (form Forms) Key(plain digest.Key) digest.Key {
-	plain[len(plain)-1] ^= byte(form)
+// Key returns the key of a single form. It also turns that key back into the plain one.
+func (forms Forms) Key(plain digest.Key) digest.Key {
+	plain[len(plain)-1] ^= byte(forms)
 	return plain
 }
 

@@ -27,7 +27,7 @@ type Origin struct {
 // because it was asked to, and wrong for one that it always sends so, such as a .tar.gz. Where the response
 // leaves that in doubt, an exact fetch is repeated with no offer of gzip.
 func (o Origin) Fetch(ctx context.Context, f policy.Fetch) (*engine.Response, error) {
-	resp, err := o.send(ctx, f, f.Exact && o.Habits.hasStoredGzip(f.URL)) //nolint:bodyclose // The engine closes it.
+	resp, err := o.send(ctx, f, f.Exact && o.Habits.hasStoredGzip(f.URL))
 	if err != nil {
 		return nil, err
 	}
