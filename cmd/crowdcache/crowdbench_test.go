@@ -75,7 +75,7 @@ func BenchmarkHighestRate(b *testing.B) {
 }
 
 // BenchmarkOverload puts a crowd of 100 s through trouble that starts in the middle. The peak is
-// four times the usual rate. Under such a crowd plain completes nothing, so the front is
+// over twice the front's highest rate. Under such a crowd plain completes nothing, so the front is
 // compared with the most that plain ever could.
 func BenchmarkOverload(b *testing.B) {
 	const start = 50
