@@ -78,17 +78,23 @@ func isDigest(name string) bool {
 
 // mayDescribeVisit reports whether a field, by its name, may be about one request or whoever sent it.
 func mayDescribeVisit(name string) bool {
-	for word := range strings.SplitSeq(name, "-") {
-		switch word {
+	// These are often run together with another word.
+	for _, part := range []string{"apikey", "cookie", "csrf", "password", "secret", "session", "token", "xsrf"} {
+		if strings.Contains(name, part) {
+			return true
+		}
+	}
+	for word := range strings.SplitSeq(strings.ReplaceAll(name, "_", "-"), "-") {
+		switch strings.TrimSuffix(word, "id") {
 		// Secrets, and who or where the client is.
-		case "auth", "authenticate", "authentication", "authorization", "cookie", "csrf", "xsrf", "jwt", "key", "apikey", "nonce",
-			"oauth", "secret", "session", "sessionid", "signature", "token", "account", "client", "user", "visitor", "email",
+		case "auth", "authenticate", "authentication", "authorization", "jwt", "key", "accesskey", "authkey", "nonce",
+			"oauth", "signature", "account", "client", "clientip", "user", "username", "visitor", "email",
 			"addr", "address", "city", "country", "forwarded", "geo", "geoip", "ip", "ipcountry",
 			// Its quota.
 			"quota", "rate", "ratelimit", "remaining", "usage",
 			// One request's way to the origin.
-			"cache", "correlation", "ray", "request", "requestid", "runtime", "served", "server", "span", "timer", "timing",
-			"trace", "traceid", "traceparent", "tracestate", "transaction", "via":
+			"cache", "cf", "correlation", "ray", "request", "runtime", "served", "server", "span", "timer", "timing",
+			"trace", "traceparent", "tracestate", "transaction", "via":
 			return true
 		}
 	}
