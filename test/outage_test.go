@@ -163,3 +163,28 @@ func TestWhatKeepsAStaleCopyFromStandingIn(t *testing.T) {
 		})
 	}
 }
+
+func TestWhatTheOriginHasWithdrawnDoesNotStandIn(t *testing.T) {
+	for name, withdrawal := range map[string]http.HandlerFunc{
+		"403":     answerWith(403),
+		"404":     answerWith(404),
+		"410":     answerWith(410),
+		"private": func(w http.ResponseWriter, _ *http.Request) { w.Header().Set("Cache-Control", "private") },
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			o := newOutage(t, "", staleRoute, "", 1000)
+			p := o.join()
+			expect(t, p.get("/f"), whole(o.file), "")
+			o.begin(withdrawal)
+			p.get("/f")
+			down := answerWith(503)
+			o.failure.Store(&down)
+			for range 2 {
+				if r := p.get("/f"); r.StatusCode == 200 {
+					t.Errorf("the old copy is back: %s", r.status())
+				}
+			}
+		})
+	}
+}

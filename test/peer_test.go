@@ -164,8 +164,13 @@ func TestTheStoreStaysWithinItsSize(t *testing.T) {
 	}
 	s := newSwarm(t, members, func(w http.ResponseWriter, r *http.Request) { swarmtest.Static(bodies[r.URL.Path])(w, r) })
 	p := s.start(func(c *crowdcache.Config) { c.Data, c.StoreSize = t.TempDir(), size })
-	for _, path := range []string{"/a", "/b", "/c", "/d", "/e", "/f", "/g", "/a", "/too-large", "/too-large"} {
-		expect(t, p.get(path), bodies[path], "fwd=miss")
+	paths := []string{"/a", "/b", "/c", "/d", "/e", "/f", "/g", "/a", "/too-large", "/too-large"}
+	for i, path := range paths {
+		status := "fwd=miss"
+		if i == len(paths)-1 { // The first response has shown its length.
+			status = "fwd=bypass; detail=too-large"
+		}
+		expect(t, p.get(path), bodies[path], status)
 		if used := p.Status().StoreBytes; used > size {
 			t.Fatalf("the store takes %d bytes", used)
 		}

@@ -40,6 +40,7 @@ func TestABodyThatIsAlwaysEncodedKeepsItsBytes(t *testing.T) {
 		"an archive":             {path: "/a.tar.gz", coding: "gzip", body: small},
 		"with Vary on it anyway": {path: "/a.tgz", coding: "gzip", body: small, header: []string{"Vary", "Accept-Encoding"}},
 		"a script in a bucket":   {path: "/a.js", coding: "gzip", body: small, header: []string{"Content-Type", "text/javascript"}},
+		"text with Vary on it":   {path: "/a.csv", coding: "gzip", body: small, header: []string{"Content-Type", "text/csv", "Vary", "Accept-Encoding"}},
 		"another coding":         {path: "/a.wasm", coding: "br", body: small},
 		"in slices":              {path: "/big.tar.gz", coding: "gzip", body: large},
 	} {
@@ -111,7 +112,8 @@ func TestAnOriginThatCompressesWithoutVaryIsAskedTwiceOnlyOnce(t *testing.T) {
 
 func TestHeadersThatDescribeTheContentTravel(t *testing.T) {
 	travel := []string{"Repr-Digest", "Content-Md5", "X-Checksum-Sha256", "X-Total-Count", "X-Wp-Totalpages", "X-Shape", "X-Next-Token"}
-	stay := []string{"X-Request-Id", "X-Ratelimit-Remaining", "X-Csrf-Token", "X-Client-Ip", "X-Withheld", "Clear-Site-Data"}
+	stay := []string{"X-Request-Id", "X-Ratelimit-Remaining", "X-Csrf-Token", "X-Client-Ip", "X-Withheld", "Clear-Site-Data",
+		"X-Csrftoken", "X-Accesstoken", "X-Api_key", "X-Userid", "X-Amz-Cf-Id"}
 	for _, c := range []struct{ exposed, other string }{
 		{exposed: "X-Shape, " + strings.Join(stay, ", "), other: "-"},
 		{exposed: "*", other: "v"},

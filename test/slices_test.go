@@ -59,7 +59,7 @@ func onDisk(t *testing.T, size int64) option {
 
 func TestARangeCostsTheSlicesThatItTouches(t *testing.T) {
 	inEveryTrustMode(t, 5<<30, func(t *testing.T, s *swarm, file *swarmtest.File) {
-		peers := s.crowd(3)
+		peers := s.crowd(3, func(c *crowdcache.Config) { c.Data = t.TempDir() })
 		for _, p := range peers {
 			p.expectRange(file, 3<<30+70_000, 3<<30+90_000, "")
 			p.expectRange(file, 40*slice-1, 40*slice+1, "")
@@ -291,7 +291,8 @@ type shortWriter struct {
 }
 
 func (w *shortWriter) Write(p []byte) (int, error) {
-	if w.left -= len(p); w.left < 0 {
+	w.left -= len(p)
+	if w.left < 0 {
 		return 0, io.ErrShortWrite
 	}
 	return w.ResponseWriter.Write(p)

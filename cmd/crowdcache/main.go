@@ -24,6 +24,8 @@ const (
 	exitUsage   = 2
 )
 
+var errInterrupted = errors.New("interrupted")
+
 // version is set by the Makefile.
 var version string
 
@@ -78,6 +80,9 @@ func run(ctx context.Context, args []string, c console) int {
 	}
 	command.BindTo(ctx, (*context.Context)(nil))
 	if err := command.Run(c); err != nil {
+		if ctx.Err() != nil && errors.Is(err, context.Canceled) {
+			err = errInterrupted
+		}
 		fmt.Fprintln(c.err, "crowdcache:", err)
 		return exitFailure
 	}

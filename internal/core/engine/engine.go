@@ -14,6 +14,7 @@ package engine
 import (
 	"context"
 	"sync/atomic"
+	"time"
 
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/internal/core/lru"
@@ -45,6 +46,8 @@ type Engine struct {
 	// unsliced has the keys whose files lately proved small, or not to be had in ranges, and
 	// tooLarge those whose bodies of no stated length proved too long to keep.
 	unsliced, tooLarge *lru.Table[digest.Key, struct{}]
+	// withdrawn has when the origin last gave a key something that leaves no room for an older, stale copy.
+	withdrawn *lru.Table[digest.Key, time.Time]
 	// prefetched has the keys that a witness was lately asked to prefetch.
 	prefetched *lru.Table[digest.Key, struct{}]
 	// declined has what a witness would not lately fetch in this peer's place.
@@ -62,6 +65,7 @@ func New(cfg Config) *Engine {
 		hitForPass: lru.New[digest.Key, policy.Reason](tableSize),
 		unsliced:   lru.New[digest.Key, struct{}](tableSize),
 		tooLarge:   lru.New[digest.Key, struct{}](tableSize),
+		withdrawn:  lru.New[digest.Key, time.Time](tableSize),
 		prefetched: lru.New[digest.Key, struct{}](tableSize),
 		declined:   lru.New[fetchKind, struct{}](tableSize),
 		refreshing: make(chan struct{}, maxRefreshing),

@@ -19,6 +19,8 @@ var errNotPart = errors.New("the origin did not send the range that was asked fo
 type sliceJob struct {
 	file     policy.File
 	from, to int64
+	// made is when the origin gave the head.
+	made time.Time
 	// deadline is when the origin is asked for the first slice, whatever else is going on.
 	deadline time.Time
 	// opened is a response that has the whole file, if the origin has begun one.
@@ -30,7 +32,7 @@ func answerWith(r request, head *fmd.FMD, view policy.View, outcome policy.Outco
 	answer := Answer{Outcome: outcome, Response: newResponse(view, noBody())}
 	if view.From < view.To {
 		file, _ := policy.FileOf(head.Header)
-		answer.slices = &sliceJob{file: file, from: view.From, to: view.To, deadline: r.deadline}
+		answer.slices = &sliceJob{file: file, from: view.From, to: view.To, made: head.Made, deadline: r.deadline}
 	}
 	return answer
 }

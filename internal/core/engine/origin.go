@@ -204,6 +204,9 @@ func (e *Engine) retireOldCopy(r request, got fetched) {
 	if isServerError(got.response.Status) {
 		return
 	}
+	if r.TakesStale() && (got.unshareable != "" || got.response.Status != 200) {
+		e.withdrawn.Put(r.Key, got.asked.Add(-time.Microsecond), forever)
+	}
 	if r.Reloads() && !got.revalidated && !r.ForHead() { // The swarm may still have what this replaces.
 		e.copies.noteChange(r.Query, got.asked.Add(-time.Microsecond))
 	}

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/crowdcache/crowdcache/internal/core/policy"
-	"github.com/crowdcache/crowdcache/internal/core/task"
 )
 
 const (
@@ -15,21 +14,24 @@ const (
 	maxAhead = 3
 	// aheadWait is how long one of those waits for another peer's fetch. Nobody needs it yet.
 	aheadWait = 2 * time.Minute
-	// The origin is asked restTries times for bytes that no slice has brought, restPause apart.
-	restTries, restPause = 3, 300 * time.Millisecond
+	// smallRange is the most that a caller would rather get alone than wait for the bytes before it in a slice.
+	smallRange = policy.SliceSize / 4
 )
 
-var (
-	errNoSlice = errors.New("the slice is not to be had")
-	errNoRest  = errors.New("crowdcache: the origin no longer gives the version of the file that this body began with")
-)
+var errNoSlice = errors.New("the slice is not to be had")
 
 // fromSlices gives an answer its body. It returns only once the first slice has begun, as until
 // then the origin can still take over unnoticed.
 func (e *Engine) fromSlices(ctx context.Context, r request, answer Answer) (Answer, error) {
 	job := answer.slices
+	if r.ManyRanges() && answer.Response.Status == 200 { // The whole file is far more than is wanted.
+		return r.pass(policy.NotFound), nil
+	}
 	body := &sliceReader{engine: e, request: r, file: job.file, at: job.from, to: job.to, next: job.from, window: maxAhead}
 	body.ctx, body.cancel = e.untilClosed(ctx)
+
+	canFinish := make(chan bool, 1)
+	go func() { canFinish <- body.canFinish(job, answer.Stale > 0) }()
 
 	first := body.nextRequest()
 	first.start, first.deadline = r.start, job.deadline
@@ -37,11 +39,21 @@ func (e *Engine) fromSlices(ctx context.Context, r request, answer Answer) (Answ
 		first.opened = job.opened
 		context.AfterFunc(body.ctx, func() { _ = job.opened.Body.Close() })
 	}
-	got := e.getSlice(body.ctx, first, e.get)
+	var got slice
+	if job.to-job.from <= smallRange && job.from%policy.SliceSize > 0 {
+		got = e.getSliceSoon(body.ctx, first)
+	} else {
+		got = e.getSlice(body.ctx, first, e.get)
+	}
 	if job.opened != nil && got.outcome.Source != policy.FromOrigin {
 		_ = job.opened.Body.Close()
 	}
 	if got.err != nil {
+		body.cancel()
+		return r.pass(policy.HoldersFailed), ctx.Err()
+	}
+	if !<-canFinish {
+		_ = got.body.Close()
 		body.cancel()
 		return r.pass(policy.HoldersFailed), ctx.Err()
 	}
@@ -84,6 +96,30 @@ func (e *Engine) getSlice(ctx context.Context, r sliceRequest, get func(context.
 		return slice{err: err}
 	}
 	return slice{body: resp.Body, outcome: answer.Outcome}
+}
+
+// getSliceSoon is getSlice, but gives up after waitMs. The slice is then still got, for later callers.
+func (e *Engine) getSliceSoon(ctx context.Context, r sliceRequest) slice {
+	getCtx, cancel := e.untilClosed(context.WithoutCancel(ctx))
+	detach := context.AfterFunc(ctx, cancel)
+	done := make(chan slice, 1)
+	go func() { done <- e.getSlice(getCtx, r, e.get) }()
+	select {
+	case got := <-done:
+		return got
+	case <-time.After(r.site.Wait):
+	}
+
+	detach()
+	giveUp := time.AfterFunc(aheadWait, cancel)
+	go func() {
+		if got := <-done; got.err == nil {
+			_ = got.body.Close()
+		}
+		giveUp.Stop()
+		cancel()
+	}()
+	return slice{err: errLate}
 }
 
 // A sliceRequest is for the slice that has a file's byte at from.
@@ -241,53 +277,9 @@ func (e *Engine) fetchAlone(ctx context.Context, r request) (Answer, error) {
 	})
 }
 
-// askOrigin has the origin send the rest of the current slice, for this caller alone.
-func (s *sliceReader) askOrigin() error {
-	if stuck := s.restAt == s.at+1; stuck {
-		return io.ErrUnexpectedEOF
-	}
-	s.restAt = s.at + 1
-	// The origin may allow a client only one connection.
-	s.window = 0
-	s.dropAhead(s.currentEnd)
-
-	err := s.tryOrigin()
-	for tries := 1; err != nil && tries < restTries && task.Sleep(s.ctx, restPause); tries++ {
-		err = s.tryOrigin()
-	}
-	return err
-}
-
 func (s *sliceReader) dropAhead(next int64) {
 	for _, pending := range s.ahead {
 		pending.cancel()
 	}
 	s.ahead, s.next = nil, next
-}
-
-func (s *sliceReader) tryOrigin() error {
-	resp, err := s.engine.cfg.Origin.Fetch(s.ctx, s.request.Rest(s.file, s.at, s.currentEnd))
-	if err != nil {
-		return err
-	}
-	span, stated := policy.SpanOf(resp.Status, resp.Header)
-	hasRest := stated && span.Length == s.file.Length && span.From <= s.at && span.To >= s.currentEnd
-	switch {
-	case isServerError(resp.Status):
-		err = errOrigin
-	case !hasRest || !policy.IsVersion(s.file.Validator, resp.Status, resp.Header):
-		err = errNoRest
-	default:
-		_, err = io.CopyN(io.Discard, resp.Body, s.at-span.From)
-	}
-	if err != nil {
-		_ = resp.Body.Close()
-		return err
-	}
-
-	// An origin that ignores ranges sends it all, and is not asked again.
-	s.currentEnd = min(span.To, s.to)
-	s.next = s.currentEnd
-	s.current, s.fromOrigin = resp.Body, true
-	return nil
 }

@@ -51,6 +51,9 @@ func (e *Engine) newFallback(ctx context.Context, r request, found lookup) fallb
 	}
 
 	s := search{want: wantFor(r.Query), changed: found.changed}
+	if at, _ := e.withdrawn.Get(r.Key); at.After(s.changed) {
+		s.changed = at
+	}
 	s.want.Route, s.want.Stale = 0, true
 	find := sync.OnceValue(func() walkResult { return e.findListing(ctx, again(), s) })
 	return fallback{

@@ -103,6 +103,9 @@ func (q *Query) ForHead() bool { return q.part.field == headField }
 // ForSlice reports whether a query is for a slice.
 func (q *Query) ForSlice() bool { return q.part.field == sliceField }
 
+// ManyRanges reports whether a query asks for several ranges at once.
+func (q *Query) ManyRanges() bool { return strings.Contains(q.Header.Get("range"), ",") }
+
 // WholeKey returns the key of the query of which this one asks for a part.
 func (q *Query) WholeKey() digest.Key { return q.part.whole }
 

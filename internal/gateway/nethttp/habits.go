@@ -20,7 +20,10 @@ type responseKind struct {
 	contentType string
 	// A server that compresses as it sends has no strong ETag for the result.
 	strongETag bool
-	varies     bool
+	// gzipETag is set if the ETag has the suffix that such a server may add instead.
+	gzipETag bool
+	varies   bool
+	ranges   bool
 	// signed is set if the Sign middleware saw the body before it was compressed.
 	signed   bool
 	personal bool
@@ -43,6 +46,8 @@ func kindOf(url string, status int, h policy.Header) responseKind {
 		status:      status,
 		contentType: h.Get("content-type"),
 		strongETag:  strings.HasPrefix(h.Get("etag"), `"`),
+		gzipETag:    strings.HasSuffix(h.Get("etag"), `-gzip"`),
+		ranges:      h.Get("accept-ranges") == "bytes",
 		varies:      strings.Contains(vary, "accept-encoding"),
 		signed:      h.Has(policy.SignatureHeader),
 		personal:    policy.LooksPersonal(status, h),
@@ -57,10 +62,17 @@ func (k responseKind) isText() bool {
 
 // isNegotiated reports whether the origin is sure to have a decoded form too. Vary alone does not
 // show that, as some servers add it to everything.
-func (k responseKind) isNegotiated() bool { return k.signed || k.varies && k.isText() }
+func (k responseKind) isNegotiated() bool {
+	return k.signed || k.varies && k.isText() && !k.looksStored()
+}
+
+// looksStored reports whether the origin offers the encoded bytes as it does a file's.
+func (k responseKind) looksStored() bool { return (k.strongETag || k.ranges) && !k.gzipETag }
 
 // mayBeRepeated is false for a personal page, as its link may work only once.
-func (k responseKind) mayBeRepeated() bool { return !k.personal || !k.isText() }
+func (k responseKind) mayBeRepeated() bool {
+	return !k.personal || !k.isText() || k.strongETag && k.ranges
+}
 
 // Habits remembers what repeated fetches have shown of how origins use gzip. It is safe for
 // concurrent use, and a nil one remembers nothing.

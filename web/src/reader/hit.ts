@@ -39,6 +39,8 @@ export async function hit(query: Query, found: Found, from: Source, wait: Wait):
   const fileLength = vouched && !query.pin && Number(signed.get("crowdcache-head"));
   const view = viewOf(query, { ...fmd, length: fileLength || fmd.length }, headers, now);
   if (fileLength && view.to) {
+    // Several ranges want far less than the whole file.
+    if (query.headers.get("range")?.includes(",")) return "not-found";
     await copies.keep(fmd, 0);
     const answer = await fromSlices(query, view, wait);
     return typeof answer === "object" ? { ...answer, staleMs } : answer;
