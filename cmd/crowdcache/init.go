@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/url"
 	"os"
+	"path"
 	"path/filepath"
 	"strings"
 
@@ -17,7 +18,7 @@ import (
 )
 
 type initCmd struct {
-	URL  string `arg:"" help:"The site, such as https://example.com."`
+	URL  string `arg:"" help:"The site, such as https://example.com. If it is in a folder, give that, with a slash at the end."`
 	Node string `placeholder:"URL" help:"Where browsers will reach your node. The default is https://node.DOMAIN, or port 4080 for a site on this machine."`
 	Dir  string `default:"." placeholder:"DIR" help:"Where to write the three files (default: here). Keep it out of the site's public folder, as one is the private key."`
 
@@ -26,7 +27,7 @@ type initCmd struct {
 
 const instructions = `Wrote %[1]s (keep it secret), %[2]s and %[3]s.
 
-1. Publish the last two at the root of %[4]s. Serve crowdcache-sw.js with
+1. Publish the last two in %[4]s/. Serve crowdcache-sw.js with
    "Cache-Control: max-age=3600", or browsers ask the origin for it on each page.
 
 2. Run a node that browsers can reach at %[5]s:
@@ -35,12 +36,12 @@ const instructions = `Wrote %[1]s (keep it secret), %[2]s and %[3]s.
 
 3. Paste this into the <head> of each page:
 
-   <script type="module" async src="%[7]s/crowdcache.js" data-site="/crowdcache.json" data-sw="/crowdcache-sw.js"></script>
+   <script type="module" async src="%[7]s/crowdcache.js" data-site="%[8]s/crowdcache.json" data-sw="%[8]s/crowdcache-sw.js"></script>
 
 4. The shim asks each visitor whether to share. docs/browser.md says how to reword
    the prompt.
 
-Scripts, styles, images, fonts and media are now shared, if they have a lifetime or
+Scripts, styles, images, fonts, media and map tiles are now shared, if they have a lifetime or
 a Last-Modified. For pages, APIs and other origins, add routes to %[2]s,
 but only for what is the same for a visitor who is logged in.
 `
@@ -75,14 +76,15 @@ func (i *initCmd) Run(c console) error {
 		return err
 	}
 	host, node := strings.ToLower(i.site.Host), i.node.String()
-	origin := i.site.Scheme + "://" + host
+	folder, isFolder := folderOf(i.site)
+	root := i.site.Scheme + "://" + host + folder
 	files := []struct {
 		path    string
 		content []byte
 		mode    os.FileMode
 	}{
 		{filepath.Join(i.Dir, "site.key"), keyText, 0o600},
-		{filepath.Join(i.Dir, "crowdcache.json"), sitefile.Tag(origin, crowdcache.PublicKey(key), node), 0o644},
+		{filepath.Join(i.Dir, "crowdcache.json"), sitefile.Tag(root, crowdcache.PublicKey(key), node), 0o644},
 		{filepath.Join(i.Dir, "crowdcache-sw.js"), sitefile.Worker(node), 0o644},
 	}
 	for _, f := range files {
@@ -105,6 +107,20 @@ func (i *initCmd) Run(c console) error {
 	case i.node.Scheme == "https":
 		serve = fmt.Sprintf("--web :%s --web-url %s --tls-cert CHAIN.pem --tls-key KEY.pem", i.node.Port(), node)
 	}
-	_, err = fmt.Fprintf(c.out, instructions, files[0].path, files[1].path, files[2].path, origin, node, serve, html.EscapeString(node))
+	_, err = fmt.Fprintf(c.out, instructions, files[0].path, files[1].path, files[2].path, root, node, serve,
+		html.EscapeString(node), html.EscapeString(folder))
+	if !isFolder {
+		fmt.Fprintf(c.err, "%s was taken for a page, so the files are for all of %s. If the site is in that folder, end the URL in a slash.\n",
+			i.site.EscapedPath(), host)
+	}
 	return err
+}
+
+// folderOf returns the folder that a site's URL names, with no slash at its end. It reports false for the URL of some page.
+func folderOf(site *url.URL) (folder string, isFolder bool) {
+	parent, file := path.Split(site.EscapedPath())
+	if file != "" && file != "index.html" {
+		return "", false
+	}
+	return strings.TrimRight(parent, "/"), true
 }

@@ -4,6 +4,8 @@ package sitefile
 import (
 	"fmt"
 	"strings"
+
+	"github.com/crowdcache/crowdcache/internal/core/site"
 )
 
 const tagTemplate = `{
@@ -20,18 +22,18 @@ const tagTemplate = `{
 
 // staticRoutes covers the files that are the same for everybody. A page or an API may
 // differ for a visitor who is logged in without saying so, and is the owner's to add.
-func staticRoutes(origin string) string {
+func staticRoutes(root string) string {
 	var routes []string
-	for extension := range strings.FieldsSeq("js mjs css wasm png jpg jpeg gif webp avif svg woff2 mp3 mp4 webm") {
-		routes = append(routes, fmt.Sprintf(`    {"match": %q}`, origin+"/*."+extension))
+	for _, extension := range site.AssetExtensions() {
+		routes = append(routes, fmt.Sprintf(`    {"match": %q}`, root+"/*."+extension))
 	}
 	return strings.Join(routes, ",\n")
 }
 
-// Tag returns the file for a site that has the tag. Neither URL ends in a slash.
-func Tag(origin, publicKey, node string) []byte {
-	_, name, _ := strings.Cut(origin, "://")
-	return fmt.Appendf(nil, tagTemplate, name, publicKey, node, staticRoutes(origin))
+// Tag returns the file for a site that has the tag. root is its origin and any folder. Neither URL ends in a slash.
+func Tag(root, publicKey, node string) []byte {
+	_, name, _ := strings.Cut(root, "://")
+	return fmt.Appendf(nil, tagTemplate, name, publicKey, node, staticRoutes(root))
 }
 
 // Worker returns that site's crowdcache-sw.js.
