@@ -6,11 +6,19 @@ import { concerns, respond, writes } from "./reader/respond.ts";
 import { serveTab } from "./reader/session.ts";
 import { nothing, randomId } from "./shared/async.ts";
 import { type Config, restartChannel, type ToTab, type ToWorker } from "./shared/protocol.ts";
+import { Table } from "./shared/table.ts";
 
 declare const self: ServiceWorkerGlobalScope;
 
 /** A worker that has seen no page with the tag for this long leaves all requests alone. */
 const configMs = 24 * 3600_000;
+
+/** Sites in several folders of one origin each have a worker, but share a database. */
+const configKey = `config${new URL(self.registration.scope).pathname.slice(1)}`;
+
+/** The URLs whose writes may not have ended yet. */
+const written = new Table<true>();
+const writeMs = 60_000;
 
 const run = randomId();
 // A worker that is yet to be installed replaces none.
@@ -19,7 +27,7 @@ if (self.serviceWorker?.state !== "parsed") new BroadcastChannel(restartChannel)
 /** Set until a page has spoken, or storage has. A copy can answer with no page, from what the last one left. */
 let waking = true;
 const woken = database
-  .get<{ config: Config; at: number } | false>("settings", "config")
+  .get<{ config: Config; at: number } | false>("settings", configKey)
   .then((saved) => waking && saved && Math.abs(Date.now() - saved.at) < configMs && open(saved.config))
   .catch(nothing)
   .then(() => {
@@ -39,7 +47,7 @@ self.addEventListener("message", (event) => {
   waking = false;
   if (message.type === "off" || !port) return close();
   port.postMessage({ type: "taken", run } satisfies ToTab);
-  const save = (saved: unknown): Promise<void> => database.save("config", saved);
+  const save = (saved: unknown): Promise<void> => database.save(configKey, saved);
   // A site file with a mistake must not leave the last good one to the worker's next start.
   if (!serveTab(message, port)) void save(false);
   else void calm.reached.then(() => loaded && save({ config: message.config, at: Date.now() }));
@@ -54,21 +62,23 @@ self.addEventListener("fetch", (event) => {
     calm.navigating();
     reports.navigating();
   }
-  const noteWrite = async (): Promise<unknown> => loaded && writes(request) && requests.invalidate(request.url);
-  if (!loaded) return event.waitUntil(woken.then(noteWrite));
-  // A form or an upload is left to the browser, which would otherwise show no progress.
-  // Then the reader can only be told at its start.
-  const brief = request.mode !== "navigate" && /^$|json|urlencoded/.test(request.headers.get("content-type") ?? "");
-  if (concerns(request) || (brief && writes(request))) event.respondWith(answer(event));
-  else event.waitUntil(noteWrite());
+  if (loaded && concerns(request)) event.respondWith(answer(event));
+  else event.waitUntil(loaded ? noteWrite(request) : woken.then(() => noteWrite(request)));
 });
+
+/** A write is left to the browser, which would otherwise show no progress. So only its start is seen. */
+async function noteWrite(request: Request): Promise<void> {
+  if (!loaded || !writes(request)) return;
+  written.set(request.url, true, writeMs);
+  await requests.invalidate(request.url);
+}
 
 // This listener comes after those of the importing script, and sees only what they have left.
 queueMicrotask(() =>
   self.addEventListener("fetch", (event) => {
     const { request } = event;
     // A worker that has just woken cannot yet tell its requests from the site's.
-    const unknown = waking && (request.method === "GET" || (request.method === "POST" && request.mode !== "navigate"));
+    const unknown = waking && request.method === "GET";
     // A navigation with no route is held too, while other browsers send what the page uses.
     if (unknown || (loaded && opensPage(request) && tabs.host)) event.respondWith(answer(event));
   }),
@@ -78,6 +88,7 @@ async function answer(event: FetchEvent): Promise<Response> {
   const { request } = event;
   if (waking) await woken;
   if (!loaded) return fetch(request);
+  if (written.get(request.url)) await requests.invalidate(request.url);
   const pulling = opensPage(request) ? await pages.open(request.url).catch(nothing) : undefined;
   const response = await respond(request, { send: fetch, cookies, waitUntil: (done) => event.waitUntil(done) });
   if (FRONT) membership.noteResponse(request, response);

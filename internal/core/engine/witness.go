@@ -3,6 +3,7 @@ package engine
 import (
 	"context"
 	"errors"
+	"strconv"
 	"time"
 
 	"github.com/crowdcache/crowdcache/fmd"
@@ -28,6 +29,9 @@ func (e *Engine) Witness(ctx context.Context, m *wire.Witness, admit func(url st
 	}
 	// Under a star the asker chooses the host, and so perhaps its address.
 	q.Fetch.PublicOnly = !s.NamesHost(q.Fetch.URL)
+	if q.Route.Referer {
+		q.Fetch.Referer = s.Referer(q.Fetch.URL)
+	}
 	q.Take(m.Forms)
 	if part, isPart := q.Part(); isPart {
 		f, err := e.witness(ctx, newRequest(s, part), false, admit)
@@ -54,6 +58,9 @@ func (e *Engine) witness(ctx context.Context, r request, onlyIfLikely bool, admi
 		}
 		if reason, ok := e.hitForPass.Get(r.Key); ok {
 			return nil, &wire.Refusal{Code: string(reason)}
+		}
+		if e.tooLarge.Has(r.Key) {
+			return nil, &wire.Refusal{Code: string(policy.TooLarge)}
 		}
 		if onlyIfLikely && fetches == 0 && !e.trackRecord.isGood(r.Route) {
 			return nil, &wire.Refusal{Code: wire.Unknown}
@@ -106,10 +113,13 @@ func (e *Engine) fetchAsWitness(ctx context.Context, r request, found lookup, ad
 		return true
 	}
 	defer got.response.Body.Close()
-	if got.kept {
+	if got.tooLarge {
+		e.tooLarge.Put(r.Key, struct{}{}, hitForPassTime)
+	} else if got.kept {
 		got.spool.watch(ctx, func() { watchdog.Reset(r.backgroundTimeout()) })
 	}
 	f.await(ctx)
+	e.explainRefusal(r, got)
 	if r.ForSlice() { // How long that takes says nothing of the route.
 		return true
 	}
@@ -117,4 +127,21 @@ func (e *Engine) fetchAsWitness(ctx context.Context, r request, found lookup, ad
 		e.trackRecord.note(r.Route, got.unshareable == "" && time.Since(began) < r.site.Wait/2)
 	}
 	return true
+}
+
+// explainRefusal logs why a witness cannot share a response, if the site's owner may not expect that.
+func (e *Engine) explainRefusal(r request, got fetched) {
+	var problem string
+	switch status := got.response.Status; {
+	case got.unshareable == policy.TooLarge || e.tooLarge.Has(r.Key):
+		problem = "a response is too large to keep; raise --store-size, or have the origin answer ranges and send an ETag"
+	case got.unshareable == policy.Status && (status == 401 || status == 403 || status == 451):
+		problem = "the origin turns this node away with " + strconv.Itoa(status) +
+			`; have it admit this node's address, or list the headers that it needs in the route's "forward"`
+	case got.unshareable == policy.WrongType:
+		problem = "the origin answers with an HTML page; have it answer 404 for a file that is missing"
+	default:
+		return
+	}
+	e.cfg.Warn(errors.New("witnessing " + r.Route.Match + ": " + problem))
 }

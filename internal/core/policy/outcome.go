@@ -71,6 +71,7 @@ const (
 	Status      Reason = "status"
 	OriginError Reason = "origin-error"
 	Encoded     Reason = "content-encoding"
+	WrongType   Reason = "content-type"
 	Stream      Reason = "stream"
 	TooLarge    Reason = "too-large"
 	BadHeader   Reason = "response-header"

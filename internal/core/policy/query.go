@@ -32,6 +32,8 @@ type Fetch struct {
 	PublicOnly bool
 	// Exact keeps a content coding that the origin always sends. It is never sent to a peer either.
 	Exact bool
+	// Referer is sent in that field, unless Header has it. Only a witness sets it, for a third party.
+	Referer string
 }
 
 // Request returns the fetch as a request, for a witness to match against its

@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"path"
 	"slices"
 	"strings"
 	"time"
@@ -19,6 +20,9 @@ const maxStoredHeader = 64 << 10
 func (q *Query) Describe(status int, h Header, asked, now time.Time) (*fmd.FMD, Reason) {
 	if reason := unstorable(status, h); reason != "" {
 		return nil, reason
+	}
+	if status == 200 && isFallbackPage(q.Fetch.URL, h) {
+		return nil, WrongType
 	}
 	lifetime, reason := q.lifetime(status, h, now)
 	if reason != "" {
@@ -45,6 +49,8 @@ func (q *Query) Describe(status int, h Header, asked, now time.Time) (*fmd.FMD, 
 		keeps = keeps && worth && !q.Reduced && status < 500
 	case err != nil:
 		reason = BadHeader
+	case q.mayBeRefusal(status):
+		reason = Status
 	case len(q.Varies(h)) > 0:
 		reason = Vary
 	case encoded(h) && !q.keepsCoding(h):
@@ -57,6 +63,23 @@ func (q *Query) Describe(status int, h Header, asked, now time.Time) (*fmd.FMD, 
 		return nil, reason
 	}
 	return f, reason
+}
+
+// mayBeRefusal reports whether a status may be meant for whoever sent the fetch, and not for a visitor.
+// A third party has many ways to turn away what is no browser.
+func (q *Query) mayBeRefusal(status int) bool {
+	return status == 403 || status == 451 || status >= 400 && q.Fetch.Referer != ""
+}
+
+// isFallbackPage reports whether a response is a page, although its URL is of a file that pages use.
+func isFallbackPage(url string, h Header) bool {
+	if !strings.HasPrefix(strings.ToLower(h.Get("content-type")), "text/html") {
+		return false
+	}
+	url, _, _ = strings.Cut(url, "?")
+	_, rest, _ := strings.Cut(url, "://")
+	_, file, _ := strings.Cut(rest, "/")
+	return slices.Contains(site.AssetExtensions(), strings.ToLower(strings.TrimPrefix(path.Ext(file), ".")))
 }
 
 // keepsCoding reports whether an encoded response is shared as it is. An exact fetch gets gzip only if the

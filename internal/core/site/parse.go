@@ -179,7 +179,7 @@ func (d *decoder) routes(v value) (routes []*Route) {
 }
 
 func (d *decoder) route(v value) *Route {
-	r := &Route{Methods: []string{"GET", "HEAD"}, Serves: 20, Reshare: true, Heuristic: true, Slices: true, Upper: 20}
+	r := &Route{Methods: []string{"GET", "HEAD"}, Serves: 20, Reshare: true, Heuristic: true, Slices: true, Referer: true, Upper: 20}
 	var lowerAt, tablesAt value
 	fields := map[string]func(value){
 		"match":        func(v value) { r.Match, r.pattern = d.match(v) },
@@ -203,6 +203,7 @@ func (d *decoder) route(v value) *Route {
 		"bypassCookies": func(v value) { r.BypassCookies = d.strings(v, "session*", checkCookiePattern) },
 		"ignoreCookies": func(v value) { r.IgnoreCookies = d.strings(v, "_ga*", checkCookiePattern) },
 		"staleIfError":  func(v value) { r.StaleIfError = time.Duration(d.int(v, 0, maxAge, 3600)) * time.Second },
+		"referer":       func(v value) { r.Referer = d.bool(v) },
 		"slices":        func(v value) { r.Slices = d.bool(v) },
 		"responseHeaders": func(v value) {
 			r.ResponseHeaders = lower(d.strings(v, "X-Next-Cursor", checkResponseHeader))

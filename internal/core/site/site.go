@@ -13,6 +13,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/crowdcache/crowdcache/digest"
 )
 
 // A Site is a parsed site file. It is read-only, and so safe for concurrent use.
@@ -72,6 +74,8 @@ type Route struct {
 	ResponseHeaders []string
 	// Slices is false if large files are to be shared whole.
 	Slices bool
+	// Referer has a witness name the site to a third party, as a browser would.
+	Referer bool
 	// A request passes untouched if it has one of BypassCookies that is not one of IgnoreCookies.
 	BypassCookies, IgnoreCookies []string
 	Serves                       int
@@ -151,6 +155,22 @@ func (s *Site) NamesHost(url string) bool {
 	return slices.ContainsFunc(s.Routes, func(r *Route) bool {
 		return !r.Bypass && !r.pattern.subdomains && r.pattern.host == host
 	})
+}
+
+// Referer returns what a page of the site tells a third party's canonical URL of itself. It is empty
+// for the site's own URLs, and if the site is not named after its host.
+func (s *Site) Referer(url string) string {
+	host, _, _ := strings.Cut(s.Name, "/")
+	canonical, err := digest.CanonicalURL("https://"+host+"/", nil)
+	if err != nil || !strings.ContainsAny(host, ".:") || split(url).host == split(canonical).host {
+		return ""
+	}
+	for _, r := range s.Routes {
+		if r.pattern.host == host {
+			return r.pattern.scheme + "://" + host + "/"
+		}
+	}
+	return canonical
 }
 
 // Ignores reports whether the route leaves the named parameter out of the key.

@@ -50,7 +50,7 @@ func TestParseEveryField(t *testing.T) {
 		Routes: []*Route{{
 			Match: "https://api.example.com/v1/*", Methods: []string{"GET", "POST"}, Cookies: []string{"lang"},
 			Headers: []string{"accept-language"}, IgnoreParams: []string{"utm_*"}, Forward: []string{"*"},
-			MaxAge: time.Minute, Slices: true, Serves: 3, Members: true, Upper: 20, Lower: 2, ID: routeID("https://api.example.com/v1/*"),
+			MaxAge: time.Minute, Slices: true, Referer: true, Serves: 3, Members: true, Upper: 20, Lower: 2, ID: routeID("https://api.example.com/v1/*"),
 		}},
 	}
 	if !reflect.DeepEqual(got, want) {

@@ -70,6 +70,9 @@ func (o Origin) send(ctx context.Context, f policy.Fetch, identity bool) (*http.
 	if !f.Header.Has("user-agent") {
 		req.Header.Set("User-Agent", UserAgent)
 	}
+	if f.Referer != "" && !f.Header.Has("referer") {
+		req.Header.Set("Referer", f.Referer)
+	}
 	if identity {
 		req.Header.Set("Accept-Encoding", "identity")
 	}

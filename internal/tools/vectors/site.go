@@ -61,6 +61,7 @@ func (r random) routeObject() object {
 		"tables":        []string{"orders"}[:r.IntN(2)],
 
 		"staleIfError":    pick(r, 0, 3600),
+		"referer":         r.oneIn(2),
 		"slices":          r.oneIn(2),
 		"responseHeaders": []string{"X-Next"}[:r.IntN(2)],
 	}

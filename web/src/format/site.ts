@@ -53,7 +53,7 @@ const routeFields = {
   ...{ match: "", methods: none, cookies: none, headers: none, forward: none, ignoreParams: none, nodes: none },
   ...{ maxAge: -1, serves: 20, reshare: true, bypass: false, trust: "signed", consistency: "expiry" },
   ...{ pageMaxAge: 0, bypassCookies: none, ignoreCookies: null, upper: null, lower: null, tables: null },
-  ...{ staleIfError: 0, slices: null, responseHeaders: null },
+  ...{ staleIfError: 0, slices: null, referer: null, responseHeaders: null },
 };
 
 const choices: Record<string, RegExp> = {

@@ -11,6 +11,7 @@ export function isRead(request: Request): boolean {
   if (request.redirect === "manual" && request.mode !== "navigate") return false;
   if (request.keepalive || request.cache === "only-if-cached") return false;
   if (request.headers.get("accept") === "text/event-stream") return false;
+  if (/^(multipart|image|video)/.test(`${request.headers.get("content-type")}`)) return false; // an upload
   if (!isOwn(request.url)) {
     if (request.mode === "same-origin") return false;
     // A media element refuses a file of which only some ranges were opaque.

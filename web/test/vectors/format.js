@@ -99,6 +99,7 @@ async function describeRoute(route) {
       "tables",
       "ignoreCookies",
       "slices",
+      "referer",
       "responseHeaders",
     ),
     id: await reader.routeId(checks, route),
