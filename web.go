@@ -47,5 +47,6 @@ func (w *Web) describe() node.Web {
 // peer acts for them in the swarm. Set [Config.Web] too, and serve it over HTTPS,
 // as a secure page can reach nothing else.
 func (p *Peer) WebHandler() http.Handler {
-	return web.Handler(p.node.Attach, p.addrs)
+	endpoint := web.Handler(p.node.Attach, p.addrs)
+	return web.WithFingerprint(endpoint, func() []byte { return p.siteFile.Load().text })
 }

@@ -51,7 +51,9 @@ function linkTo(path, place) {
 
 /** Runs `init`, and adds a route for the pages. Returns the tag that it printed. */
 function init(folder, originUrl, nodeUrl) {
-  const printed = execFileSync(binary, ["init", originUrl, "--node", nodeUrl, "--dir", folder], { encoding: "utf8" });
+  const printed = execFileSync(binary, ["init", "--offline", originUrl, "--node", nodeUrl, "--dir", folder], {
+    encoding: "utf8",
+  });
   const path = join(folder, "crowdcache.json");
   const file = JSON.parse(readFileSync(path));
   file.routes.push({ match: `${originUrl}/*.html` });

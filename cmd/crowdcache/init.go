@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"html"
@@ -11,19 +12,26 @@ import (
 	"path"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"github.com/crowdcache/crowdcache"
+	"github.com/crowdcache/crowdcache/internal/core/site"
 	"github.com/crowdcache/crowdcache/internal/disk/keyfile"
+	"github.com/crowdcache/crowdcache/internal/tools/check"
 	"github.com/crowdcache/crowdcache/internal/tools/sitefile"
 )
 
 type initCmd struct {
-	URL  string `arg:"" help:"The site, such as https://example.com. If it is in a folder, give that, with a slash at the end."`
-	Node string `placeholder:"URL" help:"Where browsers will reach your node. The default is https://node.DOMAIN, or port 4080 for a site on this machine."`
-	Dir  string `default:"." placeholder:"DIR" help:"Where to write the three files (default: here). Keep it out of the site's public folder, as one is the private key."`
+	URL     string `arg:"" help:"The site, such as https://example.com. If it is in a folder, give that, with a slash at the end."`
+	Node    string `placeholder:"URL" help:"Where browsers will reach your node. The default is https://node.DOMAIN, or port 4080 for a site on this machine."`
+	Dir     string `default:"." placeholder:"DIR" help:"Where to write the three files (default: here). Keep it out of the site's public folder, as one is the private key."`
+	Offline bool   `help:"Do not load the page to find more routes."`
 
 	site, node *url.URL
 }
+
+// lookTimeout bounds the look at the site's page.
+const lookTimeout = 10 * time.Second
 
 const instructions = `Wrote %[1]s (keep it secret), %[2]s and %[3]s.
 
@@ -40,6 +48,8 @@ const instructions = `Wrote %[1]s (keep it secret), %[2]s and %[3]s.
 
 4. The shim asks each visitor whether to share. docs/browser.md says how to reword
    the prompt.
+
+5. Run "crowdcache check %[4]s/" to see that all is well.
 
 Scripts, styles, images, fonts, media and map tiles are now shared, if they have a lifetime or
 a Last-Modified. For pages, APIs and other origins, add routes to %[2]s,
@@ -70,7 +80,7 @@ func onThisMachine(u *url.URL) bool {
 	return u.Hostname() == "localhost" || net.ParseIP(u.Hostname()).IsLoopback()
 }
 
-func (i *initCmd) Run(c console) error {
+func (i *initCmd) Run(ctx context.Context, c console) error {
 	key, keyText, err := keyfile.New()
 	if err != nil {
 		return err
@@ -84,7 +94,7 @@ func (i *initCmd) Run(c console) error {
 		mode    os.FileMode
 	}{
 		{filepath.Join(i.Dir, "site.key"), keyText, 0o600},
-		{filepath.Join(i.Dir, "crowdcache.json"), sitefile.Tag(root, crowdcache.PublicKey(key), node), 0o644},
+		{filepath.Join(i.Dir, "crowdcache.json"), i.siteFile(ctx, c, root, crowdcache.PublicKey(key)), 0o644},
 		{filepath.Join(i.Dir, "crowdcache-sw.js"), sitefile.Worker(node), 0o644},
 	}
 	for _, f := range files {
@@ -114,6 +124,33 @@ func (i *initCmd) Run(c console) error {
 			i.site.EscapedPath(), host)
 	}
 	return err
+}
+
+// siteFile returns the usual one, with any routes that the site's page turns out to need.
+func (i *initCmd) siteFile(ctx context.Context, c console, root, publicKey string) []byte {
+	usual := sitefile.Tag(root, publicKey, i.node.String(), nil)
+	parsed, err := site.Parse("", usual, nil)
+	if i.Offline || err != nil {
+		return usual
+	}
+	ctx, cancel := context.WithTimeout(ctx, lookTimeout)
+	defer cancel()
+	visit, err := check.Load(ctx, i.URL)
+	if visit == nil { // One that has run out of time has some of the files.
+		fmt.Fprintf(c.err, "The page did not load, so the routes are the usual ones (%v).\n", err)
+		return usual
+	}
+
+	found := visit.Judge(parsed).Routes
+	file := sitefile.Tag(root, publicKey, i.node.String(), found)
+	if _, err := site.Parse("", file, nil); err != nil {
+		fmt.Fprintf(c.err, "The page's routes do not go together, so only the usual ones are written. \"crowdcache check\" lists them.\n")
+		return usual
+	}
+	if len(found) > 0 {
+		fmt.Fprintf(c.err, "Besides the usual routes, the page needs these:\n%s\n\n", sitefile.Lines(found))
+	}
+	return file
 }
 
 // folderOf returns the folder that a site's URL names, with no slash at its end. It reports false for the URL of some page.

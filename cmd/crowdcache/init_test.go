@@ -11,7 +11,7 @@ import (
 func TestInitKeepsASitesFolder(t *testing.T) {
 	for path, folder := range map[string]string{"": "", "/": "", "/a/b/": "/a/b", "/a%20b/index.html": "/a%20b", "/a/page": ""} {
 		t.Chdir(t.TempDir())
-		got := invoke(t, "init", "https://news.example"+path)
+		got := invoke(t, "init", "--offline", "https://news.example"+path)
 		if !strings.Contains(got.out, `data-site="`+folder+`/crowdcache.json" data-sw="`+folder+`/crowdcache-sw.js"`) {
 			t.Errorf("%s gives %+v", path, got)
 		}

@@ -32,6 +32,7 @@ var version string
 type cli struct {
 	Front      frontCmd      `cmd:"" help:"Stand in front of a site: a caching reverse proxy whose visitors serve each other in a surge."`
 	Init       initCmd       `cmd:"" help:"Write a key, a site file and a service worker for a site, and print the tag to paste."`
+	Check      checkCmd      `cmd:"" help:"Say which of a page's files browsers would share, why not the others, and whether the shim is set up right."`
 	Keygen     keygenCmd     `cmd:"" help:"Make a site key and print its public key, or make a swarm key."`
 	Peer       peerCmd       `cmd:"" help:"Run a peer until it is stopped."`
 	Get        getCmd        `cmd:"" help:"Fetch one URL through the swarm."`

@@ -187,7 +187,7 @@ func TestVersion(t *testing.T) {
 
 func TestInit(t *testing.T) {
 	t.Chdir(t.TempDir())
-	got := invoke(t, "init", "https://News.Example/some/page", "--node", "https://n1.example/")
+	got := invoke(t, "init", "--offline", "https://News.Example/some/page", "--node", "https://n1.example/")
 	const tag = `<script type="module" async src="https://n1.example/crowdcache.js" data-site="/crowdcache.json" data-sw="/crowdcache-sw.js"></script>`
 	stub, _ := os.ReadFile("crowdcache-sw.js")
 	if got.code != 0 || !strings.Contains(got.out, tag) || !strings.Contains(string(stub), `importScripts("https://n1.example/crowdcache-sw.js")`) {
@@ -204,7 +204,7 @@ func TestInit(t *testing.T) {
 	}
 
 	swarmtest.Must(t, os.Remove("site.key"))
-	got = invoke(t, "init", "https://other.example")
+	got = invoke(t, "init", "--offline", "https://other.example")
 	if _, err := os.Stat("site.key"); got.code == 0 || err == nil || !strings.Contains(got.err, "crowdcache.json exists") {
 		t.Errorf("over an earlier site: %+v", got)
 	}

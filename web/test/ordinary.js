@@ -35,7 +35,7 @@ const recorder = `<script>
  */
 export async function ordinarySite(rig, { html = true, edit, attributes = "", extra = "", headers } = {}) {
   rig.origin = await rig.server();
-  const printed = execFileSync(binary, ["init", rig.origin.url], { cwd: rig.folder, encoding: "utf8" });
+  const printed = execFileSync(binary, ["init", "--offline", rig.origin.url], { cwd: rig.folder, encoding: "utf8" });
   const path = join(rig.folder, "crowdcache.json");
   rig.file = JSON.parse(readFileSync(path));
   if (html) rig.file.routes.push({ match: `${rig.origin.url}/*.html` });

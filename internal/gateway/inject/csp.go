@@ -72,6 +72,31 @@ func (p Policy) RequiresTrustedTypes() bool {
 	return slices.ContainsFunc(p, func(d directives) bool { return d.has("require-trusted-types-for") })
 }
 
+// RefusesTrustedType reports whether the shim needs its Trusted Types policy, and may not make it.
+func (p Policy) RefusesTrustedType() bool {
+	return p.RequiresTrustedTypes() && slices.ContainsFunc(p, func(d directives) bool {
+		names, restricted := d["trusted-types"]
+		return restricted && !slices.Contains(names, "crowdcache") && !slices.Contains(names, "*")
+	})
+}
+
+// Refusing returns the directive that keeps a page from a URL, or "". Of those named, the first that is there applies.
+// A worker that a trusted script starts is not refused under 'strict-dynamic'.
+func (p Policy) Refusing(page, target *url.URL, names ...string) string {
+	isOwn := strings.Replace(target.Scheme, "ws", "http", 1) == page.Scheme && target.Host == page.Host
+	for _, d := range p {
+		name, sources := d.first(names...)
+		if !isOwn {
+			sources = slices.DeleteFunc(slices.Clone(sources), func(source string) bool { return strings.EqualFold(source, "'self'") })
+		}
+		inherited := names[0] == "worker-src" && hasKeyword(sources, "'strict-dynamic'")
+		if !inherited && !admits(sources, target, target.Path) {
+			return name
+		}
+	}
+	return ""
+}
+
 // objection says why the shim cannot run under the policy, and how to mend that. It returns "" if it can.
 func (p Policy) objection(tag Tag) string {
 	nonce := p.Nonce()
@@ -97,8 +122,7 @@ func (p Policy) objection(tag Tag) string {
 			return "its " + name + " does not admit requests to the site; add connect-src 'self'"
 		}
 
-		names, restricted := d["trusted-types"]
-		if restricted && p.RequiresTrustedTypes() && !slices.Contains(names, "crowdcache") && !slices.Contains(names, "*") {
+		if p.RefusesTrustedType() {
 			return "its trusted-types does not list the shim's policy; add crowdcache"
 		}
 		flags, sandboxed := d["sandbox"]
@@ -137,9 +161,9 @@ func matchesHostSource(source string, site *url.URL, path string) bool {
 	host, port, _ := strings.Cut(strings.ToLower(authority), ":")
 	siteHost := strings.ToLower(site.Hostname())
 	sourcePath = "/" + sourcePath
-	defaultPort := map[string]string{"http": "80", "https": "443"}[site.Scheme]
+	defaultPort := map[string]string{"http": "80", "https": "443", "ws": "80", "wss": "443"}[site.Scheme]
 
-	schemeMatches := strings.EqualFold(scheme, site.Scheme) || strings.EqualFold(scheme, "http")
+	schemeMatches := strings.EqualFold(scheme, site.Scheme) || strings.EqualFold(scheme, "http") && site.Scheme == "https"
 	hostMatches := host == siteHost || strings.HasPrefix(host, "*") && strings.HasSuffix(siteHost, host[1:])
 	portMatches := port == "*" || cmp.Or(port, defaultPort) == cmp.Or(site.Port(), defaultPort)
 	pathMatches := sourcePath == path || strings.HasSuffix(sourcePath, "/") && strings.HasPrefix(path, sourcePath)

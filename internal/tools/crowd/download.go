@@ -1,21 +1,15 @@
 package crowd
 
 import (
-	"bytes"
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"net/http"
 	"net/url"
-	"regexp"
-	"strings"
 	"time"
 
-	"golang.org/x/net/html"
-
-	"github.com/crowdcache/crowdcache/internal/gateway/inject"
+	"github.com/crowdcache/crowdcache/internal/tools/page"
 )
 
 const (
@@ -93,67 +87,19 @@ func (r *recording) fetch(ctx context.Context, client *http.Client, link string)
 }
 
 // linksOf returns the URLs that a page or a style sheet has a browser load.
-func linksOf(f *file, isPage bool) (links []string) {
+func linksOf(f *file, isPage bool) (urls []string) {
 	base, _ := url.Parse(f.url) // It is canonical.
-	var references []string
+	var links []page.Link
 	switch {
 	case isPage:
-		references, base = markupReferences(f.body, base)
+		links = page.MarkupLinks(f.body, base)
 	case f.is("text/css"):
-		references = styleReferences(string(f.body))
+		links = page.StyleLinks(string(f.body), base)
 	}
-	for _, reference := range references {
-		reference = strings.TrimSpace(reference)
-		if link, err := base.Parse(reference); err == nil && reference != "" {
-			links = append(links, link.String())
+	for _, link := range links {
+		if !link.Media {
+			urls = append(urls, link.URL)
 		}
 	}
-	return links
-}
-
-// markupReferences also returns what the references are relative to.
-func markupReferences(markup []byte, page *url.URL) (references []string, base *url.URL) {
-	root, _ := html.Parse(bytes.NewReader(markup)) // Memory does not fail.
-	if root == nil {
-		return nil, page
-	}
-	for n := range root.Descendants() {
-		if n.Type != html.ElementNode {
-			continue
-		}
-		attribute := func(name string) string { return inject.Attribute(html.Token{Attr: n.Attr}, name) }
-		references = append(references, styleReferences(attribute("style"))...)
-		switch n.Data {
-		case "base":
-			stated, _ := page.Parse(attribute("href")) // Nonsense means none.
-			base = cmp.Or(base, stated)
-		case "script":
-			references = append(references, attribute("src"))
-		case "video":
-			references = append(references, attribute("poster"))
-		case "img":
-			candidate, _, _ := strings.Cut(strings.TrimSpace(attribute("srcset")), " ")
-			references = append(references, cmp.Or(attribute("src"), strings.TrimSuffix(candidate, ",")))
-		case "link":
-			if relation := strings.ToLower(attribute("rel")); strings.Contains(relation, "stylesheet") || strings.Contains(relation, "preload") {
-				references = append(references, attribute("href"))
-			}
-		case "style":
-			if n.FirstChild != nil {
-				references = append(references, styleReferences(n.FirstChild.Data)...)
-			}
-		}
-	}
-	return references, cmp.Or(base, page)
-}
-
-// styleReferences returns the first URL of each declaration or import. Any others are usually the same font in older formats.
-func styleReferences(css string) (references []string) {
-	if !strings.Contains(css, "url(") && !strings.Contains(css, "@import") {
-		return nil
-	}
-	for _, found := range regexp.MustCompile(`(?:url\(\s*["']?|@import\s*["'])([^"')]+)[^;}]*`).FindAllStringSubmatch(css, -1) {
-		references = append(references, found[1])
-	}
-	return references
+	return urls
 }

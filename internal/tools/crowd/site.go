@@ -92,7 +92,7 @@ func (s *server) startWithTag(content *Content, public string, key ed25519.Priva
 	for _, page := range content.pages {
 		routes = fmt.Appendf(routes, `{"match": %q, "pageMaxAge": %d},`, page.URL, pageMaxAge)
 	}
-	text := s.settleConsent(sitefile.Tag(origin, public, nodeURL))
+	text := s.settleConsent(sitefile.Tag(origin, public, nodeURL, nil))
 	text = bytes.Replace(text, []byte(`"routes": [`), routes, 1)
 	parsed, err := site.Parse("the run's site file", text, nil)
 	if err != nil {

@@ -3,6 +3,7 @@ package sitefile
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/crowdcache/crowdcache/internal/core/site"
@@ -20,20 +21,39 @@ const tagTemplate = `{
 }
 `
 
-// staticRoutes covers the files that are the same for everybody. A page or an API may
-// differ for a visitor who is logged in without saying so, and is the owner's to add.
-func staticRoutes(root string) string {
-	var routes []string
-	for _, extension := range site.AssetExtensions() {
-		routes = append(routes, fmt.Sprintf(`    {"match": %q}`, root+"/*."+extension))
+// A Route is one that a tool proposes.
+type Route struct {
+	Match   string   `json:"match"`
+	Headers []string `json:"headers,omitempty"`
+}
+
+// Lines returns routes as they stand in a site file.
+func Lines(routes []Route) string {
+	var lines []string
+	for _, route := range routes {
+		line := fmt.Sprintf(`    {"match": %q`, route.Match)
+		if len(route.Headers) > 0 {
+			line += `, "headers": [` + quoteEach(strings.Join(route.Headers, " ")) + "]"
+		}
+		lines = append(lines, line+"}")
 	}
-	return strings.Join(routes, ",\n")
+	return strings.Join(lines, ",\n")
 }
 
 // Tag returns the file for a site that has the tag. root is its origin and any folder. Neither URL ends in a slash.
-func Tag(root, publicKey, node string) []byte {
+//
+// Besides the given routes it covers the files that are the same for everybody. A page or an API may
+// differ for a visitor who is logged in without saying so, and is the owner's to add.
+func Tag(root, publicKey, node string, routes []Route) []byte {
+	routes = slices.Clone(routes)
+	for _, extension := range site.AssetExtensions() {
+		match := root + "/*." + extension
+		if !slices.ContainsFunc(routes, func(given Route) bool { return given.Match == match }) {
+			routes = append(routes, Route{Match: match})
+		}
+	}
 	_, name, _ := strings.Cut(root, "://")
-	return fmt.Appendf(nil, tagTemplate, name, publicKey, node, staticRoutes(root))
+	return fmt.Appendf(nil, tagTemplate, name, publicKey, node, Lines(routes))
 }
 
 // Worker returns that site's crowdcache-sw.js.

@@ -8,12 +8,11 @@ import (
 	"sync"
 	"time"
 
-	"github.com/coder/websocket"
-
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/internal/core/task"
 	"github.com/crowdcache/crowdcache/internal/core/wire"
 	"github.com/crowdcache/crowdcache/internal/swarm/link"
+	webnode "github.com/crowdcache/crowdcache/internal/swarm/web"
 )
 
 const (
@@ -75,13 +74,7 @@ func (n *node) dial(ctx context.Context) (link.Conn, error) {
 	dialCtx, cancel := context.WithTimeout(ctx, nodeTimeout)
 	defer cancel()
 	n.world.Requests.Add(1)
-	options := &websocket.DialOptions{HTTPClient: &http.Client{Transport: n.web.sockets}, Subprotocols: []string{"crowdcache.1"}}
-	ws, _, err := websocket.Dial(dialCtx, withoutTLS(n.shim.Node)+"/ws", options) //nolint:bodyclose // The connection has it.
-	if err != nil {
-		return nil, err
-	}
-	ws.SetReadLimit(link.MaxPacket)
-	return socket{ws}, nil
+	return webnode.Dial(dialCtx, &http.Client{Transport: n.web.sockets}, withoutTLS(n.shim.Node)+"/ws")
 }
 
 // attach returns when the node is lost.
@@ -206,17 +199,3 @@ func (n *node) serve(ctx context.Context, m wire.Message, reply func(wire.Messag
 func relay(to wire.Contact, m wire.Message) *wire.Relay {
 	return &wire.Relay{To: to, Message: wire.Append(nil, m)}
 }
-
-// A socket is a WebSocket as a [link.Conn].
-type socket struct{ ws *websocket.Conn }
-
-func (s socket) Send(packet []byte) error {
-	return s.ws.Write(context.Background(), websocket.MessageBinary, packet)
-}
-
-func (s socket) Receive() ([]byte, error) {
-	_, packet, err := s.ws.Read(context.Background())
-	return packet, err
-}
-
-func (s socket) Close() { _ = s.ws.CloseNow() }
