@@ -60,7 +60,6 @@ func build() error {
 	b.define("IN_PAGE", false)
 	b.define("PROMPT", addVersioned(served, "prompt.js", b.shim("src/prompt.ts", api.FormatESModule)))
 	served["crowdcache.js"] = b.shim("src/loader.ts", api.FormatESModule)
-	module := map[string][]byte{"index.js": b.library("src/index.ts")}
 	demo := map[string][]byte{
 		"demo.js":    b.bundle("demo/demo.ts", api.FormatESModule),
 		"widget.js":  b.bundle("demo/widget.ts", api.FormatIIFE),
@@ -77,6 +76,12 @@ func build() error {
 	served["front/crowdcache.js"] = b.shim("src/loader.ts", api.FormatESModule)
 	served["front/crowdcache-sw.js"] = b.shim("src/sw.ts", api.FormatIIFE)
 	served["front/start.js"] = b.shim("src/front/start.ts", api.FormatESModule)
+
+	// The package is upgraded apart from the nodes, and so takes whatever version they serve.
+	b.define("FRONT", false)
+	b.define("STANDALONE", file{Path: "standalone.js"})
+	b.define("PROMPT", file{Path: "prompt.js"})
+	module := map[string][]byte{"index.js": b.library("src/index.ts")}
 	if b.err != nil {
 		return b.err
 	}

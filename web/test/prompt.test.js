@@ -101,6 +101,10 @@ test('"page" shows nothing, and presumes nothing', async (rig) => {
   assert.deepEqual([await state(tab), await tab.locator("crowdcache-prompt").count()], [[false, 0], 0]);
 });
 
+test("the npm package names no version of a node's files", () => {
+  assert.doesNotMatch(readFileSync(new URL("../dist/index.js", import.meta.url), "utf8"), /v\/[0-9a-f]{10}\//);
+});
+
 test("the npm package's prompt works too", async (rig) => {
   await rig.site({ file: { consent: "ask" } });
   rig.origin.files["/package.js"] = typed(

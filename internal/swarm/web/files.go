@@ -57,6 +57,12 @@ func newFiles() files {
 		}
 		return nil
 	})
+	// The npm package asks for these by name alone.
+	for _, name := range []string{"standalone.js", "prompt.js"} {
+		if f, built := all[VersionedPath(name)]; built {
+			all["/"+name] = f
+		}
+	}
 	return all
 }
 
@@ -91,7 +97,7 @@ func (all files) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if path.Ext(r.URL.Path) == ".wasm" {
 		contentType = "application/wasm"
 	}
-	// The two entry points must show an upgrade soon, yet outlast a dead node.
+	// The entry points must show an upgrade soon, yet outlast a dead node.
 	cacheControl := "public, max-age=300, stale-while-revalidate=86400"
 	if strings.HasPrefix(r.URL.Path, "/v/") {
 		cacheControl = "public, max-age=31536000, immutable"
