@@ -189,7 +189,7 @@ func TestTheGatewayLeavesCompressionToTheCaller(t *testing.T) {
 
 func TestADecodedBodyLosesWhatDescribedTheCodedOne(t *testing.T) {
 	s := newSwarm(t, members, func(w http.ResponseWriter, _ *http.Request) {
-		maps.Copy(w.Header(), http.Header{"Cache-Control": {"max-age=60"}, "Content-Encoding": {"gzip"}, "Etag": {`"gz"`}, "Content-Digest": {"x"}})
+		maps.Copy(w.Header(), http.Header{"Cache-Control": {"max-age=60"}, "Content-Encoding": {"gzip"}, "Etag": {`"1-gzip"`}, "Content-Digest": {"x"}})
 		setHeaders(w, "Vary", "Accept-Encoding", "Content-Type", "text/plain")
 		z := gzip.NewWriter(w)
 		fmt.Fprint(z, "body")
@@ -199,7 +199,7 @@ func TestADecodedBodyLosesWhatDescribedTheCodedOne(t *testing.T) {
 	for range 2 {
 		r := p.get("/a")
 		expect(t, r, "body", "")
-		checkFields(t, "the response", r.Header, [][2]string{{"ETag", `W/"gz"`}, {"Content-Digest", "-"}, {"Content-Encoding", "-"}})
+		checkFields(t, "the response", r.Header, [][2]string{{"ETag", `W/"1-gzip"`}, {"Content-Digest", "-"}, {"Content-Encoding", "-"}})
 	}
 }
 

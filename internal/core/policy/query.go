@@ -32,7 +32,7 @@ type Fetch struct {
 	PublicOnly bool
 	// Exact keeps a content coding that the origin always sends. It is never sent to a peer either.
 	Exact bool
-	// Referer is sent in that field, unless Header has it. Only a witness sets it, for a third party.
+	// Referer is sent in that field, unless Header has it. A witness sets it for a third party, and no peer is sent it.
 	Referer string
 }
 

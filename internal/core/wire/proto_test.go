@@ -41,6 +41,6 @@ func TestMessagesAgreeWithTheProtoFile(t *testing.T) {
 				"Listed":  int(wire.Listed),
 			},
 		},
-		NotEncoded: []string{"PublicOnly", "Exact"},
+		NotEncoded: []string{"PublicOnly", "Exact", "Referer"},
 	})
 }

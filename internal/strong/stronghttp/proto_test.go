@@ -11,6 +11,6 @@ func TestMessagesAgreeWithTheProtoFile(t *testing.T) {
 	prototest.Check(t, prototest.Schema{
 		File:       "strong_http.proto",
 		Structs:    []codec.Struct{new(fetch), new(page), new(target)},
-		NotEncoded: []string{"PublicOnly", "Exact"},
+		NotEncoded: []string{"PublicOnly", "Exact", "Referer"},
 	})
 }

@@ -27,7 +27,7 @@ func betweenNodes(m wire.Message) bool {
 func unread(t reflect.Type, i int) bool {
 	name := t.Name() + "." + t.Field(i).Name
 	return slices.Contains([]string{"Contact.At", "Announce.At", "Refusal.Nearer", "Witnesses.Nearer",
-		"Fetch.PublicOnly", "Fetch.Exact"}, name)
+		"Fetch.PublicOnly", "Fetch.Exact", "Fetch.Referer"}, name)
 }
 
 // emptyMessages returns a new message of each type that the reader has.
