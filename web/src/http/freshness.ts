@@ -61,7 +61,7 @@ export function unshareable({ route }: Query, status: number, headers: Headers, 
   // Whoever signs knows to which types pageMaxAge applies. Behind a front, asking would repeat each call of an API.
   const isPagePart = !FRONT || /html|css|javascript|image|font/.test(headers.get("content-type") ?? "");
   const lifetimeMs = stated ?? (byDefault || found.has("public") ? guessMs || (isPagePart ? route.pageMaxAge : 0) : 0);
-  if (lifetimeMs > 0 && found.get("no-cache") !== "" && status !== 401 && status !== 429) return "";
+  if (lifetimeMs > 0 && found.get("no-cache") !== "" && ![401, 403, 429].includes(status)) return "";
   if (status >= 500 || status === 429) return "origin-error";
   return byDefault ? "no-lifetime" : "status";
 }
