@@ -1,7 +1,6 @@
 package policy
 
 import (
-	"path"
 	"slices"
 	"strings"
 	"time"
@@ -76,10 +75,8 @@ func isFallbackPage(url string, h Header) bool {
 	if !strings.HasPrefix(strings.ToLower(h.Get("content-type")), "text/html") {
 		return false
 	}
-	url, _, _ = strings.Cut(url, "?")
-	_, rest, _ := strings.Cut(url, "://")
-	_, file, _ := strings.Cut(rest, "/")
-	return slices.Contains(site.AssetExtensions(), strings.ToLower(strings.TrimPrefix(path.Ext(file), ".")))
+	_, extension := site.HostAndExtension(url)
+	return slices.Contains(site.AssetExtensions(), extension)
 }
 
 // keepsCoding reports whether an encoded response is shared as it is. An exact fetch gets gzip only if the

@@ -1,13 +1,13 @@
 package nethttp
 
 import (
-	"path"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/crowdcache/crowdcache/internal/core/lru"
 	"github.com/crowdcache/crowdcache/internal/core/policy"
+	"github.com/crowdcache/crowdcache/internal/core/site"
 	"github.com/crowdcache/crowdcache/internal/swarm/deflate"
 )
 
@@ -33,10 +33,8 @@ type responseKind struct {
 type place struct{ host, extension string }
 
 func placeOf(url string) place {
-	url, _, _ = strings.Cut(url, "?")
-	_, rest, _ := strings.Cut(url, "://")
-	host, file, _ := strings.Cut(rest, "/")
-	return place{host: host, extension: strings.ToLower(path.Ext(file))}
+	host, extension := site.HostAndExtension(url)
+	return place{host: host, extension: extension}
 }
 
 func kindOf(url string, status int, h policy.Header) responseKind {
@@ -56,7 +54,7 @@ func kindOf(url string, status int, h policy.Header) responseKind {
 
 // isText reports whether a server would compress such a body of its own accord.
 func (k responseKind) isText() bool {
-	isArchive := slices.Contains([]string{".gz", ".tgz", ".svgz"}, k.extension)
+	isArchive := slices.Contains([]string{"gz", "tgz", "svgz"}, k.extension)
 	return deflate.Compressible(k.contentType) && !isArchive
 }
 
