@@ -32,14 +32,18 @@ func TestADownloadEndsWhateverTheOriginDoesWithRanges(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
+			var hasHead atomic.Bool
 			s := newSwarm(t, members, func(w http.ResponseWriter, r *http.Request) {
-				if r.Header.Get("Range") == "" {
+				if r.Header.Get("Range") == "" || !hasHead.Load() {
 					file.ServeHTTP(w, r)
 				} else {
 					onRange(w, r)
 				}
 			})
-			expect(t, s.join().get("/f"), whole(file), "fwd=miss")
+			p := s.join()
+			p.expectRange(file, 0, 10, "")
+			hasHead.Store(true)
+			expect(t, p.get("/f"), whole(file), "")
 		})
 	}
 }

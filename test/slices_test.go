@@ -23,18 +23,25 @@ const slice = policy.SliceSize
 
 // inEveryTrustMode runs a test on a swarm that has no readers yet.
 func inEveryTrustMode(t *testing.T, length int64, test func(t *testing.T, s *swarm, file *swarmtest.File)) {
+	inEveryTrustModeOf(t, length, func(file *swarmtest.File) http.HandlerFunc { return file.ServeHTTP }, test)
+}
+
+// inEveryTrustModeOf is the same for an origin with a way of its own to serve the file.
+func inEveryTrustModeOf(
+	t *testing.T, length int64, origin func(*swarmtest.File) http.HandlerFunc, test func(*testing.T, *swarm, *swarmtest.File),
+) {
 	for _, mode := range []string{"witness", "members", "Sign"} {
 		t.Run(mode, func(t *testing.T) {
 			file := &swarmtest.File{Length: length}
 			var s *swarm
 			switch mode {
 			case "witness":
-				s = newSwarm(t, signed, file.ServeHTTP)
+				s = newSwarm(t, signed, origin(file))
 				s.join(witness(s.key))
 			case "members":
-				s = newSwarm(t, members, file.ServeHTTP)
+				s = newSwarm(t, members, origin(file))
 			case "Sign":
-				s = signingSwarm(t, false, signed, file.ServeHTTP, nil)
+				s = signingSwarm(t, false, signed, origin(file), nil)
 			}
 			test(t, s, file)
 		})
@@ -277,7 +284,9 @@ func TestADownloadOutlastsAnOriginThatStumbles(t *testing.T) {
 					file.ServeHTTP(w, r)
 				}
 			})
-			expect(t, s.join().get("/f"), whole(file), "fwd=miss")
+			p := s.join()
+			p.expectRange(file, 0, 10, "") // With a head, the peer asks for ranges alone.
+			expect(t, p.get("/f"), whole(file), "")
 			if stumbles.Load() == 0 {
 				t.Error("the origin never stumbled")
 			}

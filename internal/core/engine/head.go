@@ -23,8 +23,8 @@ type sliceJob struct {
 	made time.Time
 	// deadline is when the origin is asked for the first slice, whatever else is going on.
 	deadline time.Time
-	// opened is a response that has the whole file, if the origin has begun one.
-	opened *Response
+	// opened is set if the origin has begun to send the whole file.
+	opened *openFile
 }
 
 // answerWith returns the answer that gives a view of a head's file.
@@ -107,22 +107,39 @@ func (e *Engine) probe(ctx context.Context, head request, whole search, f *fligh
 	return e.fetchBehind(ctx, head, fetchJob{flight: f, lease: queue.lease, witness: queue.witness})
 }
 
-// switchToSlices answers with a large file whose whole body the origin has begun to send. That
-// becomes the first slice. The job's flight and lease pass to the fetch of the head.
+// switchToSlices answers with a large file whose whole body the origin has begun to send. The job's
+// flight and lease pass to the fetch of the head, which also shows whether the origin gives ranges.
 func (e *Engine) switchToSlices(ctx context.Context, r request, job fetchJob, got fetched) Answer {
+	opened := newOpenFile(got.response, got.file.Length)
+	waited := e.cfg.Now().Sub(got.asked) // The caller would have waited as long for the origin.
+	// Ranges are the better way only if they save a witness's second copy, and are no slower.
+	prefersRanges := !e.trust.mayWitness(r.Route) && waited < r.site.HedgeDelay()
+
 	head := newRequest(r.site, r.Head())
 	e.inBackground(ctx, func(ctx context.Context) Answer {
-		return e.fetchBehind(ctx, head, fetchJob{flight: job.flight, lease: job.lease, witness: e.newWitnessCall(head.Query)})
+		answer := e.fetchBehind(ctx, head, fetchJob{flight: job.flight, lease: job.lease, witness: e.newWitnessCall(head.Query)})
+		if isHeadOf(got.file, answer) {
+			opened.judge(rangesWork, prefersRanges)
+		} else {
+			opened.judge(rangesFail, false)
+		}
+		return answer
 	})
 
-	opened := *got.response
-	got.response.Body = closerBody(opened.Body)
+	got.response.Body = closerBody(got.response.Body)
 	answer := e.answerFetched(r, got, job.reason)
 	if !answer.Passed() && answer.Response.Status == 200 {
-		waited := e.cfg.Now().Sub(got.asked) // The caller would have waited as long for the origin.
-		answer.slices = &sliceJob{file: got.file, to: got.file.Length, deadline: r.deadline.Add(waited), opened: &opened}
+		answer.slices = &sliceJob{file: got.file, to: got.file.Length, deadline: r.deadline.Add(waited), opened: opened}
 	}
 	return answer
+}
+
+func isHeadOf(file policy.File, answer Answer) bool {
+	if answer.Passed() {
+		return false
+	}
+	got, _ := policy.FileOf(answer.Response.Header)
+	return got == file
 }
 
 // closerBody returns an empty body that closes another.

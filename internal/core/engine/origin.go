@@ -263,6 +263,9 @@ func (e *Engine) storeBehind(r request, job fetchJob, got fetched, draft *fmd.FM
 		spool:     got.spool,
 		replaces:  got.stale,
 	}
+	if r.opened != nil && r.opened.isOnlyWay() {
+		p.witness = noWitnessCall()
+	}
 	if got.unshareable != "" {
 		e.tasks.Go(func(context.Context) { p.keepUnshared() })
 		return

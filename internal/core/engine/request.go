@@ -25,8 +25,8 @@ type request struct {
 	leaseWait time.Duration
 	// takesStale is set once the origin has failed it.
 	takesStale bool
-	// opened, in a request for a file's first slice, may be a response that has the whole file.
-	opened *Response
+	// opened is set in a request for a slice that is to be cut from it, if nobody has the slice.
+	opened *openFile
 }
 
 func newRequest(s *site.Site, q *policy.Query) request {

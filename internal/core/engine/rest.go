@@ -74,6 +74,9 @@ func (s *sliceReader) askOrigin() error {
 	// The origin may allow a client only one connection.
 	s.window = 0
 	s.dropAhead(s.currentEnd)
+	if s.opened != nil {
+		s.opened.close()
+	}
 
 	giveUp := time.Now().Add(restPatience)
 	fetch := s.request.Rest(s.file, s.at, end)

@@ -3,7 +3,6 @@ package engine
 import (
 	"context"
 	"errors"
-	"io"
 	"maps"
 	"strconv"
 	"time"
@@ -56,34 +55,14 @@ func (e *Engine) askOrigin(ctx context.Context, r request, job fetchJob, abort f
 	return originReply{response: resp}, err
 }
 
-// send returns the origin's response to the shared fetch. For a file's first slice it may have begun one already.
+// send returns the origin's response to the shared fetch. For a slice it may have begun one already.
 func (e *Engine) send(ctx context.Context, r request, conditions policy.Header) (*Response, error) {
-	if r.opened == nil {
-		return e.cfg.Origin.Fetch(ctx, sharedFetch(r, conditions))
+	if r.opened != nil {
+		if resp, ok := r.opened.cut(ctx, r.Start()); ok {
+			return resp, nil
+		}
 	}
-	body := r.opened.Body
-	context.AfterFunc(ctx, func() { _ = body.Close() })
-	first := &firstSlice{whole: body, left: policy.SliceSize}
-	return &Response{Status: 206, Header: policy.FirstSlice(r.opened.Header), Body: readCloser{Reader: first, Closer: body}}, nil
-}
-
-// A firstSlice reads the start of a body, and then closes it, so that the origin sends no more.
-type firstSlice struct {
-	whole io.ReadCloser
-	left  int
-}
-
-func (s *firstSlice) Read(p []byte) (int, error) {
-	if s.left == 0 {
-		return 0, io.EOF
-	}
-	n, err := s.whole.Read(p[:min(len(p), s.left)])
-	s.left -= n
-	if s.left == 0 {
-		_ = s.whole.Close()
-		return n, io.EOF
-	}
-	return n, err
+	return e.cfg.Origin.Fetch(ctx, sharedFetch(r, conditions))
 }
 
 // conditions returns the fields, if any, that ask the origin to confirm a stale copy.

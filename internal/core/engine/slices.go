@@ -27,26 +27,25 @@ func (e *Engine) fromSlices(ctx context.Context, r request, answer Answer) (Answ
 	if r.ManyRanges() && answer.Response.Status == 200 { // The whole file is far more than is wanted.
 		return r.pass(policy.NotFound), nil
 	}
-	body := &sliceReader{engine: e, request: r, file: job.file, at: job.from, to: job.to, next: job.from, window: maxAhead}
+	body := &sliceReader{engine: e, request: r, file: job.file, at: job.from, to: job.to, window: maxAhead}
+	body.next = body.sliceEnd(job.from)
 	body.ctx, body.cancel = e.untilClosed(ctx)
+	if job.opened != nil {
+		body.opened, body.verdictDeadline = job.opened, job.deadline
+		context.AfterFunc(body.ctx, job.opened.close)
+	}
 
 	canFinish := make(chan bool, 1)
 	go func() { canFinish <- body.canFinish(job, answer.Stale > 0) }()
 
-	first := body.nextRequest()
+	first := body.requestFor(job.from)
 	first.start, first.deadline = r.start, job.deadline
-	if job.opened != nil {
-		first.opened = job.opened
-		context.AfterFunc(body.ctx, func() { _ = job.opened.Body.Close() })
-	}
+	first.opened = job.opened
 	var got slice
 	if job.to-job.from <= smallRange && job.from%policy.SliceSize > 0 {
 		got = e.getSliceSoon(body.ctx, first)
 	} else {
 		got = e.getSlice(body.ctx, first, e.get)
-	}
-	if job.opened != nil && got.outcome.Source != policy.FromOrigin {
-		_ = job.opened.Body.Close()
 	}
 	if got.err != nil {
 		body.cancel()
@@ -77,6 +76,9 @@ type slice struct {
 // getSlice has a request for a slice answered, and skips to the first byte that is wanted.
 func (e *Engine) getSlice(ctx context.Context, r sliceRequest, get func(context.Context, request) (Answer, error)) slice {
 	answer, err := get(ctx, r.request)
+	if r.opened != nil { // If this slice has come from elsewhere, the next ones can too.
+		r.opened.giveUp(r.Start())
+	}
 	if err != nil {
 		return slice{err: err}
 	}
@@ -135,6 +137,10 @@ type sliceReader struct {
 	file    policy.File
 	ctx     context.Context
 	cancel  context.CancelFunc
+	// opened is set if the origin has begun to send the whole file. The slices after the first wait
+	// until verdictDeadline to hear whether they are to be cut from it.
+	opened          *openFile
+	verdictDeadline time.Time
 
 	at, to int64 // the bytes that the caller has yet to read
 	// current has the bytes from at to currentEnd. It is nil between two slices.
@@ -226,28 +232,35 @@ func (s *sliceReader) requestFor(from int64) sliceRequest {
 	return sliceRequest{request: newRequest(s.request.site, s.request.Slice(s.file.Validator, from, s.to)), from: from}
 }
 
-func (s *sliceReader) nextRequest() sliceRequest {
-	r := s.requestFor(s.next)
-	s.next = s.sliceEnd(s.next)
-	return r
-}
-
 // readAhead sees to it that so many slices are on their way, if the body has them.
 func (s *sliceReader) readAhead(count int) {
 	for len(s.ahead) < count && s.next < s.to {
-		r := s.nextRequest()
-		r.leaseWait = aheadWait
+		from := s.next
+		s.next = s.sliceEnd(from)
 		ctx, cancel := context.WithCancel(s.ctx)
 		pending := &pendingSlice{done: make(chan slice, 1), cancel: cancel}
 		s.ahead = append(s.ahead, pending)
 		s.engine.tasks.Go(func(context.Context) {
-			got := s.engine.getSlice(ctx, r, s.engine.get)
+			got := s.getAhead(ctx, from)
 			if got.err == nil {
 				got.body = onClose(got.body, cancel)
 			}
 			pending.done <- got
 		})
 	}
+}
+
+// getAhead gets the slice at an offset before the caller needs it.
+func (s *sliceReader) getAhead(ctx context.Context, from int64) slice {
+	if s.opened != nil {
+		s.opened.awaitVerdict(ctx, s.verdictDeadline)
+	}
+	r := s.requestFor(from)
+	r.leaseWait = aheadWait
+	if s.opened != nil && s.opened.has(from) {
+		r.opened = s.opened
+	}
+	return s.engine.getSlice(ctx, r, s.engine.get)
 }
 
 // await returns the next slice. It waits for another peer's fetch no longer than any request does,

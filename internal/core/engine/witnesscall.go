@@ -37,6 +37,13 @@ func (e *Engine) newWitnessCall(q *policy.Query) *witnessCall {
 	return call
 }
 
+// noWitnessCall returns a call that has failed, for a query that no witness could fetch.
+func noWitnessCall() *witnessCall {
+	call := &witnessCall{start: func() {}, done: make(chan struct{})}
+	close(call.done)
+	return call
+}
+
 // askWitness returns a witness's FMD for a query, if one is needed and to be had.
 func (e *Engine) askWitness(ctx context.Context, q *policy.Query) (*fmd.FMD, bool) {
 	if !e.trust.needsWitness(q) {

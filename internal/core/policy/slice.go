@@ -112,6 +112,9 @@ func (q *Query) WholeKey() digest.Key { return q.part.whole }
 // Validator returns the version of which a query asks for a slice.
 func (q *Query) Validator() string { return q.part.validator }
 
+// Start returns where in its file the slice that a query asks for begins.
+func (q *Query) Start() int64 { return q.part.start }
+
 // Head returns the query for the head of this one's file.
 func (q *Query) Head() *Query {
 	head := q.forPart(Sliced.Key(q.Key), part{field: headField})
@@ -253,17 +256,34 @@ func Version(status int, h Header, now time.Time) (File, bool) {
 // Sliceable reports whether the response to q.Fetch, which has the whole body, looks fit to be shared in slices.
 func (q *Query) Sliceable(status int, h Header, asked, now time.Time) (File, bool) {
 	file, known := Version(status, h, now)
-	if !known || file.Length <= MaxUnsliced || q.Forms&Sliced == 0 || !slices.Contains(h.names("accept-ranges"), "bytes") {
+	givesRanges := slices.Contains(h.names("accept-ranges"), "bytes") && !mayExpire(q.Fetch.URL)
+	if !known || file.Length <= MaxUnsliced || q.Forms&Sliced == 0 || !givesRanges {
 		return File{}, false
 	}
 	_, reason := q.Head().Describe(status, partHeader(h, headField, 0, file.Length), asked, now)
 	return file, reason == ""
 }
 
-// FirstSlice returns the header of the response that the fetch for a file's first slice would have, given
-// that of the whole.
-func FirstSlice(whole Header) Header {
+// expiringParts are found in the names of the parameters that signed links have.
+var expiringParts = []string{"expir", "sig", "token", "hmac"}
+
+// mayExpire reports whether a URL looks like a link that stops working. The origin finishes a response that it
+// has begun, but would refuse the later slices.
+func mayExpire(url string) bool {
+	_, query, _ := strings.Cut(strings.ToLower(url), "?")
+	for param := range strings.SplitSeq(query, "&") {
+		name, _, _ := strings.Cut(param, "=")
+		if name == "exp" || slices.ContainsFunc(expiringParts, func(part string) bool { return strings.Contains(name, part) }) {
+			return true
+		}
+	}
+	return false
+}
+
+// WithSpan returns the header of the response to a range of a file, given that of the whole.
+func WithSpan(whole Header, span Span) Header {
 	h := maps.Clone(whole)
-	h.Set("content-range", "bytes 0-"+strconv.Itoa(SliceSize-1)+"/"+whole.Get("content-length"))
+	bounds := strings.TrimPrefix(byteRange(span.From, span.To), "bytes=")
+	h.Set("content-range", "bytes "+bounds+"/"+strconv.FormatInt(span.Length, 10))
 	return h
 }
