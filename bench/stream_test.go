@@ -5,10 +5,12 @@ import (
 	"io"
 	"log"
 	"os"
+	"path/filepath"
 	"testing"
 	"time"
 
 	"github.com/libp2p/go-libp2p"
+	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -31,9 +33,21 @@ func serveLibp2p() {
 	select {}
 }
 
+func streamToFile(b *testing.B, h host.Host, server peer.ID) {
+	file, err := os.Create(filepath.Join(b.TempDir(), "body"))
+	swarmtest.Must(b, err)
+	defer file.Close()
+	stream, err := h.NewStream(b.Context(), server, "/bench")
+	swarmtest.Must(b, err)
+	defer stream.Close()
+	_, err = io.Copy(file, stream)
+	swarmtest.Must(b, err)
+}
+
 // BenchmarkThroughputBesideLibp2p moves 100 MB between two processes over TCP. The plain
 // stream goes from memory to memory. The holder has its slices on disk, and the reader either
-// keeps one there too, or has a store too small for it.
+// keeps one there too, or has a store too small for it. Where it keeps one, a second plain stream
+// goes into a file, which shows what the disk alone costs.
 func BenchmarkThroughputBesideLibp2p(b *testing.B) {
 	const rounds = 9
 	s, body := newSite(b), object(largeName)
@@ -49,7 +63,7 @@ func BenchmarkThroughputBesideLibp2p(b *testing.B) {
 
 	for _, mode := range []string{"streamed", "kept"} {
 		b.Run(mode, func(b *testing.B) {
-			var ours, theirs []float64
+			var ours, theirs, toFile []float64
 			for range rounds {
 				reader := s.reader(b, map[string]string{"kept": b.TempDir()}[mode])
 				began := time.Now()
@@ -66,6 +80,15 @@ func BenchmarkThroughputBesideLibp2p(b *testing.B) {
 				swarmtest.Must(b, err)
 				check(b, largeName, body, "", "")
 				_ = stream.Close()
+
+				if mode == "kept" {
+					began = time.Now()
+					streamToFile(b, h, server.ID)
+					toFile = append(toFile, rate(began))
+				}
+			}
+			if mode == "kept" {
+				b.ReportMetric(median(toFile), "theirs-to-file-MB/s")
 			}
 			s.Expect(b, requests)
 			compare(b, "MB/s", ours, theirs)

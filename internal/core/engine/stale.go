@@ -46,7 +46,7 @@ func (e *Engine) newFallback(ctx context.Context, r request, found lookup) fallb
 			answer:   func() result { return e.readCopy(ctx, again(), found.stale.record) },
 		}
 	}
-	if !r.TakesStale() || found.isVariant || r.ForHead() {
+	if !r.TakesStale() || found.isVariant || r.ForHead() || r.opened != nil {
 		return noFallback
 	}
 

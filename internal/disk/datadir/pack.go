@@ -5,6 +5,7 @@ import (
 	"io"
 	"os"
 	"slices"
+	"sync"
 
 	"github.com/crowdcache/crowdcache/chunk"
 )
@@ -20,6 +21,8 @@ const (
 // A pack is one open pack file. Its methods that read and write are safe for concurrent use.
 type pack struct {
 	file *os.File
+	// writing has writers sleep for their turn. Linux takes one write to a file at a time, and has the others spin.
+	writing sync.Mutex
 	// taken says which slots have a chunk, and count how many do.
 	taken [packSlots]bool
 	count int
@@ -55,6 +58,8 @@ func (p *pack) read(slot int, buffer []byte) ([]byte, error) {
 
 // write stores the ID last, so that a process which dies meanwhile leaves the slot free.
 func (p *pack) write(slot int, id chunk.ID, data []byte) error {
+	p.writing.Lock()
+	defer p.writing.Unlock()
 	if _, err := p.file.WriteAt(data, slotOffset(slot)); err != nil {
 		return err
 	}
