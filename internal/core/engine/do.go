@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"time"
 
 	"github.com/crowdcache/crowdcache/internal/core/policy"
 )
@@ -43,6 +44,10 @@ func (e *Engine) get(ctx context.Context, r request) (Answer, error) {
 	if swarm.answered {
 		turn.flight.finish()
 		return swarm.answer, nil
+	}
+	if r.canRetry != nil && !time.Now().Before(r.deadline) && r.canRetry() {
+		turn.flight.finish()
+		return Answer{}, errLate
 	}
 
 	// 4. If the file may be a large one, have the origin asked for its head alone.

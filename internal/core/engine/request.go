@@ -25,6 +25,8 @@ type request struct {
 	leaseWait time.Duration
 	// takesStale is set once the origin has failed it.
 	takesStale bool
+	// canRetry, in a request for a slice that is read ahead, reports whether its caller has yet to need it.
+	canRetry func() bool
 	// opened is set in a request for a slice that is to be cut from it, if nobody has the slice.
 	opened *openFile
 }

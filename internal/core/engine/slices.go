@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"sync/atomic"
 	"time"
 
 	"github.com/crowdcache/crowdcache/internal/core/policy"
@@ -14,6 +15,8 @@ const (
 	maxAhead = 3
 	// aheadWait is how long one of those waits for another peer's fetch. Nobody needs it yet.
 	aheadWait = 2 * time.Minute
+	// aheadTries is how often one of those turns to holders that are late.
+	aheadTries = 5
 	// smallRange is the most that a caller would rather get alone than wait for the bytes before it in a slice.
 	smallRange = policy.SliceSize / 4
 )
@@ -164,6 +167,8 @@ type sliceReader struct {
 type pendingSlice struct {
 	done   chan slice
 	cancel context.CancelFunc
+	// needed is set once the caller waits for it.
+	needed atomic.Bool
 }
 
 func (s *sliceReader) Close() error {
@@ -241,7 +246,7 @@ func (s *sliceReader) readAhead(count int) {
 		pending := &pendingSlice{done: make(chan slice, 1), cancel: cancel}
 		s.ahead = append(s.ahead, pending)
 		s.engine.tasks.Go(func(context.Context) {
-			got := s.getAhead(ctx, from)
+			got := s.getAhead(ctx, from, pending)
 			if got.err == nil {
 				got.body = onClose(got.body, cancel)
 			}
@@ -250,17 +255,24 @@ func (s *sliceReader) readAhead(count int) {
 	}
 }
 
-// getAhead gets the slice at an offset before the caller needs it.
-func (s *sliceReader) getAhead(ctx context.Context, from int64) slice {
+// getAhead gets the slice at an offset before the caller needs it. Until then, holders that are
+// late are tried again: after a stall, every reader would otherwise fetch all that it was reading ahead.
+func (s *sliceReader) getAhead(ctx context.Context, from int64, pending *pendingSlice) slice {
 	if s.opened != nil {
 		s.opened.awaitVerdict(ctx, s.verdictDeadline)
 	}
-	r := s.requestFor(from)
-	r.leaseWait = aheadWait
-	if s.opened != nil && s.opened.has(from) {
-		r.opened = s.opened
+	for tries := 1; ; tries++ {
+		r := s.requestFor(from)
+		r.leaseWait = aheadWait
+		r.canRetry = func() bool { return tries < aheadTries && !pending.needed.Load() }
+		if s.opened != nil && s.opened.has(from) {
+			r.opened = s.opened
+		}
+		got := s.engine.getSlice(ctx, r, s.engine.get)
+		if !errors.Is(got.err, errLate) {
+			return got
+		}
 	}
-	return s.engine.getSlice(ctx, r, s.engine.get)
 }
 
 // await returns the next slice. It waits for another peer's fetch no longer than any request does,
@@ -268,6 +280,7 @@ func (s *sliceReader) getAhead(ctx context.Context, from int64) slice {
 func (s *sliceReader) await() slice {
 	pending := s.ahead[0]
 	s.ahead = s.ahead[1:]
+	pending.needed.Store(true)
 	r := s.requestFor(s.at)
 	got, _, err := receive(s.ctx, pending.done, r.leaseDeadline().Add(min(s.lastBlocked, aheadWait)))
 	if err == nil && got.err == nil {
