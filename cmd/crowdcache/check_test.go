@@ -109,19 +109,19 @@ func expectReasons(t *testing.T, report check.Report, want map[string]string) {
 func TestCheckSaysWhyAFileIsNotSharedAndInitAddsTheRoutes(t *testing.T) {
 	m := newMashup(t)
 	want := map[string]string{
-		"/": "no-lifetime", "/a.css": "", "/back.png": "", "/late.js": "content-type", "/img/1": "no-route", "/vary.png": "vary",
+		"/": "no-lifetime", "/a.css": "", "/back.png": "", "/late.js": "content-type", "/img/1": "", "/vary.png": "",
 		"/private.png": "private", "/cookie.png": "set-cookie", "/ageless.png": "no-lifetime", "/moved.png": "redirect",
 		"/3/1/1.png": "no-route", "/v/a.mp4": "opaque-media", "/s/a.woff2": "no-route",
 	}
 	invoke(t, "init", m.site.URL, "--offline", "--dir", "usual")
 	before, code := checkJSON(t, m.site.URL, "--site", "usual/crowdcache.json")
 	expectReasons(t, before, want)
-	if code != exitFailure || before.Setup[0].What != "tag" || before.Setup[0].OK || len(before.Routes) != 4 {
+	if code != exitFailure || before.Setup[0].What != "tag" || before.Setup[0].OK || len(before.Routes) != 2 {
 		t.Errorf("with no tag it ends with %d, %+v and %+v", code, before.Setup, before.Routes)
 	}
 
 	invoke(t, "init", m.site.URL)
-	for _, path := range []string{"/img/1", "/vary.png", "/3/1/1.png", "/s/a.woff2"} {
+	for _, path := range []string{"/3/1/1.png", "/s/a.woff2"} {
 		want[path] = ""
 	}
 	after, _ := checkJSON(t, m.site.URL, "--site", "crowdcache.json")

@@ -81,7 +81,7 @@ func build() error {
 	b.define("FRONT", false)
 	b.define("STANDALONE", file{Path: "standalone.js"})
 	b.define("PROMPT", file{Path: "prompt.js"})
-	module := map[string][]byte{"index.js": b.library("src/index.ts")}
+	module := map[string][]byte{"index.js": b.library("src/index.ts"), "workbox.js": b.library("src/workbox.ts")}
 	if b.err != nil {
 		return b.err
 	}

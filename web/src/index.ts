@@ -165,8 +165,9 @@ class Shim extends EventTarget implements Omit<Crowdcache, "addEventListener" | 
     this.#show();
 
     // A page in the back/forward cache must hold nothing open.
-    addEventListener("pagehide", () => this.#hide());
-    addEventListener("pageshow", () => this.#show());
+    // A frozen one must leave the channels to another tab. Its events do not bubble.
+    for (const type of ["pagehide", "freeze"]) addEventListener(type, () => this.#hide(), true);
+    for (const type of ["pageshow", "resume"]) addEventListener(type, () => this.#show(), true);
     watchLinks((url) => isMetered() || this.#session?.line.tell({ type: "hover", url }));
     setInterval(() => this.#recheck().catch(nothing), recheckMs);
   }

@@ -1,6 +1,6 @@
 /** The reader for a page that has no service worker. It runs in the page, and answers crowdcache.fetch alone. */
 
-import { isOwn } from "./http/describe.ts";
+import { asFetch } from "./reader/as-fetch.ts";
 import { allowance, copies, reports, site, tabs } from "./reader/parts.ts";
 import { close, loaded } from "./reader/reader.ts";
 import type { News } from "./reader/reports.ts";
@@ -36,31 +36,10 @@ function hear(news: News): void {
 }
 
 /** Behaves as `send`, the platform's fetch, does. */
-export async function answer(request: Request, send: typeof fetch): Promise<Response> {
-  const { signal, url } = request;
+export function answer(request: Request, send: typeof fetch): Promise<Response> {
   if (!loaded) return send(request);
-  const answering = respond(request, { send, cookies: async () => document.cookie, waitUntil: nothing });
-  const response = await new Promise<Response>((resolve, reject) => {
-    answering.then(resolve, reject);
-    signal.addEventListener("abort", () => {
-      reject(signal.reason);
-      answering.then(({ body }) => body?.cancel()).catch(nothing);
-    });
-  });
-  if (response.type !== "default") return response;
-  // The page may change what it reads, so it must not get the store's own memory.
-  const copying = new TransformStream<Uint8Array>({
-    transform: (part, controller) => controller.enqueue(part.slice()),
-  });
-  const body = response.body?.pipeThrough(copying, { signal });
-  return disguised(new Response(body, response), url, isOwn(url) ? "basic" : "cors");
-}
-
-/** Gives a constructed response the URL and type that a fetched one has. */
-function disguised(response: Response, url: string, type: ResponseType): Response {
-  return Object.defineProperties(response, {
-    url: { value: url.split("#")[0] },
-    type: { value: type },
-    clone: { value: () => disguised(Response.prototype.clone.call(response), url, type) },
-  });
+  return asFetch(
+    request,
+    respond(request, { page: "", send, cookies: async () => document.cookie, waitUntil: nothing }),
+  );
 }

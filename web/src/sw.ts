@@ -1,5 +1,6 @@
 /** A node's /crowdcache-sw.js, for a service worker to import: the reader, for all of a site's tabs. */
 
+import { asFetch } from "./reader/as-fetch.ts";
 import { calm, database, membership, pages, reports, requests, tabs } from "./reader/parts.ts";
 import { close, loaded, open } from "./reader/reader.ts";
 import { concerns, respond, writes } from "./reader/respond.ts";
@@ -55,6 +56,7 @@ self.addEventListener("message", (event) => {
 
 const opensPage = ({ destination, method }: Request): boolean => destination === "document" && method === "GET";
 
+// This listener comes before those of the importing script, and only watches.
 self.addEventListener("fetch", (event) => {
   const { request } = event;
   if (FRONT) membership.note(request);
@@ -62,8 +64,7 @@ self.addEventListener("fetch", (event) => {
     calm.navigating();
     reports.navigating();
   }
-  if (loaded && concerns(request)) event.respondWith(answer(event));
-  else event.waitUntil(loaded ? noteWrite(request) : woken.then(() => noteWrite(request)));
+  event.waitUntil(woken.then(() => noteWrite(request)));
 });
 
 /** A write is left to the browser, which would otherwise show no progress. So only its start is seen. */
@@ -73,24 +74,44 @@ async function noteWrite(request: Request): Promise<void> {
   await requests.invalidate(request.url);
 }
 
-// This listener comes after those of the importing script, and sees only what they have left.
+// To a site's own worker the reader is the network. It gets the requests that the site's listeners
+// have left, and those that they fetch.
 queueMicrotask(() =>
   self.addEventListener("fetch", (event) => {
-    const { request } = event;
-    // A worker that has just woken cannot yet tell its requests from the site's.
-    const unknown = waking && request.method === "GET";
-    // A navigation with no route is held too, while other browsers send what the page uses.
-    if (unknown || (loaded && opensPage(request) && tabs.host)) event.respondWith(answer(event));
+    if (takes(event.request)) event.respondWith(answer(event.request, event));
   }),
 );
+const send = fetch;
+self.fetch = async (input, init) => {
+  // A new request would lose its destination.
+  const request = input instanceof Request && !init ? input : new Request(input, init);
+  return takes(request) && !request.signal.aborted ? asFetch(request, answer(request)) : send(request);
+};
 
-async function answer(event: FetchEvent): Promise<Response> {
-  const { request } = event;
+/**
+ * Firefox stops a worker a minute after its last event, and with it any body that is passing through. A page's
+ * script sends it events, but a file that is opened by itself has none.
+ */
+const opensFileInFirefox = (request: Request): boolean =>
+  opensPage(request) &&
+  /Firefox/.test(navigator.userAgent) &&
+  /\.(?!s?html?$|php$|aspx?$|jsp$)\w+$/.test(new URL(request.url).pathname);
+
+function takes(request: Request): boolean {
+  if (opensFileInFirefox(request)) return false;
+  // A worker that has just woken cannot yet tell its requests from the site's.
+  if (!loaded) return waking && request.method === "GET";
+  // A navigation with no route is held too, while other browsers send what the page uses.
+  return concerns(request) || Boolean(opensPage(request) && tabs.host);
+}
+
+async function answer(request: Request, event?: FetchEvent): Promise<Response> {
   if (waking) await woken;
-  if (!loaded) return fetch(request);
+  if (!loaded) return send(request);
   if (written.get(request.url)) await requests.invalidate(request.url);
   const pulling = opensPage(request) ? await pages.open(request.url).catch(nothing) : undefined;
-  const response = await respond(request, { send: fetch, cookies, waitUntil: (done) => event.waitUntil(done) });
+  const waitUntil = (done: Promise<unknown>): void => event?.waitUntil(done);
+  const response = await respond(request, { page: event?.clientId ?? "", send, cookies, waitUntil });
   if (FRONT) membership.noteResponse(request, response);
   // The old page has the channels, and lives for as long as the navigation is held.
   await pulling?.done;

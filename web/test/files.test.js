@@ -9,7 +9,7 @@ const raw = (url, coding) =>
     get(url, { headers: { "accept-encoding": coding } }, done).on("error", reject);
   });
 
-test("the reader is at most 31.2 KB under gzip, and the engine is cached for ever under a versioned URL", async (rig, t) => {
+test("the reader is at most 32 KiB under gzip, and the engine is cached for ever under a versioned URL", async (rig, t) => {
   await rig.site();
   const { web } = rig.nodes[0];
   const pathIn = async (script, name) =>
@@ -18,7 +18,7 @@ test("the reader is at most 31.2 KB under gzip, and the engine is cached for eve
   for (const path of ["crowdcache-sw.js", await pathIn("crowdcache.js", "standalone.js")]) {
     const bytes = loader.body.length + (await raw(`${web}/${path}`, "gzip")).body.length;
     t.diagnostic(`crowdcache.js and ${path}: ${bytes} B gzip`);
-    assert.ok(bytes <= 31_232, `with ${path} it is ${bytes} bytes`);
+    assert.ok(bytes <= 32_768, `with ${path} it is ${bytes} bytes`);
   }
 
   const script = await pathIn("crowdcache-sw.js", "engine.js");

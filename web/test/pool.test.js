@@ -71,3 +71,50 @@ test("the pool is capped, and an idle connection gives way", async (rig) => {
   });
   assert.deepEqual(result, [16, 16, true]);
 });
+
+test("on a public site, no stranger's candidate on a local network is tried", async (rig) => {
+  rig.host = "192.0.2.1";
+  const page = await withModules(rig);
+  const remote = ["203.0.113.5", "2001:db8::5", "172.32.0.1"];
+  const local = [
+    "192.168.1.1",
+    "10.0.0.1",
+    "172.20.0.1",
+    "127.0.0.1",
+    "169.254.1.1",
+    "100.64.0.1",
+    "0.0.0.0",
+    "224.0.0.1",
+  ];
+  local.push("::1", "fd00::1", "fe80::1", "::ffff:10.0.0.1", "012.0.0.1", "printer.local", "router.example");
+  const tried = await page.evaluate(
+    async (hosts) => {
+      const { Pool } = await import("/page/pool.js");
+      const caller = new RTCPeerConnection();
+      caller.createDataChannel("");
+      const { sdp } = await caller.createOffer();
+      const line = (host, port) => `candidate:1 1 udp 1 ${host} ${port} typ host`;
+      const description = { type: "offer", sdp: sdp + hosts.map((host) => `a=${line(host, 5000)}\r\n`).join("") };
+
+      // What reaches the connection is noted and left out, so that no packet is sent.
+      const given = [];
+      const { setRemoteDescription } = RTCPeerConnection.prototype;
+      Object.assign(RTCPeerConnection.prototype, {
+        addIceCandidate: async ({ candidate }) => given.push(candidate),
+        setRemoteDescription(vetted) {
+          given.push(...vetted.sdp.match(/candidate:.*/g));
+          return setRemoteDescription.call(this, { type: "offer", sdp });
+        },
+      });
+      const pool = new Pool(() => {});
+      pool.allow(true);
+      await pool.signalled("caller", JSON.stringify({ id: "1", description }), true);
+      for (const host of hosts) {
+        await pool.signalled("caller", JSON.stringify({ id: "1", candidate: { candidate: line(host, 6000) } }), true);
+      }
+      return given.map((candidate) => candidate.split(" ")[4]);
+    },
+    [...local, ...remote],
+  );
+  assert.deepEqual(tried, [...remote, ...remote]);
+});

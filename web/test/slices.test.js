@@ -73,6 +73,98 @@ test("a whole large file comes in slices, the origin finishes it without a node,
   await expectRead(unlucky, "/c/film", file.body, /^fwd=/);
 });
 
+test("browsers serve each other the ranges that they have read, although those are not whole slices", async (rig) => {
+  await rig.site({ sw: true });
+  const file = serveFile(rig.origin, "/c/map", 8 * slice);
+  const readTiles = async (page, cache) => {
+    for (const from of [1000, 3 * slice + 200_000, 3 * slice + 900_000]) {
+      await expectRead(page, "/c/map", file.body.subarray(from, from + 5000), cache, range(from, from + 5000));
+    }
+  };
+  const first = await rig.visit();
+  await read(first, "/c/map", range(0, 10));
+  await hasHead(first, "/c/map");
+  await readTiles(first, /^hit/);
+  const second = await rig.visit();
+  await readTiles(second, /^hit; detail=peer/);
+  // The first has this slice's FMD, but not this chunk.
+  await expectRead(second, "/c/map", file.body.subarray(500_000, 500_009), /detail=node/, range(500_000, 500_009));
+});
+
+test("a page that leaves a cold file for its ranges can see its length, and costs no slice", async (rig) => {
+  await rig.site({ sw: true });
+  const file = serveFile(rig.thirdParty, "/a.pdf", 8 * slice, { "access-control-allow-origin": "*" });
+  const url = `${rig.thirdParty.url}/a.pdf`;
+  const page = await rig.visit();
+  const length = await page.evaluate(async (url) => {
+    const response = await fetch(url);
+    await response.body.cancel();
+    return Number(response.headers.get("content-length"));
+  }, url);
+  assert.equal(length, file.body.length);
+  await hasHead(page, url);
+  await expectRead(page, url, file.body.subarray(0, 100), /^fwd=/, range(0, 100));
+  assert.ok(!rig.thirdParty.seen.some(({ headers }) => headers["if-range"]));
+});
+
+test("a caller that cancels a body of slices costs the origin nothing more", async (rig) => {
+  await rig.site({ sw: true });
+  const file = serveFile(rig.origin, "/c/film", 8 * slice);
+  await (await fetch(`${rig.nodes[0].gateway}/c/film`)).arrayBuffer();
+  const page = await rig.visit();
+  await hasHead(page, "/c/film");
+  const before = rig.origin.count("/c/film");
+  for (let i = 0; i < 5; i++) await page.evaluate(async () => (await fetch("/c/film")).body.cancel());
+  await expectRead(page, "/c/film", file.body, /^hit/, { plain: true });
+  assert.equal(rig.origin.count("/c/film"), before);
+});
+
+/** Starts a site whose third party has a map. A page can see its date if it has one, but not its ETag. */
+async function siteWithMap(rig, length, dated) {
+  await rig.site({ sw: true });
+  const headers = {
+    "access-control-allow-origin": "*",
+    ...(dated && { "last-modified": new Date(1e12).toUTCString() }),
+  };
+  const file = serveFile(rig.thirdParty, "/map", length, headers);
+  const replace = () => {
+    Object.assign(file, { body: randomBytes(length), etag: '"2"' });
+    if (dated) headers["last-modified"] = new Date(1.1e12).toUTCString();
+  };
+  const url = `${rig.thirdParty.url}/map`;
+  const expectRange = (page, from, cache) =>
+    expectRead(page, url, file.body.subarray(from, from + 100), cache, range(from, from + 100));
+  return { url, replace, expectRange };
+}
+
+for (const dated of [true, false]) {
+  const validator = dated ? "its date" : "a hidden ETag";
+  test(`a page with a new index from the origin gets no tiles from an old copy, by ${validator}`, async (rig) => {
+    const { url, replace, expectRange } = await siteWithMap(rig, 300_000, dated);
+    await rig.holder(url);
+    replace();
+    const page = await rig.visit();
+    // A request that may not be shared goes to the origin, and says nothing against the copies.
+    const index = await read(page, url, { ...range(0, 100), cache: "no-store" });
+    assert.match(index.cache, /^fwd=/);
+    await expectRange(page, 200_000, /^fwd=/);
+  });
+}
+
+test("a page with an old index from a copy gets an error in place of new tiles, until it starts over", async (rig) => {
+  const { url, replace, expectRange } = await siteWithMap(rig, 8 * slice, true);
+  const first = await rig.visit();
+  await read(first, url, range(0, 100));
+  await hasHead(first, url);
+  const page = await rig.visit();
+  await expectRange(page, 0, /^hit/);
+  replace();
+  for (let i = 0; i < 2; i++)
+    await assert.rejects(read(page, url, range(5 * slice, 5 * slice + 100)), /Failed to fetch/);
+  await expectRange(page, 0, /^fwd=/);
+  await expectRange(page, 5 * slice);
+});
+
 test("a script that is stored gzipped is shared decoded among browsers, and as it is among Go peers", async (rig) => {
   await rig.site();
   const { gzipSync } = await import("node:zlib");

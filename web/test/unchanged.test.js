@@ -66,3 +66,33 @@ test("an app's fallback page is not shared in place of a script", async (rig) =>
   rig.origin.files["/c/late.js"] = "export default 1";
   await expectRead(await rig.visit(), "/c/late.js", "export default 1", undefined, { plain: true });
 });
+
+test("a route for images shares those that have no extension, and those whose format depends on Accept", async (rig) => {
+  await rig.site({ sw: true, route: { images: true } });
+  const picture = (width) =>
+    `<svg xmlns="http://www.w3.org/2000/svg" width="${width}" height="1"><!--${"x".repeat(9000)}--></svg>`;
+  const negotiated = (request, response) =>
+    send(request, response, picture(request.headers.accept?.includes("image/avif") ? 7 : 3), {
+      "content-type": "image/svg+xml",
+      vary: "Accept",
+    });
+  Object.assign(rig.origin.files, { "/c/photo": negotiated, "/c/photo.jpg": negotiated, "/c/me": "personal" });
+  const widthOf = (src) => {
+    const image = Object.assign(new Image(), { src });
+    return image.decode().then(() => image.naturalWidth);
+  };
+  const asImage = { plain: true, method: "HEAD", headers: { accept: "image/avif" } };
+  const pages = [await rig.visit(), await rig.visit()];
+  for (const page of pages) {
+    for (const path of ["/c/photo", "/c/photo.jpg"]) {
+      assert.equal(await page.evaluate(widthOf, path), 7);
+      await eventually("it has a copy", async () => (await read(page, path, asImage)).cache === "hit; detail=local");
+    }
+  }
+  assert.equal((await pages[1].stats()).bytes.peer, 2 * picture(7).length);
+
+  // Who may not take the shared format gets the origin's choice, and what is no image is left alone.
+  await expectRead(pages[1], "/c/photo.jpg", picture(3), /^fwd=.*vary/, { plain: true });
+  assert.equal((await expectRead(pages[1], "/c/me", "personal", undefined, { plain: true })).cache, undefined);
+  assert.equal(rig.origin.count("/c/me"), 1);
+});

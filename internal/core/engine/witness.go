@@ -120,7 +120,7 @@ func (e *Engine) fetchAsWitness(ctx context.Context, r request, found lookup, ad
 	}
 	f.await(ctx)
 	e.explainRefusal(r, got)
-	if r.ForSlice() { // How long that takes says nothing of the route.
+	if r.ForSlice() || r.ForHead() { // A large file's reader may want little of it, and is no better off with a witness's copy.
 		return true
 	}
 	if status := got.response.Status; status == 200 || got.unshareable != "" && !isServerError(status) {

@@ -35,7 +35,7 @@ func (b Browser) Match(s *site.Site, r *Request) (*Query, Reason) {
 		return nil, reason
 	}
 	// Nothing is left out that the browser sends anyway, as it does all the cookies.
-	q.Reduced = q.Fetch.URL != url || r.leavesOut(func(name string) bool {
+	q.Reduced = q.Fetch.URL != url || q.refusesFormat() || r.leavesOut(func(name string) bool {
 		return q.Fetch.Header.Has(name) || b.adds(name) || name == "accept"
 	})
 	return q, ""

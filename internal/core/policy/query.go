@@ -114,6 +114,8 @@ func match(s *site.Site, route *site.Route, url string, r *Request) (*Query, Rea
 func objection(route *site.Route, r *Request, control directives) Reason {
 	h := r.Header
 	switch {
+	case route.Images && !isForImage(r):
+		return NoRoute
 	case h.Has("authorization"):
 		return Authorization
 	case !slices.Contains(route.Methods, r.Method):
@@ -165,8 +167,11 @@ func newQuery(s *site.Site, route *site.Route, url string, r *Request, control d
 		sent.Set("cookie", cookies)
 		keyed.Header["cookie"] = sent["cookie"]
 	}
+	if negotiates(route) {
+		sent.Set("accept", ImageAccept)
+	}
 
-	return &Query{
+	q := &Query{
 		Request: r,
 		Route:   route,
 		Key:     keyed.Key(s.Name),
@@ -174,7 +179,9 @@ func newQuery(s *site.Site, route *site.Route, url string, r *Request, control d
 		Reduced: keyed.URL != url || !allCookies || r.leavesOut(sent.Has),
 		site:    s.Name,
 		control: control,
-	}, ""
+	}
+	q.Reduced = q.Reduced || q.refusesFormat()
+	return q, ""
 }
 
 func forwards(route *site.Route, name string) bool {

@@ -56,7 +56,7 @@ func (q *Query) Selects(response Header) bool {
 		return false
 	}
 	for _, name := range response.names("vary") {
-		if q.Header.Has(name) && !q.fetchCovers(name) {
+		if q.Header.Has(name) && !q.fetchCovers(name) || name == "accept" && q.refusesFormat() {
 			return false
 		}
 	}

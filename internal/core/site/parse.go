@@ -172,10 +172,15 @@ func (d *decoder) routes(v value) (routes []*Route) {
 	if !d.expect(v, kindList, exampleRoutes) {
 		return nil
 	}
+	var forImages []*Route
 	for _, item := range v.items {
-		routes = append(routes, d.route(item))
+		if r := d.route(item); r.Images {
+			forImages = append(forImages, r)
+		} else {
+			routes = append(routes, r)
+		}
 	}
-	return routes
+	return append(routes, forImages...)
 }
 
 func (d *decoder) route(v value) *Route {
@@ -204,6 +209,7 @@ func (d *decoder) route(v value) *Route {
 		"ignoreCookies": func(v value) { r.IgnoreCookies = d.strings(v, "_ga*", checkCookiePattern) },
 		"staleIfError":  func(v value) { r.StaleIfError = time.Duration(d.int(v, 0, maxAge, 3600)) * time.Second },
 		"referer":       func(v value) { r.Referer = d.bool(v) },
+		"images":        func(v value) { r.Images = d.bool(v) },
 		"slices":        func(v value) { r.Slices = d.bool(v) },
 		"responseHeaders": func(v value) {
 			r.ResponseHeaders = lower(d.strings(v, "X-Next-Cursor", checkResponseHeader))

@@ -74,6 +74,8 @@ type Route struct {
 	ResponseHeaders []string
 	// Slices is false if large files are to be shared whole.
 	Slices bool
+	// Images keeps the route to requests for images, and has it yield to every other route.
+	Images bool
 	// Referer has a witness name the site to a third party, as a browser would.
 	Referer bool
 	// A request passes untouched if it has one of BypassCookies that is not one of IgnoreCookies.

@@ -45,6 +45,9 @@ func (v *Visit) judge(s *site.Site, f *file) Verdict {
 
 	route := sitefile.Route{Match: v.patternFor(f), Headers: v.keyHeaders(f)}
 	present := s.Route(f.URL)
+	if present != nil && present.Images { // A new route comes before that one.
+		present = nil
+	}
 	if present != nil {
 		route.Match = present.Match
 	}
@@ -115,7 +118,10 @@ func (v *Visit) obstacle(s *site.Site, f *file) policy.Reason {
 func (v *Visit) request(f *file) (policy.Browser, *policy.Request) {
 	browser := policy.Browser{Credentials: v.isOwn(f.URL) || !f.CORS, CookiesKnown: v.isOwn(f.URL)}
 	header := policy.Header{}
-	if f.is("image/") || f.is("text/css") || f.is("text/html") { // For other files it is */*, which counts as none.
+	switch { // For other files it is */*, which counts as none.
+	case f.is("image/"):
+		header.Set("accept", policy.ImageAccept)
+	case f.is("text/css"), f.is("text/html"):
 		header.Set("accept", f.header.Get("content-type"))
 	}
 	if f.authorized {

@@ -25,6 +25,7 @@ const tagTemplate = `{
 type Route struct {
 	Match   string   `json:"match"`
 	Headers []string `json:"headers,omitempty"`
+	Images  bool     `json:"images,omitempty"`
 }
 
 // Lines returns routes as they stand in a site file.
@@ -34,6 +35,9 @@ func Lines(routes []Route) string {
 		line := fmt.Sprintf(`    {"match": %q`, route.Match)
 		if len(route.Headers) > 0 {
 			line += `, "headers": [` + quoteEach(strings.Join(route.Headers, " ")) + "]"
+		}
+		if route.Images {
+			line += `, "images": true`
 		}
 		lines = append(lines, line+"}")
 	}
@@ -48,10 +52,12 @@ func Tag(root, publicKey, node string, routes []Route) []byte {
 	routes = slices.Clone(routes)
 	for _, extension := range site.AssetExtensions() {
 		match := root + "/*." + extension
-		if !slices.ContainsFunc(routes, func(given Route) bool { return given.Match == match }) {
+		isGiven := slices.ContainsFunc(routes, func(given Route) bool { return given.Match == match })
+		if !isGiven && !slices.Contains(site.ImageExtensions(), extension) {
 			routes = append(routes, Route{Match: match})
 		}
 	}
+	routes = append(routes, Route{Match: root + "/*", Images: true})
 	_, name, _ := strings.Cut(root, "://")
 	return fmt.Appendf(nil, tagTemplate, name, publicKey, node, Lines(routes))
 }

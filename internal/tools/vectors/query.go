@@ -70,7 +70,7 @@ func (r random) header(n int, fields map[string][]string) policy.Header {
 func (r random) asked() asked {
 	a := asked{Method: "GET", URL: "https://a.test" + r.path() + r.query(), SendsCookies: r.oneIn(2), CookiesKnown: true}
 	a.Headers = pairs(r.header(4, map[string][]string{
-		"accept":          {"text/html", "image/*"},
+		"accept":          {"text/html", "image/*", "image/avif,*/*"},
 		"accept-language": {"en", "fr, en;q=0.9"},
 		"content-type":    {"application/json"},
 		"cookie": {r.join(5, pick(r, "; ", ";"), "lang=en", "lang=fr", "Lang=x", "a=1=2", "a", "id=7", "",
@@ -150,7 +150,12 @@ func queries(r random) (vectors []vector) {
 			"range": {"bytes=0-1"},
 		})
 		a.Headers = slices.Concat(a.Headers, pairs(rare), pairs(personal), pairs(common))
-		add(r.sharedRoute(), a)
+		route := r.sharedRoute()
+		route["images"] = r.oneIn(4)
+		add(route, a)
+	}
+	for _, path := range []string{"a.png", "a.JPEG?b", "a.png/b", "a?b.png", "a.pngs", "png"} {
+		add(object{"match": "https://a.test/*", "images": true}, asked{Method: "GET", URL: "https://a.test/" + path})
 	}
 	return vectors
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"fmt"
 	"log"
 	"maps"
 	"net/http"
@@ -28,7 +29,9 @@ func (r random) anyDate(seconds int64) string {
 
 // match returns the input for a request that can be shared, and its query.
 func (r random) match(a asked) (object, *policy.Query) {
-	text, s := newSite("news", r.sharedRoute())
+	route := r.sharedRoute()
+	route["images"] = strings.Contains(fmt.Sprint(a.Headers), "accept image/") && r.oneIn(2)
+	text, s := newSite("news", route)
 	q, reason := a.match(s)
 	if q == nil {
 		log.Panicf("a request that is meant to be shared passes (%s): %+v", reason, a)

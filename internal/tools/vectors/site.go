@@ -61,6 +61,7 @@ func (r random) routeObject() object {
 		"tables":        []string{"orders"}[:r.IntN(2)],
 
 		"staleIfError":    pick(r, 0, 3600),
+		"images":          r.oneIn(3),
 		"referer":         r.oneIn(2),
 		"slices":          r.oneIn(2),
 		"responseHeaders": []string{"X-Next"}[:r.IntN(2)],
@@ -122,7 +123,7 @@ func describeSite(s *site.Site) object {
 			"match": route.Match, "id": route.ID, "methods": route.Methods, "cookies": route.Cookies,
 			"headers": route.Headers, "forward": route.Forward, "ignoreParams": route.IgnoreParams,
 			"maxAge": unless(route.Heuristic, route.MaxAge.Seconds()), "serves": route.Serves, "reshare": route.Reshare,
-			"members": route.Members, "bypass": route.Bypass, "strong": route.Strong, "nodes": route.Nodes,
+			"images": route.Images, "members": route.Members, "bypass": route.Bypass, "strong": route.Strong, "nodes": route.Nodes,
 			"pageMaxAge": route.PageMaxAge.Seconds(), "staleIfError": route.StaleIfError.Seconds(), "bypassCookies": route.BypassCookies,
 		})
 	}

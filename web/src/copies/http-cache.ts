@@ -1,17 +1,22 @@
 import { isOwn } from "../http/describe.ts";
 import { freshInBrowser, madeAt } from "../http/freshness.ts";
 import { type Query, urlTarget } from "../http/query.ts";
-import { checks, clock, purges, site } from "../reader/parts.ts";
-import { nothing } from "../shared/async.ts";
+import { checks, clock, config, purges, site } from "../reader/parts.ts";
+import { nothing, randomId } from "../shared/async.ts";
 import { Table } from "../shared/table.ts";
 
 /** How long another origin's response is taken to stay in the cache. */
 const foreignMs = 10 * 60_000;
 
+const lookUp = (url: string, init?: RequestInit): Promise<Response | undefined> =>
+  fetch(url, { ...init, cache: "only-if-cached", mode: "same-origin", redirect: "manual" }).catch(nothing);
+
 /** The browser's own HTTP cache, which has all that a first page loaded. No purge reaches it. */
 export class HttpCache {
   /** When other origins' URLs were loaded. A page may not look those up. */
   readonly #foreign = new Table<number>();
+  /** Resolves to a response if the browser sends what it is only asked to look up, as WebKit may. */
+  #sends: Promise<unknown> | undefined;
 
   /** Notes what a page loaded with no service worker, from some time on. */
   loaded(urls: string[], since: number): void {
@@ -28,8 +33,9 @@ export class HttpCache {
   async get({ asked, whole }: Query): Promise<Response | undefined> {
     if (asked.method !== "GET" || !whole || !isOwn(asked.url)) return undefined;
     const { url, headers, credentials, integrity } = asked;
-    const init = { cache: "only-if-cached", mode: "same-origin", redirect: "manual" } as const;
-    const response = await fetch(url, { ...init, headers, credentials, integrity }).catch(nothing);
+    this.#sends ??= lookUp(`${config.originUrl}?${randomId()}`);
+    if (await this.#sends) return undefined;
+    const response = await lookUp(url, { headers, credentials, integrity });
     return response?.status === 200 ? response : undefined;
   }
 

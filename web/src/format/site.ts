@@ -31,6 +31,7 @@ export interface Route {
   reshare: boolean;
   members: boolean;
   bypass: boolean;
+  images: boolean;
   strong: boolean;
   nodes: string[];
 }
@@ -53,7 +54,7 @@ const routeFields = {
   ...{ match: "", methods: none, cookies: none, headers: none, forward: none, ignoreParams: none, nodes: none },
   ...{ maxAge: -1, serves: 20, reshare: true, bypass: false, trust: "signed", consistency: "expiry" },
   ...{ pageMaxAge: 0, bypassCookies: none, ignoreCookies: null, upper: null, lower: null, tables: null },
-  ...{ staleIfError: 0, slices: null, referer: null, responseHeaders: null },
+  ...{ staleIfError: 0, images: false, slices: null, referer: null, responseHeaders: null },
 };
 
 const choices: Record<string, RegExp> = {
@@ -81,7 +82,8 @@ function fieldsOf<T extends Record<string, unknown>>(object: object, defaults: T
 export function parseSite(text: string): Site {
   const { site, keys, nodes, waitMs, leaseWaitMs, routes } = fieldsOf(JSON.parse(text), siteFields);
   check(site, "site");
-  return { name: site, keys: keys.map(parseKey), nodes, waitMs, leaseWaitMs, routes: routes.map(parseRoute) };
+  const ordered = routes.map(parseRoute).sort((a, b) => Number(a.images) - Number(b.images));
+  return { name: site, keys: keys.map(parseKey), nodes, waitMs, leaseWaitMs, routes: ordered };
 }
 
 function parseKey(text: string): Binary {

@@ -47,12 +47,25 @@ const reserved =
 const personal =
   /^(?!user-agent$|sec-|crowdcache-)(.*-)?(apikey|auth|authenticated|authorization|cert|email|jwt|key|secret|session|token|user|hx|inertia|pjax|rsc|turbo)(-|$)/;
 
+/** A route for images, as in Go's policy/images.go. */
+const imageAccept = "image/avif,image/webp,image/apng,image/svg+xml,image/*,*/*;q=0.8";
+const imageUrl = /^[^?#]*\.(png|jpe?g|gif|webp|avif|svg|ico)($|[?#])/i;
+
+/** Reports whether a request is of the kind that its URL's route is for. */
+export const isFor = (route: Route, url: string, headers: Headers): boolean =>
+  !route.images || /^image\//.test(`${headers.get("accept")}`) || imageUrl.test(url);
+
+const negotiates = (route: Route): boolean => route.images && !route.headers.includes("accept");
+
+const refusesFormat = (route: Route, headers: Headers): boolean =>
+  negotiates(route) && !headers.get("accept")?.includes("image/avif");
+
 /** Returns the query, or else a reason for Cache-Status. */
 export async function match(checks: Checks, site: Site, asked: Asked): Promise<Query | string> {
   const route = routeOf(site, asked.url);
-  if (!route) return "no-route";
-  if (route.strong) return "strong";
   const headers = new Headers(asked.headers);
+  if (route?.strong) return "strong";
+  if (!route || !isFor(route, asked.url, headers)) return "no-route";
   const control = directives(headers.get("cache-control"));
   const pin = parsePin(asked.integrity);
   const reason = asked.integrity && !pin ? "request-header" : objection(route, asked, headers, control);
@@ -63,7 +76,10 @@ export async function match(checks: Checks, site: Site, asked: Asked): Promise<Q
   const inKey = (name: string): boolean => route.headers.includes(name) || (post && name === "content-type");
   const cookies = cookieSubset(headers.get("cookie") ?? "", route.cookies);
   const keyed = [...[...headers].filter(([name]) => inKey(name)), ...cookies];
-  const sent = [...keyed, ...[...headers].filter(([name]) => !inKey(name) && forwards(route, name))].sort(byName);
+  const given = new Headers(headers);
+  if (negotiates(route)) given.set("accept", imageAccept);
+  const isSent = (name: string): boolean => forwards(route, name) || (name === "accept" && route.images);
+  const sent = [...keyed, ...[...given].filter(([name]) => !inKey(name) && isSent(name))].sort(byName);
   const shared = {
     method: post ? "POST" : "GET",
     url: keyedUrl(route, asked.url),
@@ -75,7 +91,8 @@ export async function match(checks: Checks, site: Site, asked: Asked): Promise<Q
   return {
     ...{ asked, headers, control, route, shared, pin },
     key: await keyOf(checks, site.name, { ...shared, headers: keyed }),
-    reduced: shared.url !== canonicalUrl(asked.url) || [...headers.keys()].some(leftOut),
+    reduced:
+      shared.url !== canonicalUrl(asked.url) || [...headers.keys()].some(leftOut) || refusesFormat(route, headers),
     whole: asked.method !== "HEAD" && !headers.has("range"),
   };
 }
@@ -140,7 +157,9 @@ export function selects(query: Query, response: Headers): boolean {
   }
   const has = (name: string): boolean => query.asked.headers.some(([own]) => own === name) || adds(query.asked, name);
   const sent = (name: string): boolean => query.shared.headers.some(([own]) => own === name);
-  return uncovered(query, response).every((name) => !has(name) || sent(name));
+  const suits = (name: string): boolean =>
+    name === "accept" && refusesFormat(query.route, query.headers) ? false : !has(name) || sent(name);
+  return uncovered(query, response).every(suits);
 }
 
 /** Returns the strongest digests of an integrity value, or undefined if it has none or they are malformed. */

@@ -1,5 +1,6 @@
 import { deferred, nothing, randomId, within } from "../shared/async.ts";
 import type { ChannelMessage, ToReader } from "../shared/protocol.ts";
+import { isLocalPage, isPublic, publicOnly } from "./addresses.ts";
 import { farQueue, farSeconds, pipe } from "./frames.ts";
 
 /** One pool serves every object, far below any browser's own limit. */
@@ -30,11 +31,16 @@ interface Connection {
 export class Pool {
   readonly #connections = new Map<string, Connection>();
   readonly #tell: (message: ToReader, transfer?: Transferable[]) => void;
+  readonly #exhausted: () => void;
   #servers: RTCIceServer[] = [];
   #allowed = false;
+  /** Set if the site is on the visitor's own network, and so may its other visitors be. */
+  #isLocal = isLocalPage();
 
-  constructor(tell: (message: ToReader, transfer?: Transferable[]) => void) {
+  /** `exhausted` is called when the browser will make no more connections. */
+  constructor(tell: (message: ToReader, transfer?: Transferable[]) => void, exhausted: () => void) {
     this.#tell = tell;
+    this.#exhausted = exhausted;
   }
 
   /** Until this is set, no RTCPeerConnection is made. Unsetting it closes them all. */
@@ -72,9 +78,10 @@ export class Pool {
       }
       if (!connection) return;
       const { pc, early } = connection;
-      if (candidate && early.length < 32) early.push(candidate);
+      const vetted = (text = ""): string => (this.#isLocal ? text : publicOnly(text));
+      if (candidate && vetted(candidate.candidate) === candidate.candidate && early.length < 32) early.push(candidate);
       if (description && !pc.remoteDescription) {
-        await pc.setRemoteDescription(description);
+        await pc.setRemoteDescription({ type: description.type, sdp: vetted(description.sdp) });
         if (description.type === "offer") await this.#describe(connection, id);
       }
       if (pc.remoteDescription) for (const next of early.splice(0)) pc.addIceCandidate(next).catch(nothing);
@@ -85,10 +92,17 @@ export class Pool {
 
   async #describe({ peer, pc }: Connection, id: string): Promise<void> {
     const gathered = deferred();
-    pc.onicecandidate = ({ candidate }) => (!candidate || candidate.type === "srflx") && gathered.resolve();
+    let isSent = false;
+    pc.onicecandidate = ({ candidate }) => {
+      const isSeen = candidate?.type === "srflx";
+      // The node sees this browser at a local address.
+      if (isSeen && !isPublic(`${candidate.address}`)) this.#isLocal = true;
+      if (!candidate || isSeen) gathered.resolve();
+      if (isSent && candidate?.protocol === "udp") this.#signal(peer, { id, candidate });
+    };
     await pc.setLocalDescription();
     await within(gatherMs, gathered.promise);
-    pc.onicecandidate = ({ candidate }) => candidate?.protocol === "udp" && this.#signal(peer, { id, candidate });
+    isSent = true;
     this.#signal(peer, { id, description: pc.localDescription });
   }
 
@@ -104,6 +118,7 @@ export class Pool {
     try {
       pc = new RTCPeerConnection({ iceServers: this.#servers });
     } catch {
+      this.#exhausted();
       return undefined;
     }
     const close = (): void => {

@@ -11,6 +11,8 @@ import { trusted } from "./service-worker.ts";
 import { nodesOf, type SiteFile } from "./site-file.ts";
 
 const statsMs = 2000;
+/** Chromium allows a page 500 connections, and counts closed ones until it has collected them. */
+const restMs = 30_000;
 
 /** What a session needs of its page. */
 export interface Page {
@@ -29,7 +31,10 @@ export interface Page {
 /** All that a page has open while it is shown: its line to the reader, its data channels, and perhaps the engine. */
 export class Session implements Owner {
   readonly #page: Page;
-  readonly #pool = new Pool((message, transfer) => this.line.tell(message, transfer));
+  readonly #pool = new Pool(
+    (message, transfer) => this.line.tell(message, transfer),
+    () => this.#rest(),
+  );
   readonly #attached = deferred<boolean>();
   readonly #awaitingStats: ((stats: Stats) => void)[] = [];
   readonly serviceWorker: string | undefined;
@@ -116,6 +121,12 @@ export class Session implements Owner {
     if (message.node) pool.useServers(message.node, message.stunPort, page.file.turn);
     if (message.settled) this.#attached.resolve(message.node !== null);
     page.onNode(message.node);
+  }
+
+  /** Withdraws from other browsers for a while, as no more of them could connect. */
+  #rest(): void {
+    this.line.tell({ type: "allowed", allowed: { direct: false, uploads: false } });
+    setTimeout(() => this.line.closed.aborted || this.consentChanged(), restMs);
   }
 
   async #callEngine(script: Script, call: unknown, port: MessagePort): Promise<void> {

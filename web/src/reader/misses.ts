@@ -6,7 +6,7 @@ import { nothing } from "../shared/async.ts";
 import { Table } from "../shared/table.ts";
 import type { Lease } from "../swarm/lease.ts";
 import { type Answer, type FallBack, pass } from "./answer.ts";
-import { decodedHeaders, fails, fetchShared, tap } from "./origin.ts";
+import { decodedHeaders, eagerBytes, fails, fetchShared, tap } from "./origin.ts";
 import { clock, store } from "./parts.ts";
 import { publish } from "./publish.ts";
 
@@ -31,10 +31,19 @@ export interface Miss {
 export class Misses {
   readonly #passedBy = new Table<string>();
   readonly #witnessAsked = new Table<true>();
+  readonly #begun = new Table<true>();
 
   /** Returns why a key's response could not be shared lately. */
   reasonToPass(key: Binary): string | undefined {
     return this.#passedBy.get(key);
+  }
+
+  /**
+   * Reports whether a query is for a range of a large file that this browser has just begun to fetch whole, as
+   * pdf.js does. Nobody has its slices then, and this may be its only reader.
+   */
+  isCold({ key, headers }: Query): boolean {
+    return headers.has("range") && Boolean(this.#begun.get(key));
   }
 
   passBy(key: Binary, reason: string): void {
@@ -69,7 +78,7 @@ export class Misses {
       return pass("origin-unreachable");
     }
 
-    const { status, statusText } = response;
+    const { status } = response;
     const headers = decodedHeaders(response);
     const objection = unshareable(query, status, headers, clock.now());
     // The old copy must not answer once this response has. A server error says nothing against it.
@@ -84,9 +93,10 @@ export class Misses {
       return objection ? pass(objection) : this.#askWitness(query, lease, "vary");
     }
 
+    if (Number(response.headers.get("content-length")) > eagerBytes) this.#begun.set(query.key, true, againMs);
     const { stream, whole } = tap(response.body, objection ? 0 : store.maxLength);
     const done = objection ? undefined : publish(query, lease, { status, headers: [...headers], asked }, whole);
-    const copy = new Response(isBodiless(status) ? null : stream, { status, statusText, headers });
+    const copy = new Response(isBodiless(status) ? null : stream, response);
     return { ...pass(objection || reason), response: copy, done };
   }
 

@@ -5,7 +5,7 @@ import { deferred, nothing, within } from "../shared/async.ts";
 import { reports, site } from "./parts.ts";
 
 /** A body up to this long is fetched whole, whether or not the caller reads it. */
-const eagerBytes = 4 << 20;
+export const eagerBytes = 4 << 20;
 
 /**
  * Sends the shared form of a request, as nearly as a browser can. The browser adds its
@@ -18,7 +18,7 @@ export function fetchShared(
 ): Promise<Response> {
   // Left out, Accept would be */*, and a personal answer would have to be fetched again.
   const accept = asked.headers.filter(([name]) => name === "accept");
-  const headers = new Headers({ ...Object.fromEntries([...shared.headers, ...accept]), ...extra });
+  const headers = new Headers({ ...Object.fromEntries([...accept, ...shared.headers]), ...extra });
   headers.delete("user-agent"); // The browser sends it, and setting it would need a preflight.
   return fetch(shared.url, {
     method: shared.method,

@@ -84,6 +84,7 @@ export class Requests {
     const own = known.use === "validate" ? undefined : await this.#fromCopy(attempt);
     if (own && known.use === "refresh") void this.#refresh(attempt);
     if (own) return own;
+    if (misses.isCold(query)) return pass("not-found");
 
     return this.#inFlight(query, async () => {
       if (FRONT) await wait.for(firstPage.begun);

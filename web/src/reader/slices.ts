@@ -46,12 +46,13 @@ export async function fromSlices(
   let reader = bodyOf(first)?.getReader();
   if (!reader) return first;
 
+  const abort = new AbortController();
   let at = from;
   let currentEnd = end;
   let ahead: Promise<Answer | string> | undefined;
   /** Has the origin send all the rest, and takes it only if it is of the same version. */
   const fromOrigin = async (): Promise<Response["body"]> => {
-    const rest = await fetchShared(query, { range: byteRange(at, to) }, {});
+    const rest = await fetchShared(query, { range: byteRange(at, to) }, { signal: abort.signal });
     // Another origin's ETag may be hidden.
     const name = rest.headers.has("etag") ? "etag" : "last-modified";
     const same = currentEnd && rest.status === 206 && headers.has(name) && rest.headers.get(name) === headers.get(name);
@@ -68,6 +69,7 @@ export async function fromSlices(
         at += value.length;
         return [value];
       }
+      abort.signal.throwIfAborted();
       const body = at === currentEnd && bodyOf(await (ahead ?? askNext(new Wait(site))));
       if (body) currentEnd = end;
       ahead = body && end < to ? askNext(new Wait(site)) : undefined;
@@ -75,6 +77,9 @@ export async function fromSlices(
     }
     return undefined;
   };
-  const stream = streamOf([], next, () => void reader?.cancel().catch(nothing));
+  const stream = streamOf([], next, () => {
+    abort.abort();
+    reader?.cancel().catch(nothing);
+  });
   return { ...(first as Answer), response: new Response(stream, { status, headers }) };
 }

@@ -5,6 +5,7 @@ import { allowance, calm, clock, mesh, node, pages, purges, reports, site, store
 import { Semaphore, sleep } from "../shared/async.ts";
 import { Table } from "../shared/table.ts";
 import { deflated } from "./chunks.ts";
+import { headChunks } from "./download.ts";
 import type { Reply } from "./link.ts";
 import { exceptLength, maxObjectBytes, maxPageBytes } from "./page-run.ts";
 
@@ -58,7 +59,7 @@ export class Uploads {
   async announce(key: Binary): Promise<void> {
     await this.#announcing.run(async () => {
       await calm.reached;
-      const fmd = await this.#offer(key, outageMs());
+      const fmd = await this.#offer(key, outageMs(), true);
       if (fmd) await node.tell({ type: "handoverFmd", listing: { fmd } });
     });
   }
@@ -76,7 +77,8 @@ export class Uploads {
     if (request.type === "requestChunk") return this.#serveChunks(reader, request, reply);
     if (request.type === "requestPage") return this.#servePage(reader, request, reply);
     const fmd =
-      request.type === "requestFmd" && (await this.#offer(request.want.key, request.want.stale ? outageMs() : 0));
+      request.type === "requestFmd" &&
+      (await this.#offer(request.want.key, request.want.stale ? outageMs() : 0, request.chunks === 0));
     if (!fmd || (!fmd.signer && !request.want.unsigned)) return mesh.serve(reader, request, reply);
     await this.#serveObject(reader, fmd, Math.min(request.chunks, maxRun), request.deflate, reply);
   }
@@ -87,12 +89,16 @@ export class Uploads {
     await reply({ type: "replyChunk", data, deflated });
   }
 
-  /** Resolves to the FMD of a key's object if this browser has all of it, and may give it out. */
-  async #offer(key: Binary, graceMs = 0): Promise<Fmd | undefined> {
+  /**
+   * Resolves to the FMD of a key's object if this browser has all of it, and may give it out. With `partly`,
+   * some of a long body will do, as the ranges that one visitor has read are likely to be the next one's too.
+   */
+  async #offer(key: Binary, graceMs = 0, partly = false): Promise<Fmd | undefined> {
     const { fmd, serves = 0 } = (this.allowed && purges.caughtUp && (await store.get(key))) || {};
     const usable = fmd && serves > 0 && fresh({ ...fmd, expires: fmd.expires + graceMs }, clock.now());
     if (!usable || (fmd.signer && !site.keys.includes(fmd.signer))) return undefined;
-    return !purges.doubts(fmd) && !(await purges.covers(fmd)) && (await store.has(fmd)) ? fmd : undefined;
+    const isHeld = (partly && fmd.ids.length > headChunks) || (await store.has(fmd));
+    return isHeld && !purges.doubts(fmd) && !(await purges.covers(fmd)) ? fmd : undefined;
   }
 
   async #serveChunks(
@@ -151,7 +157,7 @@ export class Uploads {
     return this.#admitting.run(async () => {
       let left = this.#tickets.get(ticket) ?? 0;
       if (left < chunks) {
-        const record = (await this.#offer(key, staleMs + outageMs())) && (await store.get(key));
+        const record = (await this.#offer(key, staleMs + outageMs(), true)) && (await store.get(key));
         if (!record) return false;
         store.put({ ...record, serves: record.serves - 1 });
         store.used(key);
