@@ -15,10 +15,12 @@ WASM := GOOS=js GOARCH=wasm
 SHIM := internal/swarm/web/dist/crowdcache.js.gz
 SHIM_SOURCES := go.mod $(filter-out %_test.go,$(shell find $(WASM_DIRS) web/src web/demo web/build -type f))
 NPM := web/node_modules/.package-lock.json
+EXAMPLES_NPM := examples/web/node_modules/.package-lock.json
+EXAMPLE_PAGES := examples/web/dist/index.html
 # The last release, which the browser tests run beside this one. web/test/release.js names it too.
 RELEASE := 12f4f84
 
-.PHONY: build install dist demo test test-go test-emulator test-sql test-browser test-wordpress test-dist tidy tools lint typecheck
+.PHONY: build install dist demo examples test test-go test-emulator test-sql test-browser test-webkit test-wordpress test-dist tidy tools lint typecheck
 .PHONY: bench bench-crowds bench-go bench-browser soak clean
 
 build: $(SHIM)
@@ -34,6 +36,9 @@ dist: $(SHIM) $(NPM)
 
 demo: build
 	@bin/crowdcache demo
+
+examples: bin/examples
+	@cd examples/web && ../../bin/examples
 
 test: test-go test-emulator test-sql test-browser
 
@@ -53,9 +58,13 @@ test-sql:
 	web/test/install initdb
 	CGO_ENABLED=0 go test -C examples/tickets -timeout 4m
 
-test-browser: build $(NPM) .tools/release-$(RELEASE)/bin/crowdcache
+test-browser: build $(NPM) bin/examples .tools/release-$(RELEASE)/bin/crowdcache
 	web/test/install python3-django
 	web/test/run $(or $(FILES),web/test/*.test.js)
+
+test-webkit: $(NPM) bin/examples
+	web/test/install WebKitWebDriver Xvfb
+	web/test/run web/test/webkit.check.js
 
 test-wordpress: build $(NPM)
 	web/test/install wordpress mariadbd
@@ -76,11 +85,13 @@ lint: tools
 	$(WASM) $(LINT) run $(WASM_PACKAGES)
 	cd web && npm run --silent lint
 	cd bench/browser && ../../web/node_modules/.bin/biome ci --error-on-warnings --config-path ../../web *.js
+	cd examples/web && ../../web/node_modules/.bin/biome ci --error-on-warnings --config-path ../../web pages *.ts
 
-typecheck: $(NPM)
+typecheck: $(NPM) $(EXAMPLE_PAGES)
 	for module in $(MODULES); do go vet -C $$module ./... || exit; done
 	$(WASM) go vet $(WASM_PACKAGES)
 	cd web && npm run --silent typecheck
+	cd examples/web && npm run --silent typecheck
 
 bench: bench-crowds bench-go bench-browser
 
@@ -92,7 +103,7 @@ bench-go: build
 	go test -C bench -bench . -benchtime 1x
 	go test -run '^$$' -bench . -benchtime 1x ./internal/tools/plan
 
-bench-browser: build $(NPM)
+bench-browser: build $(NPM) bin/examples
 	web/test/install ping debian-handbook
 	cd bench/browser && npm ci --no-audit --no-fund
 	web/test/run web/test/*.bench.js bench/browser/*.bench.js
@@ -101,7 +112,7 @@ soak:
 	go test -v -run '^$$' -bench Soak -benchtime 1x -timeout 20m ./cmd/crowdcache
 
 clean:
-	git clean -fdXq bin dist .tools bench web internal/swarm/web/dist internal/tools/demo/dist
+	git clean -fdXq bin dist .tools bench examples web internal/swarm/web/dist internal/tools/demo/dist
 
 $(SHIM): $(SHIM_SOURCES)
 	go run -C web/build .
@@ -115,6 +126,19 @@ $(SHIM): $(SHIM_SOURCES)
 $(NPM): web/package-lock.json
 	web/test/install node npm
 	cd web && npm ci --no-audit --no-fund
+
+$(EXAMPLES_NPM): examples/web/package-lock.json | $(NPM)
+	cd examples/web && npm ci --no-audit --no-fund
+
+# The pages use the npm package, types and all.
+$(EXAMPLE_PAGES): $(SHIM) $(EXAMPLES_NPM) examples/web/vite.config.ts $(shell find examples/web/pages -type f)
+	cd web && npm run --silent prepack
+	cd examples/web && npm run --silent build
+
+.PHONY: bin/examples
+bin/examples: $(EXAMPLE_PAGES)
+	web/test/install ffmpeg
+	CGO_ENABLED=0 go build -trimpath -o $@ ./examples/web
 
 $(LINT):
 	GOBIN='$(CURDIR)/.tools' go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
