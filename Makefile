@@ -59,7 +59,7 @@ test-sql:
 	CGO_ENABLED=0 go test -C examples/tickets -timeout 4m
 
 test-browser: build $(NPM) bin/examples .tools/release-$(RELEASE)/bin/crowdcache
-	web/test/install python3-django
+	web/test/install python3-django haproxy
 	web/test/run $(or $(FILES),web/test/*.test.js)
 
 test-webkit: $(NPM) bin/examples

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net"
 	"net/http"
 	"slices"
 	"strings"
@@ -38,11 +39,17 @@ type Config struct {
 	// Listen has the multiaddrs at which other peers reach this one. The default
 	// is a free TCP and a free QUIC port on every IPv4 interface.
 	Listen []string
+	// Announce has the multiaddrs that other peers are to dial, where those are not the ones that it
+	// listens on or is seen at. The peer then counts as reachable.
+	Announce []string
 	// ClientOnly makes a peer that listens nowhere. It reads from the swarm and
 	// hands over what it fetches, but serves nobody. It suits a short-lived program.
 	ClientOnly bool
 	// Bootstrap has nodes to join through, besides those in the site file.
 	Bootstrap []string
+	// Discover has more, each as HOST:PORT. Every address that DNS gives for the host is a node that
+	// serves [Peer.AdminHandler] on that port. They are looked up every few seconds.
+	Discover []string
 	// MDNS also finds the site's peers on the local network, by multicast.
 	MDNS bool
 	// SwarmKey, 32 secret bytes, closes the swarm to peers without them. A closed
@@ -56,6 +63,9 @@ type Config struct {
 	// peers and signs the result. It may also purge, and if it listens it is an edge
 	// for strong reads. Serve counts do not bind it.
 	Key ed25519.PrivateKey
+	// EdgeKey, one of the site file's "edgeKeys" or "readKeys", makes a peer that listens an edge
+	// for strong reads. It lets the peer sign and purge nothing.
+	EdgeKey ed25519.PrivateKey
 	// WitnessRate bounds the fetches that it makes for other peers from one origin,
 	// in requests a second. The default is 400. One node may cause half of them, and
 	// one browser an eighth.
@@ -86,7 +96,12 @@ func (c *Config) check() error {
 	if err := c.Web.check(); err != nil {
 		return err
 	}
+	if err := c.Site.checkEdgeKey(c.EdgeKey); err != nil {
+		return err
+	}
 	switch {
+	case c.EdgeKey != nil && c.ClientOnly:
+		return errors.New("an edge must listen; unset ClientOnly or EdgeKey")
 	case c.Web != nil && c.ClientOnly:
 		return errors.New("a node for browsers must listen; unset ClientOnly or Web")
 	case c.Front != nil && c.Front.Inject && c.Web == nil:
@@ -103,6 +118,13 @@ func (c *Config) check() error {
 		return fmt.Errorf("the swarm key has %d bytes; it needs %d", len(c.SwarmKey), keyfile.SwarmKeySize)
 	case c.ClientOnly && len(c.Listen) > 0:
 		return errors.New("a ClientOnly peer listens nowhere; unset ClientOnly or Listen")
+	case c.ClientOnly && len(c.Announce) > 0:
+		return errors.New("a ClientOnly peer cannot be dialled; unset ClientOnly or Announce")
+	}
+	for _, name := range c.Discover {
+		if host, _, err := net.SplitHostPort(name); err != nil || host == "" {
+			return fmt.Errorf("cannot discover nodes at %q; write a name and the nodes' admin port, such as nodes.internal:4090", name)
+		}
 	}
 	return nil
 }

@@ -4,11 +4,14 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"net"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+	"golang.org/x/time/rate"
 
 	"github.com/crowdcache/crowdcache/internal/admin"
 	"github.com/crowdcache/crowdcache/internal/core/site"
@@ -19,7 +22,9 @@ import (
 	"github.com/crowdcache/crowdcache/internal/gateway/front"
 	"github.com/crowdcache/crowdcache/internal/gateway/nethttp"
 	"github.com/crowdcache/crowdcache/internal/strong"
+	"github.com/crowdcache/crowdcache/internal/swarm/health"
 	"github.com/crowdcache/crowdcache/internal/swarm/p2p"
+	"github.com/crowdcache/crowdcache/internal/swarm/refusal"
 	"github.com/crowdcache/crowdcache/internal/swarm/web"
 	"github.com/crowdcache/crowdcache/node"
 )
@@ -61,6 +66,7 @@ func (p *Peer) start() error {
 		inFront.WrapOrigins(origins)
 	}
 	p.siteFile.Store(cfg.Site)
+	p.refusals = refusal.NewCounter(cfg.Log)
 	p.metrics = admin.NewMetrics(p.site, cfg.Region)
 
 	data, err := disk.Open(cfg.Data, cfg.Log)
@@ -73,7 +79,14 @@ func (p *Peer) start() error {
 		return err
 	}
 
-	p.host, err = p2p.NewHost(data.Identity, cfg.Listen, cfg.SwarmKey, strong.Protocol)
+	p.host, err = p2p.NewHost(p2p.Config{
+		Identity:  data.Identity,
+		Listen:    cfg.Listen,
+		Announce:  cfg.Announce,
+		SwarmKey:  cfg.SwarmKey,
+		Protocols: []protocol.ID{strong.Protocol},
+		Refusals:  p.refusals,
+	})
 	if err != nil {
 		return err
 	}
@@ -85,12 +98,19 @@ func (p *Peer) start() error {
 		return err
 	}
 	p.onClose(p.closeNode)
+	p.health = health.New(p.node.Started())
+	var purger *gateway.Purger
+	if cfg.Front != nil && cfg.Key != nil {
+		purger = gateway.NewPurger(p.Purge)
+		p.onClose(purger.Close)
+	}
 	p.gateway = gateway.New(gateway.Config{
 		Engine:  p.node.Engine(),
 		Origins: origins,
 		Metrics: p.metrics,
 		Log:     cfg.Log,
 		Router:  p.strong,
+		Purger:  purger,
 	})
 
 	p.tunnels = task.NewGroup()
@@ -101,7 +121,7 @@ func (p *Peer) start() error {
 	}
 
 	p.node.Join()
-	p.strong.Configure(cfg.Site.parsed.Strong)
+	p.strong.Configure(cfg.Site.parsed)
 	p.onClose(p.strong.Close)
 	if cfg.MDNS {
 		discovery, err := p.host.Discover(cfg.Site.parsed.Name, p.node.Meet)
@@ -118,12 +138,16 @@ func (p *Peer) start() error {
 }
 
 func (p *Peer) strongConfig(origins *gateway.Origins) strong.Config {
+	key := p.cfg.Key
+	if p.cfg.EdgeKey != nil {
+		key = p.cfg.EdgeKey
+	}
 	return strong.Config{
 		Host:       p.host,
 		Log:        p.cfg.Log,
 		SiteName:   p.cfg.Site.parsed.Name,
 		Site:       p.site,
-		Key:        p.cfg.Key,
+		Key:        key,
 		ClientOnly: p.cfg.ClientOnly,
 		Origins:    origins,
 		CountBytes: p.metrics.CountBytes,
@@ -155,6 +179,7 @@ func (p *Peer) nodeConfig(origins *gateway.Origins, data *disk.Data, bootstrap [
 		UploadLimit:  p.cfg.UploadLimit,
 		Web:          p.cfg.Web.describe(),
 		Bootstrap:    bootstrap,
+		Discover:     p.discoverer(),
 		Resolve:      resolveNode,
 		HasHeartbeat: func(id peer.ID) bool { return p.host.ConnManager().IsProtected(id, strong.Protocol) },
 
@@ -165,7 +190,26 @@ func (p *Peer) nodeConfig(origins *gateway.Origins, data *disk.Data, bootstrap [
 
 		Count:  p.metrics.CountBytes,
 		Looked: p.metrics.CountLookup,
-		Purged: p.strong.Invalidate,
+		Purged: p.strong.Purged,
+	}
+}
+
+// discoverer returns the function that finds the nodes of Config.Discover, or nil if that is empty.
+func (p *Peer) discoverer() func(context.Context) []peer.AddrInfo {
+	if len(p.cfg.Discover) == 0 {
+		return nil
+	}
+	sometimes := rate.Sometimes{Interval: time.Minute}
+	return func(ctx context.Context) []peer.AddrInfo {
+		var addrs []string
+		for _, name := range p.cfg.Discover {
+			found, err := web.Discover(ctx, net.DefaultResolver, name)
+			if err != nil && ctx.Err() == nil {
+				sometimes.Do(func() { p.cfg.Log.Warn("cannot discover other nodes yet", "error", err) })
+			}
+			addrs = append(addrs, found...)
+		}
+		return p2p.ParseValid(addrs)
 	}
 }
 

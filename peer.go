@@ -10,8 +10,10 @@
 package crowdcache
 
 import (
+	"context"
 	"fmt"
 	"sync/atomic"
+	"time"
 
 	"github.com/crowdcache/crowdcache/internal/admin"
 	"github.com/crowdcache/crowdcache/internal/core/site"
@@ -20,22 +22,26 @@ import (
 	"github.com/crowdcache/crowdcache/internal/gateway"
 	"github.com/crowdcache/crowdcache/internal/gateway/front"
 	"github.com/crowdcache/crowdcache/internal/strong"
+	"github.com/crowdcache/crowdcache/internal/swarm/health"
 	"github.com/crowdcache/crowdcache/internal/swarm/p2p"
+	"github.com/crowdcache/crowdcache/internal/swarm/refusal"
 	"github.com/crowdcache/crowdcache/node"
 )
 
 // A Peer is one member of a site's swarm. It is safe for concurrent use, and a
 // process may run any number.
 type Peer struct {
-	cfg     Config // as it was at the start
-	store   *store.Store
-	host    *p2p.Host
-	node    *node.Node
-	strong  *strong.Member
-	gateway *gateway.Gateway
-	front   *front.Front // nil without Config.Front
-	metrics *admin.Metrics
-	tunnels *task.Group
+	cfg      Config // as it was at the start
+	store    *store.Store
+	host     *p2p.Host
+	node     *node.Node
+	strong   *strong.Member
+	gateway  *gateway.Gateway
+	front    *front.Front // nil without Config.Front
+	metrics  *admin.Metrics
+	tunnels  *task.Group
+	health   *health.State
+	refusals *refusal.Counter
 	// siteFile is the one in force.
 	siteFile atomic.Pointer[Site]
 
@@ -60,13 +66,24 @@ func (p *Peer) SetSite(s *Site) error {
 	}
 	p.siteFile.Store(s)
 	p.node.SetSite(s.parsed, bootstrap)
-	p.strong.Configure(s.parsed.Strong)
+	p.strong.Configure(s.parsed)
 	cfg.warn()
 	return nil
 }
 
 // site returns the site file in force.
 func (p *Peer) site() *site.Site { return p.node.Engine().Site() }
+
+// Drain prepares the peer to be closed, and takes the given time unless ctx is done first. At once
+// /readyz fails, and new browsers are refused. In the second half, when a load balancer has noticed,
+// the attached browsers are sent to other nodes. All other requests are answered as before.
+func (p *Peer) Drain(ctx context.Context, span time.Duration) {
+	end := time.Now().Add(span)
+	p.health.Drain()
+	task.Sleep(ctx, span/2)
+	p.node.Browsers().Dismiss(ctx, span/2)
+	task.Sleep(ctx, time.Until(end))
+}
 
 // Close leaves the swarm, after up to three seconds for publishing what was last
 // fetched. Shared bodies that are still being read end in an error, and later

@@ -16,26 +16,33 @@ import (
 // takes a second or two, and is best effort: docs/freshness.md says what it can miss.
 // If any URL is malformed or matches no route, nothing is purged.
 func (p *Peer) Purge(ctx context.Context, urls ...string) error {
-	return p.purge(ctx, urls, func(url string) (digest.Key, error) { return policy.URLTarget(p.site(), url) })
+	return p.purge(ctx, urls, func(url string) ([]digest.Key, error) {
+		s := p.site()
+		target, err := policy.URLTarget(s, url)
+		return append(policy.ScopeTargets(s, url, target), target), err
+	})
 }
 
 // PurgeTags is [Peer.Purge] for the responses that have any of some tags in their
 // Surrogate-Key header.
 func (p *Peer) PurgeTags(ctx context.Context, tags ...string) error {
-	return p.purge(ctx, tags, policy.TagTarget)
+	return p.purge(ctx, tags, func(tag string) ([]digest.Key, error) {
+		target, err := policy.TagTarget(tag)
+		return []digest.Key{target}, err
+	})
 }
 
-func (p *Peer) purge(ctx context.Context, names []string, target func(string) (digest.Key, error)) error {
+func (p *Peer) purge(ctx context.Context, names []string, targetsOf func(string) ([]digest.Key, error)) error {
 	if p.cfg.Key == nil {
 		return errors.New("a purge must be signed; give the peer one of the site's keys")
 	}
-	targets := make([]digest.Key, len(names))
-	for i, name := range names {
-		key, err := target(name)
+	var targets []digest.Key
+	for _, name := range names {
+		keys, err := targetsOf(name)
 		if err != nil {
 			return fmt.Errorf("cannot purge %q: %w", name, err)
 		}
-		targets[i] = key
+		targets = append(targets, keys...)
 	}
 	if err := p.node.Purge(ctx, targets); err != nil {
 		return fmt.Errorf("the purge has not reached the swarm: %w", err)

@@ -70,3 +70,16 @@ func (s *Site) check(key ed25519.PrivateKey) error {
 	}
 	return nil
 }
+
+// checkEdgeKey reports a key that the home would not accept.
+func (s *Site) checkEdgeKey(key ed25519.PrivateKey) error {
+	switch {
+	case key == nil:
+		return nil
+	case len(key) != ed25519.PrivateKeySize:
+		return errors.New("the edge key is not an Ed25519 private key; pass the result of LoadKey")
+	case !s.parsed.AdmitsEdge(public(key)):
+		return fmt.Errorf(`the site file does not list this edge key; add %q to "edgeKeys" or "readKeys", in "strong"`, PublicKey(key))
+	}
+	return nil
+}

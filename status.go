@@ -8,6 +8,7 @@ import (
 	"github.com/crowdcache/crowdcache/internal/admin"
 	"github.com/crowdcache/crowdcache/internal/core/wire"
 	"github.com/crowdcache/crowdcache/internal/placement/coord"
+	"github.com/crowdcache/crowdcache/internal/strong/coherent"
 	"github.com/crowdcache/crowdcache/internal/swarm/p2p"
 )
 
@@ -101,17 +102,20 @@ func coordinates(at wire.Point) []float64 {
 }
 
 // AdminHandler serves a dashboard at /, /status (a [Status] in JSON), /metrics (for
-// Prometheus), /demand.csv and /healthz. In front of a site, a POST to /surge sets the surge mode.
+// Prometheus), /demand.csv, /addrs, /healthz and /readyz. In front of a site, a POST to /surge sets the surge mode.
 // It asks for no password, so keep it off public addresses.
 func (p *Peer) AdminHandler() http.Handler {
 	return admin.Handler(admin.Config{
-		Metrics: p.metrics,
-		Host:    p.host,
-		Node:    p.node,
-		Front:   p.front,
-		Log:     p.cfg.Log,
-		Status:  func() any { return p.Status() },
-		Gauges:  p.gauges,
+		Metrics:  p.metrics,
+		Host:     p.host,
+		Node:     p.node,
+		Front:    p.front,
+		Log:      p.cfg.Log,
+		Health:   p.health,
+		Refusals: p.refusals,
+		Addrs:    p.addrs,
+		Status:   func() any { return p.Status() },
+		Gauges:   p.gauges,
 	})
 }
 
@@ -130,5 +134,6 @@ func (p *Peer) gauges() admin.Gauges {
 		Group:            s.Group,
 		Edges:            s.Edges,
 		SynchronousEdges: s.SynchronousEdges,
+		Excluded:         s.Strong == string(coherent.Excluded),
 	}
 }

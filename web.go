@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/crowdcache/crowdcache/digest"
+	"github.com/crowdcache/crowdcache/internal/swarm/machine"
 	"github.com/crowdcache/crowdcache/internal/swarm/web"
 	"github.com/crowdcache/crowdcache/node"
 )
@@ -47,6 +48,12 @@ func (w *Web) describe() node.Web {
 // peer acts for them in the swarm. Set [Config.Web] too, and serve it over HTTPS,
 // as a secure page can reach nothing else.
 func (p *Peer) WebHandler() http.Handler {
-	endpoint := web.Handler(p.node.Attach, p.addrs)
+	endpoint := web.Handler(web.Config{
+		Attach:   p.node.Attach,
+		Addrs:    p.addrs,
+		Health:   p.health,
+		Memory:   machine.Memory(),
+		Refusals: p.refusals,
+	})
 	return web.WithFingerprint(endpoint, func() []byte { return p.siteFile.Load().text })
 }

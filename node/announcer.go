@@ -25,6 +25,8 @@ const (
 	announceEvery = wire.HolderLifetime / 3
 	// checkEvery is how often the announcer looks for a change.
 	checkEvery = time.Second
+	// In a swarm of up to fewNodes, each one that comes or goes is a change.
+	fewNodes = 16
 )
 
 // An announcer keeps the swarm told of what a node holds, and that it is a witness or takes
@@ -42,14 +44,21 @@ type announcer struct {
 	takesBrowsers bool
 
 	newSite atomic.Bool
+	// started is closed when the first check has come as far as the purges.
+	started   chan struct{}
+	startOnce sync.Once
 
 	// Only run uses these. They are what the swarm was last told, and when.
 	addrs []ma.Multiaddr
 	at    wire.Point
 	when  time.Time
+	// nodes is the size that the routing table had then.
+	nodes int
 }
 
 func (a *announcer) siteChanged() { a.newSite.Store(true) }
+
+func (a *announcer) markStarted() { a.startOnce.Do(func() { close(a.started) }) }
 
 func (a *announcer) run(ctx context.Context) {
 	select {
@@ -69,6 +78,7 @@ func (a *announcer) check(ctx context.Context) {
 	if a.routing.Size() == 0 {
 		a.when = time.Time{}
 		a.engine.CaughtUp() // There is nobody to hear of purges from.
+		a.markStarted()
 		return
 	}
 	addrs, at := a.self.Host().Addrs(), a.self.At()
@@ -76,7 +86,13 @@ func (a *announcer) check(ctx context.Context) {
 	moved := at != a.at || !slices.EqualFunc(addrs, a.addrs, ma.Multiaddr.Equal)
 	if newSite || moved || time.Since(a.when) >= announceEvery {
 		a.addrs, a.at, a.when = addrs, at, time.Now()
+		a.nodes = a.routing.Size()
 		a.announce(ctx)
+	}
+	// Nodes that start together may have missed each other.
+	if nodes := a.routing.Size(); a.takesBrowsers && nodes != a.nodes && nodes <= fewNodes {
+		a.nodes = nodes
+		a.browsers.Gossip(ctx)
 	}
 }
 
@@ -92,5 +108,6 @@ func (a *announcer) announce(ctx context.Context) {
 
 	// The node must not offer what was purged while it was away.
 	catchingUp.Wait()
+	a.markStarted()
 	a.engine.Reannounce(ctx)
 }

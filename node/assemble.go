@@ -66,7 +66,7 @@ func (n *Node) assemble() error {
 		Save:       cfg.SavePurges,
 		Warn:       warn,
 		Heard: func(news *wire.Purges) {
-			cfg.Purged()
+			cfg.Purged(news.Purges)
 			n.browsers.Broadcast(news)
 		},
 	}, n.server)
@@ -171,6 +171,7 @@ func (n *Node) assemble() error {
 		placement:     n.placement,
 		browsers:      n.browsers,
 		takesBrowsers: cfg.Web.Serves,
+		started:       make(chan struct{}),
 	}
 	*own = swarm{self: n.self, listings: n.listings, lookup: n.lookup, transfer: n.transfer, witnesses: n.witnesses}
 	return nil
@@ -191,6 +192,7 @@ func (n *Node) assembleNetwork(warn func(string, ...any)) error {
 		Table:     table,
 		Bootstrap: cfg.Bootstrap,
 		Known:     cfg.Known,
+		Discover:  cfg.Discover,
 		Remember:  cfg.Remember,
 		Reached:   n.reputation.HeardFrom,
 		Warn:      warn,

@@ -54,13 +54,15 @@ type Config struct {
 
 	// Bootstrap lists nodes to join through, and Known more from an earlier run.
 	Bootstrap, Known []peer.AddrInfo
+	// Discover returns more, and is called every few seconds.
+	Discover func(context.Context) []peer.AddrInfo
 	// Remember is called with nodes for the next run's Known.
 	Remember func([]peer.AddrInfo)
 	// Purges are those of an earlier run. SavePurges is called with the next run's.
 	Purges     []wire.Purge
 	SavePurges func([]*wire.Purges)
-	// Purged is called when the node hears of a new purge. It must not block.
-	Purged func()
+	// Purged is given the purges that are new to the node. It must not block.
+	Purged func([]wire.Purge)
 
 	// Table, for an emulator, goes into the routing table undialled, and takes the
 	// place of kad-dht's periodic refresh.
@@ -97,6 +99,6 @@ func (c *Config) setDefaults() {
 		c.SavePurges = func([]*wire.Purges) {}
 	}
 	if c.Purged == nil {
-		c.Purged = func() {}
+		c.Purged = func([]wire.Purge) {}
 	}
 }

@@ -90,6 +90,9 @@ func (n *Node) Join() {
 	}
 }
 
+// Started is closed once the node has looked for the swarm, and has heard of the purges that it missed.
+func (n *Node) Started() <-chan struct{} { return n.announcer.started }
+
 // Meet joins through a node that was found on the local network.
 func (n *Node) Meet(info peer.AddrInfo) {
 	n.tasks.Go(func(ctx context.Context) { n.joiner.Meet(ctx, info) })

@@ -2,6 +2,7 @@ package node
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/ed25519"
 	"fmt"
@@ -27,6 +28,7 @@ import (
 	"github.com/crowdcache/crowdcache/internal/core/wire"
 	"github.com/crowdcache/crowdcache/internal/gateway/nethttp"
 	"github.com/crowdcache/crowdcache/internal/swarm/p2p"
+	"github.com/crowdcache/crowdcache/internal/swarm/refusal"
 	"github.com/crowdcache/crowdcache/internal/swarm/walk"
 	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
 )
@@ -41,6 +43,8 @@ type mesh struct {
 	origin *swarmtest.Origin
 	body   []byte
 	nodes  []*Node
+	// listen, if set, is where the next nodes listen.
+	listen string
 	// wrap, if set, goes round the next nodes' hosts.
 	wrap func(host.Host) host.Host
 }
@@ -72,7 +76,7 @@ func meshAround(t *testing.T, size int, route string, body []byte, origin http.H
 func (m *mesh) add(key ed25519.PrivateKey, options ...func(*Config)) *Node {
 	identity, _ := swarmtest.Key()
 	var h host.Host
-	h, err := p2p.NewHost(identity, []string{swarmtest.Loopback}, nil)
+	h, err := p2p.NewHost(p2p.Config{Identity: identity, Listen: []string{cmp.Or(m.listen, swarmtest.Loopback)}, Refusals: refusal.NewCounter(slog.Default())})
 	swarmtest.Must(m.t, err)
 	if m.wrap != nil {
 		h = m.wrap(h)

@@ -69,11 +69,15 @@ func (c *conn) run(ctx context.Context, v verb, query string, args []driver.Name
 
 var errTables = errors.New("sqlcache: over 1,024 tables are named; name none, which stands for all")
 
+func keyOf(request []byte) digest.Key {
+	return digest.Query{Method: strings.ToUpper(faceName), Body: request}.Key("")
+}
+
 func (c *conn) read(ctx context.Context, cmd *command) (*reply, error) {
 	request := codec.Append(nil, cmd)
 	result, err := c.cluster.Read(ctx, coherent.Query{
 		Face:    faceName,
-		Key:     digest.Query{Method: strings.ToUpper(faceName), Body: request}.Key(""),
+		Key:     keyOf(request),
 		Tables:  cmd.Tables,
 		Request: request,
 	})

@@ -101,14 +101,6 @@ func (e *databaseError) Fields() []codec.Field {
 func (e *databaseError) Error() string    { return e.Text }
 func (e *databaseError) SQLState() string { return e.State }
 
-func stateOf(err error) string {
-	var coded interface{ SQLState() string }
-	if errors.As(err, &coded) {
-		return coded.SQLState()
-	}
-	return ""
-}
-
 // An intOrError is one value: a number, or the text of the driver's error.
 type intOrError struct{ value []byte }
 

@@ -6,7 +6,6 @@ import (
 	"database/sql/driver"
 	"errors"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/crowdcache/crowdcache/internal/core/codec"
@@ -20,10 +19,15 @@ type server struct {
 	db      *sql.DB
 }
 
+var errNotARead = errors.New("sqlcache: the home does not take this for a read; run the same release at every node")
+
 func (s *server) Read(ctx context.Context, q coherent.Query) ([]byte, time.Duration, error) {
 	var cmd command
 	if err := codec.Decode(q.Request, &cmd); err != nil {
 		return nil, 0, err
+	}
+	if cmd.writes() || q.Key != keyOf(q.Request) || !slices.Equal(q.Tables, cmd.Tables) {
+		return nil, 0, errNotARead
 	}
 	r, err := execute(ctx, s.db, &cmd)
 	if err != nil {
@@ -52,7 +56,7 @@ func (s *server) Serve(link *coherent.Link) error {
 		return err
 	}
 	r, err := execute(link.Context(), s.db, &cmd)
-	finish(outcomeOf(err, single(cmd.Query)))
+	finish(outcomeOf(err, isAtomic(cmd.Query)))
 	return link.Send(replyOf(r, err))
 }
 
@@ -111,21 +115,6 @@ func (s *server) commit(ctx context.Context, tx *sql.Tx, written []string, all b
 	err = tx.Commit()
 	finish(outcomeOf(err, true))
 	return err
-}
-
-// outcomeOf leaves a write in doubt unless the database itself has answered. It takes that for an
-// abort only if it is a broken constraint or a rollback, by the SQL standard's classes.
-func outcomeOf(err error, atomic bool) coherent.Outcome {
-	var sqlite interface{ Code() int }
-	switch state := stateOf(err); {
-	case err == nil, errors.Is(err, errTooLarge), errors.As(err, &sqlite):
-		return coherent.Committed
-	case state == "", state == "40003", strings.HasPrefix(state, "08"), strings.HasPrefix(state, "57"):
-		return coherent.InDoubt
-	case atomic && (strings.HasPrefix(state, "23") || strings.HasPrefix(state, "40")):
-		return coherent.Aborted
-	}
-	return coherent.Committed
 }
 
 // A runner is a database or a transaction.

@@ -4,12 +4,14 @@ import (
 	"context"
 	"database/sql"
 	"database/sql/driver"
+	"errors"
 	"fmt"
 	"io"
 	"reflect"
 	"testing"
 	"time"
 
+	"github.com/crowdcache/crowdcache/internal/core/codec"
 	"github.com/crowdcache/crowdcache/internal/strong/coherent"
 )
 
@@ -35,6 +37,33 @@ func TestOnlyWhatSurelyWritesNothingIsARead(t *testing.T) {
 	}
 }
 
+// These have the fields of the errors of go-sql-driver/mysql and mattn/go-sqlite3.
+type (
+	mysqlError struct {
+		error
+		SQLState [5]byte
+	}
+	mattnError struct {
+		error
+		ExtendedCode extendedCode
+	}
+	extendedCode int
+)
+
+func TestTheHomeRunsNoWriteAsAReadAndKeepsNoneUnderAnothersKey(t *testing.T) {
+	query := func(text string) coherent.Query {
+		request := codec.Append(nil, &command{Verb: verbQuery, Query: text, Tables: []string{"a"}})
+		return coherent.Query{Key: keyOf(request), Tables: []string{"a"}, Request: request}
+	}
+	write, otherKey, otherTables := query("DELETE FROM a"), query("SELECT 1"), query("SELECT 1")
+	otherKey.Key, otherTables.Tables = write.Key, []string{"b"}
+	for _, q := range []coherent.Query{write, otherKey, otherTables} {
+		if _, _, err := new(server).Read(t.Context(), q); !errors.Is(err, errNotARead) {
+			t.Errorf("got %v", err)
+		}
+	}
+}
+
 func TestAWriteIsInDoubtUnlessTheDatabaseHasAnswered(t *testing.T) {
 	state := func(code string) error { return fmt.Errorf("wrapped: %w", &databaseError{State: code}) }
 	for _, c := range []struct {
@@ -51,6 +80,12 @@ func TestAWriteIsInDoubtUnlessTheDatabaseHasAnswered(t *testing.T) {
 		{state("57P01"), true, coherent.InDoubt},
 		{io.ErrUnexpectedEOF, true, coherent.InDoubt},
 		{context.Canceled, true, coherent.InDoubt},
+		{fmt.Errorf("wrapped: %w", &mysqlError{SQLState: [5]byte([]byte("23000"))}), true, coherent.Aborted},
+		{&mysqlError{SQLState: [5]byte([]byte("08S01"))}, true, coherent.InDoubt},
+		{&mysqlError{}, true, coherent.InDoubt},
+		{mattnError{ExtendedCode: 1555}, isAtomic("INSERT INTO a VALUES (1)"), coherent.Aborted},
+		{mattnError{ExtendedCode: 1555}, isAtomic("INSERT or  fail INTO a VALUES (1), (2)"), coherent.Committed},
+		{mattnError{ExtendedCode: 5}, true, coherent.Committed},
 	} {
 		if got := outcomeOf(c.err, c.atomic); got != c.want {
 			t.Errorf("%+v: got %v", c, got)

@@ -2,7 +2,9 @@ package test
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"io"
 	"log/slog"
 	"math/rand/v2"
 	"net/http"
@@ -40,6 +42,67 @@ func TestStrongRoutesAreLinearizableWithLeasesAndNotWithout(t *testing.T) {
 				t.Errorf("linearizable: %v", got)
 			}
 		})
+	}
+}
+
+// The origin commits each of these writes only after the client has had its error, and the old value has been read again.
+func TestAWriteThatCommitsAfterItHasFailedIsLinearizable(t *testing.T) {
+	t.Parallel()
+	failures := map[string]http.HandlerFunc{
+		"a reset":    func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) },
+		"a time-out": func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() },
+	}
+	for _, status := range []int{202, 408, 500, 501, 502, 503, 504, 599} {
+		failures[strconv.Itoa(status)] = answerWith(status)
+	}
+	var cases sync.WaitGroup
+	defer cases.Wait()
+	for name, fail := range failures {
+		// They mostly wait, so all run at once.
+		cases.Go(func() { t.Run(name, func(t *testing.T) { commitAfterFailing(t, fail) }) })
+	}
+}
+
+func commitAfterFailing(t *testing.T, fail http.HandlerFunc) {
+	origin, received := new(pages), make(chan string, 1)
+	s, home := strongSwarm(t, 60_000, term(time.Second), func(w http.ResponseWriter, r *http.Request) {
+		if r.Method != "PUT" {
+			origin.ServeHTTP(w, r)
+			return
+		}
+		value, _ := io.ReadAll(r.Body)
+		received <- string(value)
+		fail(w, r)
+	})
+	edge, h := s.joinEdge(term(time.Second)), new(history.History)
+	edge.settle("/a/1")
+	readAt := func(transports ...http.RoundTripper) {
+		for _, via := range transports {
+			h.Read(0, func() (int, error) { return strconv.Atoi(string(send(t, via, "GET", s.origin.URL+"/a/1", "").body)) })
+		}
+	}
+
+	var value string
+	h.Write(0, func(written int) error {
+		ctx, giveUp := context.WithCancel(t.Context())
+		defer giveUp()
+		req, _ := http.NewRequestWithContext(ctx, "PUT", s.origin.URL+"/a/1", strings.NewReader(strconv.Itoa(written)))
+		var client sync.WaitGroup
+		client.Go(func() {
+			if resp, err := edge.Transport().RoundTrip(req); err == nil {
+				resp.Body.Close()
+			}
+		})
+		value = <-received
+		defer time.AfterFunc(500*time.Millisecond, giveUp).Stop()
+		client.Wait()
+		return errors.New("its client does not know")
+	})
+	readAt(edge.Transport(), home.Transport())
+	origin.Store("/a/1", value)
+	readAt(direct(), edge.Transport(), home.Transport())
+	if reads, _, _ := h.Counts(); reads != 5 || !h.Linearizable() {
+		t.Errorf("%d reads, of which one was stale", reads)
 	}
 }
 

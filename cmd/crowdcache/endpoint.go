@@ -17,9 +17,6 @@ import (
 	"github.com/crowdcache/crowdcache/internal/gateway/gather"
 )
 
-// shutdownGrace is how long responses in progress get to finish.
-const shutdownGrace = 5 * time.Second
-
 // An endpoint is the HTTP server of one flag.
 type endpoint struct {
 	flag     string
@@ -74,12 +71,8 @@ func (e *endpoint) hostAndPort() (host, port string) {
 	return host, port
 }
 
-// listenUDP opens the UDP port with the endpoint's number.
-func (e *endpoint) listenUDP(ctx context.Context) (net.PacketConn, error) {
-	return new(net.ListenConfig).ListenPacket(ctx, "udp", net.JoinHostPort(e.hostAndPort()))
-}
-
-func (e *endpoint) serve(ctx context.Context, log *slog.Logger) error {
+// serve returns once ctx is done, and the responses in progress have ended or had their grace.
+func (e *endpoint) serve(ctx context.Context, grace time.Duration, log *slog.Logger) error {
 	scheme, listener := "http://", e.listener
 	if e.tls != nil {
 		scheme, listener = "https://", tls.NewListener(listener, e.tls)
@@ -103,9 +96,9 @@ func (e *endpoint) serve(ctx context.Context, log *slog.Logger) error {
 	})
 	<-ctx.Done()
 
-	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownGrace)
+	limited, cancel := context.WithTimeout(context.WithoutCancel(ctx), grace)
 	defer cancel()
-	if server.Shutdown(grace) != nil {
+	if server.Shutdown(limited) != nil {
 		group.Go(server.Close)
 	}
 	return group.Wait()

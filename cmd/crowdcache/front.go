@@ -30,8 +30,13 @@ type frontCmd struct {
 	Data      string   `env:"CROWDCACHE_FRONT_DATA" default:"crowdcache-front" placeholder:"DIR" help:"The folder for the key, the site file and the copies (default crowdcache-front). It is made on the first run."`
 	Gateway   hostPort `env:"CROWDCACHE_FRONT_GATEWAY" placeholder:"HOST:PORT" help:"Where to serve the site. The default is the URL's port."`
 	Admin     hostPort `env:"CROWDCACHE_FRONT_ADMIN" placeholder:"HOST:PORT" help:"Where to serve the dashboard (default 127.0.0.1:4090)."`
-	Listen    []string `env:"CROWDCACHE_FRONT_LISTEN" default:"/ip4/127.0.0.1/tcp/0" placeholder:"MULTIADDR" help:"Where other nodes, and \"purge\", reach this one. The default is a free port on loopback."`
+	Listen    []string `env:"CROWDCACHE_FRONT_LISTEN" placeholder:"MULTIADDR" help:"Where other nodes, and \"purge\", reach this one. The default is a free port: on loopback, unless the node is one of several."`
 	StoreSize size     `env:"CROWDCACHE_FRONT_STORE_SIZE" default:"2GiB" placeholder:"SIZE" help:"The most that copies may take on disk (default 2GiB)."`
+	Site      string   `group:"One of several nodes" env:"CROWDCACHE_FRONT_SITE" placeholder:"FILE" help:"The site file that all the nodes have, in place of the one in --data."`
+	Key       string   `group:"One of several nodes" env:"CROWDCACHE_FRONT_KEY" placeholder:"FILE" help:"The site key, likewise."`
+	Bootstrap []string `group:"One of several nodes" env:"CROWDCACHE_FRONT_BOOTSTRAP" placeholder:"MULTIADDR" help:"Another node to join through. Repeatable."`
+	SwarmKey  string   `group:"One of several nodes" env:"CROWDCACHE_FRONT_SWARM_KEY" placeholder:"FILE" help:"The key of a closed swarm, from \"keygen --swarm\"."`
+	setFlags
 	frontFlags
 	tlsFlags
 	logFlags
@@ -45,16 +50,27 @@ func (f *frontCmd) AfterApply() error {
 	if err != nil {
 		return err
 	}
-	if f.Data == "" {
+	switch {
+	case f.Data == "":
 		return errors.New("--data is empty; name a folder")
+	case (f.Site == "") != (f.Key == ""):
+		return errors.New("--site and --key go together; give both files from the folder that the first node has made")
+	case len(f.Discover) > 0 && f.Key == "":
+		return errors.New("with --discover each node would make a key of its own; give all the same --site and --key")
 	}
 	f.peer = peerCmd{
-		swarmFlags:  swarmFlags{Site: filepath.Join(f.Data, "crowdcache.json"), logFlags: f.logFlags},
+		swarmFlags: swarmFlags{
+			Site:      cmp.Or(f.Site, filepath.Join(f.Data, "crowdcache.json")),
+			Bootstrap: f.Bootstrap,
+			SwarmKey:  f.SwarmKey,
+			logFlags:  f.logFlags,
+		},
+		setFlags:    f.setFlags,
 		tlsFlags:    f.tlsFlags,
 		frontFlags:  f.frontFlags,
 		Data:        filepath.Join(f.Data, "node"),
-		Key:         filepath.Join(f.Data, "site.key"),
-		Listen:      f.Listen,
+		Key:         cmp.Or(f.Key, filepath.Join(f.Data, "site.key")),
+		Listen:      f.listen(),
 		Gateway:     cmp.Or(f.Gateway, usualGateway(public)),
 		Origin:      f.URL,
 		Upstream:    f.Upstream,
@@ -70,6 +86,14 @@ func (f *frontCmd) AfterApply() error {
 		}
 	}
 	return f.peer.AfterApply()
+}
+
+// listen keeps a node that is alone off the network.
+func (f *frontCmd) listen() []string {
+	if len(f.Listen)+len(f.Discover)+len(f.Bootstrap)+len(f.Announce) == 0 {
+		return []string{"/ip4/127.0.0.1/tcp/0"}
+	}
+	return f.Listen
 }
 
 // usualGateway keeps a site that is for this machine off the network.
@@ -119,6 +143,10 @@ func (f *frontCmd) prepare(log *slog.Logger) error {
 	if err := os.MkdirAll(f.Data, 0o700); err != nil {
 		return fmt.Errorf("--data: %w; name a folder that this user can write", err)
 	}
+	origin, _ := digest.CanonicalURL(f.URL, nil) // It has been checked.
+	if f.Site != "" {
+		return checkSiteFile(f.Site, origin)
+	}
 	if isMissing(f.peer.Key) {
 		if !isMissing(f.peer.Site) {
 			return fmt.Errorf("%s is missing; restore it, or remove %s too, and both will be made anew", f.peer.Key, f.peer.Site)
@@ -133,7 +161,6 @@ func (f *frontCmd) prepare(log *slog.Logger) error {
 		log.Info("made the site's key; keep it secret", "file", f.peer.Key)
 	}
 
-	origin, _ := digest.CanonicalURL(f.URL, nil) // It has been checked.
 	if !isMissing(f.peer.Site) {
 		return checkSiteFile(f.peer.Site, origin)
 	}

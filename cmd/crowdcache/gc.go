@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/crowdcache/crowdcache/internal/core/task"
+	"github.com/crowdcache/crowdcache/internal/swarm/machine"
 )
 
 const (
@@ -37,6 +38,16 @@ func paceCollector(ctx context.Context) {
 			return
 		}
 	}
+}
+
+// limitMemory has the collector work harder as the peer nears what it may use, and returns what undoes that.
+// The runtime does not look at a container's limit.
+func limitMemory() (restore func()) {
+	if os.Getenv("GOMEMLIMIT") != "" {
+		return func() {}
+	}
+	before := debug.SetMemoryLimit(machine.Memory() / 4 * 3)
+	return func() { debug.SetMemoryLimit(before) }
 }
 
 // gcPercent allows minGarbage, or for a large heap nearly the usual 100%. It moves in steps, as each change stops the world.

@@ -15,7 +15,9 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/crowdcache/crowdcache"
+	adminpages "github.com/crowdcache/crowdcache/internal/admin"
 	"github.com/crowdcache/crowdcache/internal/core/task"
+	"github.com/crowdcache/crowdcache/internal/gateway/front"
 	"github.com/crowdcache/crowdcache/internal/swarm/p2p"
 	"github.com/crowdcache/crowdcache/internal/swarm/web"
 )
@@ -26,14 +28,16 @@ type peerCmd struct {
 	tlsFlags
 	frontFlags
 	proxyFlags
+	setFlags
 	Data        string   `required:"" placeholder:"DIR" help:"The folder for the peer's copies, identity and known nodes. It is made if missing."`
 	Listen      []string `placeholder:"MULTIADDR" help:"Where other peers reach this one, such as /ip4/0.0.0.0/tcp/4001 or /ip4/0.0.0.0/udp/4001/quic-v1. Repeatable. The default is a free port of each kind."`
 	MDNS        bool     `name:"mdns" help:"Also find the site's peers on the local network, by multicast."`
 	Key         string   `placeholder:"FILE" help:"A site key, which makes this peer a witness: it fetches for others and signs the result."`
+	EdgeKey     string   `placeholder:"FILE" help:"One of the site file's \"edgeKeys\" or \"readKeys\", which makes this peer an edge for strong reads. It signs nothing."`
 	WitnessRate int      `default:"400" placeholder:"N" help:"The most fetches for other peers from one origin each second (default 400)."`
 	Gateway     hostPort `placeholder:"HOST:PORT" help:"Serve --origin here, as a reverse proxy through the swarm."`
 	Origin      string   `placeholder:"URL" help:"The origin behind --gateway, spelt as the site file's routes spell it."`
-	Admin       hostPort `placeholder:"HOST:PORT" help:"Serve a dashboard, /status, /metrics and /healthz here. With no host, on loopback only."`
+	Admin       hostPort `placeholder:"HOST:PORT" help:"Serve a dashboard, /status, /metrics, /healthz and /readyz here. With no host, on loopback only."`
 	Region      string   `placeholder:"NAME" help:"Where this node is. It then gives its demand at /demand.csv on --admin, for \"plan\"."`
 	StoreSize   size     `default:"2GiB" placeholder:"SIZE" help:"The most that copies may take on disk (default 2GiB). A body over half of it is kept only if it comes in slices."`
 	UploadLimit size     `default:"128MiB" placeholder:"SIZE" help:"The most sent to other peers each second (default 128MiB)."`
@@ -64,6 +68,8 @@ func (p *peerCmd) AfterApply() (err error) {
 		return errors.New("--gateway needs --origin; add the URL that it stands in for, such as --origin https://example.com")
 	case p.Gateway == "" && p.Origin != "":
 		return errors.New("--origin needs --gateway; add where to serve it, such as --gateway 127.0.0.1:8080")
+	case p.STUN != "" && p.Web == "" && !p.Inject:
+		return errors.New("--stun is for browsers; add --web or --inject")
 	case p.Origin != "":
 		p.origin, err = parseURL(p.Origin)
 		if err != nil {
@@ -81,13 +87,14 @@ func (p *peerCmd) AfterApply() (err error) {
 			return fmt.Errorf("--%s needs --web or --upstream; add where to serve browsers, such as --web :443", flag)
 		}
 	}
-	return errors.Join(p.validate(), p.validateWeb(), p.validateTLS(), p.validateFront(), p.validateProxy())
+	return errors.Join(p.validate(), p.validateWeb(), p.validateTLS(), p.validateFront(), p.validateProxy(), p.validateSet())
 }
 
 func (p *peerCmd) Run(ctx context.Context, c console) (err error) {
 	background := task.NewGroup()
 	defer background.Close()
 	background.Go(paceCollector)
+	defer limitMemory()()
 
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
@@ -149,21 +156,31 @@ func (p *peerCmd) Run(ctx context.Context, c console) (err error) {
 	}
 	switch {
 	case p.Upstream != "":
-		p.standInFront(peer, gateway, redirect, certs)
+		p.standInFront(peer, gateway, redirect, certs, adminpages.RefusalsOf(admin.handler))
 	case p.origin != nil:
-		gateway.handler = peer.Handler(p.origin)
+		gateway.handler = p.proxies().Distrust(peer.Handler(p.origin))
 	}
-	servers, ctx := errgroup.WithContext(ctx)
+
+	// The servers outlast the signal to stop, for as long as the peer drains.
+	serving, stopServing := context.WithCancel(context.WithoutCancel(ctx))
+	defer stopServing()
+	servers, serving := errgroup.WithContext(serving)
 	for _, e := range endpoints {
-		servers.Go(func() error { return e.serve(ctx, cfg.Log) })
+		servers.Go(func() error { return e.serve(serving, p.Grace, cfg.Log) })
 	}
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	context.AfterFunc(serving, stop)
+
 	var checks sync.WaitGroup
 	defer checks.Wait()
+	checks.Go(func() { checkSTUN(ctx, cfg.Web, cfg.Log) })
 	if p.Upstream != "" {
 		checks.Go(func() { p.checkFront(ctx, certs, cfg.Log) })
 	}
 	reload(ctx, hangups, p.Site, peer, access, cfg.Log)
-	cfg.Log.Info("stopping")
+	p.drain(serving, peer, cfg.Log)
+	stopServing()
 	return servers.Wait()
 }
 
@@ -179,6 +196,13 @@ func (p *peerCmd) peerConfig(c console) (crowdcache.Config, error) {
 	cfg.StoreSize = int64(p.StoreSize)
 	cfg.UploadLimit = int64(p.UploadLimit)
 	cfg.Region = p.Region
+	p.configure(&cfg)
+	if p.EdgeKey != "" {
+		cfg.EdgeKey, err = crowdcache.LoadKey(p.EdgeKey)
+		if err != nil {
+			return cfg, fmt.Errorf("--edge-key: %w", err)
+		}
+	}
 	if p.Key != "" {
 		cfg.Key, err = crowdcache.LoadKey(p.Key)
 		if err != nil {
@@ -200,7 +224,9 @@ func (p *peerCmd) openBrowsers(ctx context.Context, webPort, gateway *endpoint, 
 		log.Warn(web.NoShim)
 	}
 	if p.Web == "" {
-		return openWebAtGateway(ctx, gateway, p.Origin, log), nil
+		stun, err := p.listenSTUN(ctx, gateway, log)
+		return &crowdcache.Web{URL: strings.TrimSuffix(p.Origin, "/") + front.EndpointPath, STUN: stun}, err
 	}
-	return p.openWeb(ctx, webPort, p.tlsFlags, log)
+	stun, err := p.listenSTUN(ctx, webPort, log)
+	return &crowdcache.Web{URL: p.webURL(webPort, p.tlsFlags, log), STUN: stun}, err
 }

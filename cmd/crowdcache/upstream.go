@@ -18,6 +18,7 @@ import (
 	"github.com/crowdcache/crowdcache/internal/gateway/connlimit"
 	"github.com/crowdcache/crowdcache/internal/gateway/forwarded"
 	"github.com/crowdcache/crowdcache/internal/gateway/nethttp"
+	"github.com/crowdcache/crowdcache/internal/swarm/refusal"
 )
 
 const (
@@ -49,7 +50,7 @@ func (p *peerCmd) validateFront() error {
 	if p.Upstream == "" {
 		for flag, given := range map[string]bool{
 			"inject": p.Inject, "surge": p.Surge != "", "redirect": p.Redirect != "", "access-log": p.AccessLog != "",
-			"trusted-proxy": p.TrustedProxy != nil && p.Web == "",
+			"trusted-proxy": p.TrustedProxy != nil && p.Web == "" && p.Gateway == "",
 		} {
 			if given {
 				return fmt.Errorf("--%s needs --upstream; add where the site really is, such as --upstream http://127.0.0.1:8000", flag)
@@ -102,14 +103,19 @@ func (p *peerCmd) frontConfig(access *accessLog) *crowdcache.Front {
 }
 
 // standInFront prepares the two endpoints at which visitors reach the site.
-func (p *peerCmd) standInFront(peer *crowdcache.Peer, gateway, redirect *endpoint, certs certificates) {
+func (p *peerCmd) standInFront(peer *crowdcache.Peer, gateway, redirect *endpoint, certs certificates, refusals *refusal.Counter) {
 	gateway.handler = peer.FrontHandler()
 	gateway.tls = certs.config
 	redirect.handler = http.HandlerFunc(p.redirectToSite)
 	if certs.acme != nil && redirect.listener != nil {
 		redirect.handler = certs.acme.HTTPHandler(redirect.handler)
 	}
-	limits := connlimit.Limits{Total: p.MaxConnections, PerClient: connectionsPerClient, Proxies: append(p.proxies(), connlimit.Loopback()...)}
+	limits := connlimit.Limits{
+		Total:     p.MaxConnections,
+		PerClient: connectionsPerClient,
+		Proxies:   append(p.proxies(), connlimit.Loopback()...),
+		Refused:   func(client netip.Prefix) { refusals.Add(refusal.ConnectionAddress, "address", client) },
+	}
 	for _, e := range []*endpoint{gateway, redirect} {
 		if tcp, bound := e.listener.(*net.TCPListener); bound {
 			e.listener = connlimit.Listener(tcp, limits)

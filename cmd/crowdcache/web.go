@@ -1,19 +1,14 @@
 package main
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"log/slog"
 	"net"
-	"strings"
-
-	"github.com/crowdcache/crowdcache"
-	"github.com/crowdcache/crowdcache/internal/gateway/front"
 )
 
 type webFlags struct {
-	Web    hostPort `group:"For browsers" placeholder:"HOST:PORT" help:"Serve the shim's files and browsers' WebSockets here, and STUN on the same UDP port."`
+	Web    hostPort `group:"For browsers" placeholder:"HOST:PORT" help:"Serve the shim's files and browsers' WebSockets here, and by default STUN on the same UDP port."`
 	WebURL string   `group:"For browsers" name:"web-url" placeholder:"URL" help:"Where browsers reach --web, for other nodes to tell them. The default follows --acme, or a specific host in --web."`
 }
 
@@ -27,13 +22,8 @@ func (w *webFlags) validateWeb() error {
 	return nil
 }
 
-// openWeb prepares what goes with the TCP listener of --web.
-func (w *webFlags) openWeb(ctx context.Context, e *endpoint, secure tlsFlags, log *slog.Logger) (*crowdcache.Web, error) {
-	stun, err := e.listenUDP(ctx)
-	if err != nil {
-		return nil, fmt.Errorf("--web: STUN: %w; choose a port that is free for UDP too", err)
-	}
-
+// webURL returns where browsers reach the TCP listener of --web, if that is known.
+func (w *webFlags) webURL(e *endpoint, secure tlsFlags, log *slog.Logger) string {
 	host, port := e.hostAndPort()
 	url := w.WebURL
 	switch specific := host != "" && !net.ParseIP(host).IsUnspecified(); {
@@ -47,15 +37,5 @@ func (w *webFlags) openWeb(ctx context.Context, e *endpoint, secure tlsFlags, lo
 	default:
 		log.Warn(`browsers will find this node only if the site file lists it in "nodes"; give --web-url for other nodes to tell them`)
 	}
-	return &crowdcache.Web{URL: url, STUN: stun}, nil
-}
-
-// openWebAtGateway is openWeb for a node that takes browsers on its gateway's port. The site must be served
-// whatever else has that UDP port.
-func openWebAtGateway(ctx context.Context, gateway *endpoint, site string, log *slog.Logger) *crowdcache.Web {
-	stun, err := gateway.listenUDP(ctx)
-	if err != nil {
-		log.Warn("there is no STUN, so few visitors behind NATs will reach each other; free the gateway's UDP port", "error", err)
-	}
-	return &crowdcache.Web{URL: strings.TrimSuffix(site, "/") + front.EndpointPath, STUN: stun}
+	return url
 }

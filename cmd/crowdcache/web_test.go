@@ -37,19 +37,17 @@ func TestWebOverTLS(t *testing.T) {
 	e := &endpoint{addr: flags.Web, tls: certs.config, handler: swarmtest.Static([]byte("secure"))}
 	_, err = bind(t.Context(), log, e)
 	swarmtest.Must(t, err)
-	web, err := flags.openWeb(t.Context(), e, secure, log)
-	swarmtest.Must(t, err)
-	defer web.STUN.Close()
+	url := flags.webURL(e, secure, log)
 	served := make(chan error, 1)
-	go func() { served <- e.serve(t.Context(), log) }()
+	go func() { served <- e.serve(t.Context(), time.Second, log) }()
 	t.Cleanup(func() { swarmtest.Must(t, <-served) })
 
-	resp, err := client.Get(web.URL)
+	resp, err := client.Get(url)
 	swarmtest.Must(t, err)
 	defer client.CloseIdleConnections()
 	defer resp.Body.Close()
-	if body, _ := io.ReadAll(resp.Body); string(body) != "secure" || !strings.HasPrefix(web.URL, "https://127.0.0.1:") {
-		t.Errorf("%s gave %q", web.URL, body)
+	if body, _ := io.ReadAll(resp.Body); string(body) != "secure" || !strings.HasPrefix(url, "https://127.0.0.1:") {
+		t.Errorf("%s gave %q", url, body)
 	}
 }
 

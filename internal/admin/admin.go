@@ -14,6 +14,9 @@ import (
 
 	"github.com/crowdcache/crowdcache/internal/gateway/front"
 	"github.com/crowdcache/crowdcache/internal/swarm/browsers"
+	"github.com/crowdcache/crowdcache/internal/swarm/health"
+	"github.com/crowdcache/crowdcache/internal/swarm/refusal"
+	"github.com/crowdcache/crowdcache/internal/swarm/web"
 )
 
 // Config says where the pages find what they show.
@@ -22,8 +25,12 @@ type Config struct {
 	Host    host.Host
 	Node    Node
 	// Front is nil unless the node stands in front of a site.
-	Front *front.Front
-	Log   *slog.Logger
+	Front    *front.Front
+	Log      *slog.Logger
+	Health   *health.State
+	Refusals *refusal.Counter
+	// Addrs returns the node's multiaddrs.
+	Addrs func() []string
 	// Status returns what /status shows in JSON.
 	Status func() any
 	// Gauges returns the figures for /metrics and the dashboard.
@@ -47,21 +54,31 @@ type Gauges struct {
 	StoreBytes, UploadedBytes         int64
 	Neighbours, Group                 int
 	Edges, SynchronousEdges           int
+	Excluded                          bool
 }
 
-type server struct{ Config }
+type server struct {
+	Config
+	http.Handler
+}
+
+// RefusalsOf returns the counter that one of [Handler]'s shows. That is how the command counts what
+// its listeners refuse, without a word of it in the public API.
+func RefusalsOf(handler http.Handler) *refusal.Counter { return handler.(*server).Refusals }
 
 // Handler serves the admin pages.
 func Handler(cfg Config) http.Handler {
-	s := &server{cfg}
 	mux := http.NewServeMux()
+	s := &server{Config: cfg, Handler: mux}
 	mux.HandleFunc("GET /{$}", s.serveDashboard)
 	mux.HandleFunc("GET /status", s.serveStatus)
 	mux.Handle("GET /metrics", promhttp.HandlerFor(s.newRegistry(), promhttp.HandlerOpts{}))
 	mux.Handle("GET /demand.csv", s.Metrics.demand)
 	mux.Handle("POST /surge", http.NewCrossOriginProtection().Handler(http.HandlerFunc(s.serveSurge)))
 	mux.HandleFunc("GET /healthz", serveHealth)
-	return mux
+	mux.Handle("GET /readyz", cfg.Health)
+	mux.Handle("GET /addrs", web.ServeAddrs(cfg.Addrs))
+	return s
 }
 
 func (s *server) serveStatus(w http.ResponseWriter, _ *http.Request) {

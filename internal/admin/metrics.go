@@ -11,6 +11,7 @@ import (
 	"github.com/crowdcache/crowdcache/internal/core/policy"
 	"github.com/crowdcache/crowdcache/internal/core/site"
 	"github.com/crowdcache/crowdcache/internal/core/wire"
+	"github.com/crowdcache/crowdcache/internal/swarm/refusal"
 )
 
 // Metrics counts a peer's requests for Prometheus, the dashboard and the demand file. It is safe for
@@ -99,6 +100,19 @@ func (s *server) newRegistry() *prometheus.Registry {
 		func(g Gauges) int64 { return int64(g.Edges) })
 	gauge("crowdcache_synchronous_edges", "Edges that a write waits for.",
 		func(g Gauges) int64 { return int64(g.SynchronousEdges) })
+	gauge("crowdcache_edge_excluded", "1 if this edge is out of touch with the home.",
+		func(g Gauges) int64 { return oneIf(g.Excluded) })
+	gauge("crowdcache_ready", "1 if the node has started, and is not stopping.",
+		func(Gauges) int64 { return oneIf(s.Health.IsReady()) })
+
+	for _, kind := range refusal.Kinds() {
+		opts := prometheus.CounterOpts{
+			Name:        "crowdcache_refused_total",
+			Help:        "Peers, browsers and requests refused at a limit.",
+			ConstLabels: prometheus.Labels{"kind": string(kind)},
+		}
+		registry.MustRegister(prometheus.NewCounterFunc(opts, func() float64 { return float64(s.Refusals.Count(kind)) }))
+	}
 
 	counter := func(name, help string, value func() int64) {
 		opts := prometheus.CounterOpts{Name: name, Help: help}
@@ -116,4 +130,11 @@ func (s *server) newRegistry() *prometheus.Registry {
 		registry.MustRegister(frontMetrics(s.Front)...)
 	}
 	return registry
+}
+
+func oneIf(condition bool) int64 {
+	if condition {
+		return 1
+	}
+	return 0
 }

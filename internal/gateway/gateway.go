@@ -22,6 +22,8 @@ type Config struct {
 	Log     *slog.Logger
 	// Router is optional. Without one, the engine gets every request.
 	Router Router
+	// Purger is optional. Without one, a write invalidates at this peer alone.
+	Purger *Purger
 }
 
 // Metrics is told of each request, and of the bytes that the engine does not count itself.
@@ -67,11 +69,12 @@ type Gateway struct {
 	metrics Metrics
 	log     *slog.Logger
 	router  Router
+	purger  *Purger
 }
 
 // New returns a gateway. It has nothing to close.
 func New(cfg Config) *Gateway {
-	return &Gateway{engine: cfg.Engine, origins: cfg.Origins, metrics: cfg.Metrics, log: cfg.Log, router: cfg.Router}
+	return &Gateway{engine: cfg.Engine, origins: cfg.Origins, metrics: cfg.Metrics, log: cfg.Log, router: cfg.Router, purger: cfg.Purger}
 }
 
 func (g *Gateway) backendFor(req *policy.Request) Backend {

@@ -15,19 +15,28 @@ import (
 func (g *Gateway) updateCopies(ctx context.Context, req *policy.Request, reason policy.Reason, resp *http.Response) {
 	switch {
 	case resp.StatusCode < 400 && policy.Changes(g.engine.Site(), req):
-		g.invalidate(ctx, req.URL, resp.Header)
+		g.invalidate(changedBy(ctx, req.URL, resp.Header))
 	case reason == policy.Reload && req.Body == nil:
 		g.engine.Compare(req, resp.StatusCode, nethttp.Lower(resp.Header))
 	}
 }
 
-// invalidate drops the copies of a request's URL, and of those on the same origin that
-// its response points to (RFC 9111, section 4.4).
-func (g *Gateway) invalidate(ctx context.Context, target string, response http.Header) {
-	g.engine.Invalidate(target)
+// invalidate drops the copies of what a write has changed.
+func (g *Gateway) invalidate(urls []string) {
+	if g.purger != nil {
+		g.spread(urls)
+	}
+	for _, url := range urls {
+		g.engine.Invalidate(url)
+	}
+}
+
+// changedBy returns a write's URL, and those on the same origin that its response points to (RFC 9111, section 4.4).
+func changedBy(ctx context.Context, target string, response http.Header) []string {
+	urls := []string{target}
 	base, err := url.Parse(target)
 	if err != nil {
-		return
+		return urls
 	}
 	for _, reference := range slices.Concat(response["Location"], response["Content-Location"]) {
 		u, err := base.Parse(reference)
@@ -37,10 +46,11 @@ func (g *Gateway) invalidate(ctx context.Context, target string, response http.H
 		if !nethttp.SameOrigin(u, base) {
 			u = resolveAlias(ctx, u)
 		}
-		if nethttp.SameOrigin(u, base) {
-			g.engine.Invalidate(absolute(u))
+		if nethttp.SameOrigin(u, base) && absolute(u) != target {
+			urls = append(urls, absolute(u))
 		}
 	}
+	return urls
 }
 
 // An alias is the host by which a client knows the proxy. The origin may use it in its responses.

@@ -15,6 +15,7 @@ import (
 	"github.com/crowdcache/crowdcache/internal/core/lru"
 	"github.com/crowdcache/crowdcache/internal/core/policy"
 	"github.com/crowdcache/crowdcache/internal/gateway/encode"
+	"github.com/crowdcache/crowdcache/internal/gateway/forwarded"
 	"github.com/crowdcache/crowdcache/internal/gateway/nethttp"
 )
 
@@ -129,7 +130,7 @@ func mayBeUpdated(h http.Header) bool {
 
 // keepForwarded restores what ReverseProxy has taken out, so that the origin gets the request as it came.
 func keepForwarded(r *httputil.ProxyRequest) {
-	for _, name := range []string{"Forwarded", "X-Forwarded-For", "X-Forwarded-Host", "X-Forwarded-Proto"} {
+	for _, name := range forwarded.Fields() {
 		if values := r.In.Header[name]; values != nil {
 			r.Out.Header[name] = values
 		}

@@ -12,8 +12,8 @@ import (
 	"github.com/crowdcache/crowdcache/internal/core/site"
 )
 
-// credentials issues and checks the proof that a peer may be an edge. A credential is one of the site's
-// public keys, and then its signature over the peer's claim.
+// credentials issues and checks the proof that a peer may be an edge. A credential is a public
+// key from the site file, and then its signature over the peer's claim.
 type credentials struct {
 	siteName string
 	site     func() *site.Site
@@ -25,7 +25,7 @@ func newCredentials(siteName string, site func() *site.Site) *credentials {
 	return &credentials{siteName: siteName, site: site, verified: lru.New[peer.ID, []byte](1024)}
 }
 
-// claim is what a site key signs to make a peer an edge.
+// claim is what a key signs to make a peer an edge.
 func (c *credentials) claim(id peer.ID) []byte {
 	return []byte("crowdcache edge\x00" + id.String() + "\x00" + c.siteName)
 }
@@ -41,7 +41,7 @@ func (c *credentials) verify(id peer.ID, credential []byte) bool {
 		return false
 	}
 	key, signature := credential[:ed25519.PublicKeySize], credential[ed25519.PublicKeySize:]
-	if !c.site().HasKey(key) {
+	if !c.site().AdmitsEdge(key) {
 		return false
 	}
 	if known, _ := c.verified.Get(id); bytes.Equal(known, credential) {
@@ -52,4 +52,8 @@ func (c *credentials) verify(id peer.ID, credential []byte) bool {
 	}
 	c.verified.Put(id, credential, time.Hour)
 	return true
+}
+
+func (c *credentials) isReadOnly(credential []byte) bool {
+	return len(credential) >= ed25519.PublicKeySize && c.site().OnlyReads(credential[:ed25519.PublicKeySize])
 }

@@ -7,16 +7,20 @@ package strong
 
 import (
 	"crypto/ed25519"
+	"fmt"
 	"log/slog"
 	"net/http"
+	"slices"
 	"sync"
 	"sync/atomic"
 
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/internal/core/policy"
 	"github.com/crowdcache/crowdcache/internal/core/site"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
 	"github.com/crowdcache/crowdcache/internal/gateway"
 	"github.com/crowdcache/crowdcache/internal/gateway/nethttp"
 	"github.com/crowdcache/crowdcache/internal/strong/coherent"
@@ -47,6 +51,7 @@ type Config struct {
 // A Member is one peer's part in strong reads. It is safe for concurrent use.
 type Member struct {
 	host      host.Host
+	site      func() *site.Site
 	canBeEdge bool
 	cluster   *coherent.Cluster
 	routes    *stronghttp.Routes
@@ -56,12 +61,14 @@ type Member struct {
 
 	mu     sync.Mutex
 	closed bool
+	// layout is the home and the strong routes of the last site file. It is nil before the first.
+	layout []string
 }
 
 // New returns a member that is neither the home nor an edge until [Member.Configure].
 func New(cfg Config) *Member {
 	credentials := newCredentials(cfg.SiteName, cfg.Site)
-	clusterCfg := coherent.Config{Host: cfg.Host, Log: cfg.Log, Admits: credentials.verify}
+	clusterCfg := coherent.Config{Host: cfg.Host, Log: cfg.Log, Admits: credentials.verify, ReadOnly: credentials.isReadOnly}
 	if cfg.Key != nil {
 		clusterCfg.Credential = credentials.issue(cfg.Key, cfg.Host.ID())
 	}
@@ -73,11 +80,12 @@ func New(cfg Config) *Member {
 		Verbatim:   cfg.Origins.Verbatim,
 		CountBytes: cfg.CountBytes,
 	})
-	return &Member{host: cfg.Host, canBeEdge: cfg.Key != nil && !cfg.ClientOnly, cluster: cluster, routes: routes}
+	return &Member{host: cfg.Host, site: cfg.Site, canBeEdge: cfg.Key != nil && !cfg.ClientOnly, cluster: cluster, routes: routes}
 }
 
 // Configure makes the peer the home if the site file names it, and else an edge if it can be one.
-func (m *Member) Configure(cfg site.Strong) {
+func (m *Member) Configure(s *site.Site) {
+	cfg := s.Strong
 	home, _ := p2p.ParsePeer(cfg.Home) // It has been checked, or there is none.
 	if home.ID != m.host.ID() && !m.canBeEdge {
 		home = peer.AddrInfo{}
@@ -89,7 +97,20 @@ func (m *Member) Configure(cfg site.Strong) {
 	}
 	m.cluster.Arrange(coherent.Layout{Home: home, Threshold: cfg.Threshold, Fixed: cfg.Fixed})
 	m.active.Store(home.ID != "")
-	m.cluster.Invalidate() // By its last site file, this peer may have let writes go round the home.
+	layout := layoutOf(s)
+	if m.layout != nil && !slices.Equal(layout, m.layout) {
+		m.cluster.Invalidate() // By its last site file, this peer may have let writes go round the home.
+	}
+	m.layout = layout
+}
+
+// layoutOf lists all in a site file that decides which writes go through the home, and what they void.
+func layoutOf(s *site.Site) []string {
+	layout := []string{s.Strong.Home}
+	for _, route := range s.Routes {
+		layout = append(layout, fmt.Sprint(route.Match, route.Strong, route.Bypass, route.Methods, route.Tables))
+	}
+	return layout
 }
 
 // Route implements [gateway.Router]. At a peer that is neither the home nor an edge, the engine
@@ -101,8 +122,23 @@ func (m *Member) Route(req *policy.Request) (gateway.Backend, bool) {
 	return m.routes.Route(req)
 }
 
-// Invalidate has the home void every entry, in the background.
-func (m *Member) Invalidate() { m.cluster.Invalidate() }
+// Purged voids, in the background, the tables that some purges name. That is left to the home,
+// which hears of every purge as any node does.
+func (m *Member) Purged(purges []wire.Purge) {
+	if m.cluster.Status().State != coherent.Home {
+		return
+	}
+	var targets []digest.Key
+	for _, p := range purges {
+		targets = append(targets, p.Target)
+	}
+	switch tables, all := policy.PurgedTables(m.site(), targets); {
+	case all:
+		m.cluster.Invalidate()
+	case len(tables) > 0:
+		m.cluster.Invalidate(tables...)
+	}
+}
 
 // HasHeartbeat reports whether this peer and another are a home and its edge, which exchange heartbeats.
 func (m *Member) HasHeartbeat(id peer.ID) bool { return m.host.ConnManager().IsProtected(id, Protocol) }

@@ -1,4 +1,4 @@
-// One page in each kind of browser, with `goto(url)` and `evaluate(function)`.
+// One page in each kind of browser, with `goto(url)` and `evaluate(function or expression)`.
 
 import { once } from "node:events";
 import { existsSync, mkdtempSync, readFileSync, writeFileSync } from "node:fs";
@@ -10,7 +10,7 @@ export const chromium = async (rig) => (await rig.context()).newPage();
 
 const overWebDriver = (navigate, execute) => ({
   goto: (url) => navigate({ url }),
-  evaluate: (run) => execute({ script: `return (${run})()`, args: [] }),
+  evaluate: (run) => execute({ script: typeof run === "string" ? `return ${run}` : `return (${run})()`, args: [] }),
 });
 
 /** Firefox's own driver, Marionette, takes WebDriver's commands as JSON with its length before it. */

@@ -5,7 +5,7 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { chromium } from "./browsers.js";
-import { eventually } from "./rig.js";
+import { eventually, underWorker } from "./rig.js";
 
 const folder = fileURLToPath(new URL("../../examples/web", import.meta.url));
 const program = fileURLToPath(new URL("../../bin/examples", import.meta.url));
@@ -39,8 +39,8 @@ export const statusOf = (page) =>
 export async function arrive(page, path) {
   await page.goto(site + path);
   await eventually("the shim is there", () => page.evaluate(() => window.crowdcache?.consent(true)));
-  await eventually("the worker has the page", () => page.evaluate(() => navigator.serviceWorker.controller !== null));
   assert.ok(await page.evaluate(() => crowdcache.ready));
+  await underWorker(page, "/media/probe");
 }
 
 const sent = async () => Number(await (await fetch(`${site}/sent`)).text());

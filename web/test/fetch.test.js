@@ -104,7 +104,7 @@ test("a compressed body is shared decoded, with headers to match", async (rig) =
   assert.deepEqual(
     [coding(missed), coding(hit)],
     [
-      [undefined, undefined],
+      ["gzip", String(gzipSync(text).length)], // as without the shim
       [undefined, String(text.length)],
     ],
   );

@@ -11,6 +11,7 @@ import { binary, eventually } from "./rig.js";
  * public. It exists only in the test's namespace, from which no packet leaves.
  */
 const outside = "11.0.0";
+export const outside6 = "2a00:11::";
 let last = 1;
 
 const shell = (script, ...prefix) => execFileSync("env", [...prefix, "sh", "-euc", script], { encoding: "utf8" });
@@ -84,20 +85,21 @@ async function contextOn(rig, machine) {
 /**
  * Returns a network of one machine behind a router. A `symmetric` router picks a new port
  * for each destination, so no hole can be punched. It forwards the `open` ports, and
- * those from 8000 for the test's own use.
+ * those from 8000 for the test's own use. With `inbound` it does so at another address than the one
+ * that it connects from. With `ipv6` the machine also has a public address of that family.
  */
-export async function lan(rig, { symmetric = false, open = [] } = {}) {
+export async function lan(rig, { symmetric = false, open = [], inbound = false, ipv6 = false } = {}) {
   const [n, router, machine] = [++last, await namespace(rig), await namespace(rig)];
-  const [address, inside] = [`${outside}.${n}`, `192.168.${n}`];
+  const [address, inside] = [`${outside}.${inbound ? n + 100 : n}`, `192.168.${n}`];
   shell(`ip link add port${n} type veth peer name wan netns ${router.pid}; ip link set port${n} master outside up`);
   shell(
-    `ip address add ${address}/24 dev wan; ip link set wan up
+    `ip address add ${outside}.${n}/24 dev wan; ip address replace ${address}/24 dev wan; ip link set wan up
     ip link add lan type veth peer name eth netns ${machine.pid}
     ip address add ${inside}.1/24 dev lan; ip link set lan up
     echo 1 >/proc/sys/net/ipv4/ip_forward
     nft 'table ip router {
       chain out { type nat hook postrouting priority srcnat; oifname wan masquerade ${symmetric ? "fully-random" : ""}; }
-      chain forward { type nat hook prerouting priority dstnat; iifname wan tcp dport { ${["8000-8999", ...open]} } dnat to ${inside}.2; }
+      chain forward { type nat hook prerouting priority dstnat; ip daddr ${address} tcp dport { ${["8000-8999", ...open]} } dnat to ${inside}.2; }
       chain in { type filter hook input priority filter; iifname wan drop; }
     }'`,
     ...router.enter,
@@ -106,9 +108,16 @@ export async function lan(rig, { symmetric = false, open = [] } = {}) {
     `ip address add ${inside}.2/24 dev eth; ip link set eth up; ip route add default via ${inside}.1`,
     ...machine.enter,
   );
+  if (ipv6) {
+    shell(`ip address replace ${outside6}1/64 dev outside nodad
+      ip link add six${n} type veth peer name six netns ${machine.pid}; ip link set six${n} master outside up`);
+    shell(`ip address add ${outside6}${n}/64 dev six nodad; ip link set six up`, ...machine.enter);
+  }
 
   let port = 8000;
   return {
+    address,
+
     /** Starts a peer that has a gateway. */
     async peer(...args) {
       const [admin, gateway] = [port++, port++];

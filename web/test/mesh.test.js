@@ -8,11 +8,11 @@ const body = randomBytes(200_000);
 const channels = async (tab) => (await tab.stats()).channels;
 const uploaded = async (tab) => (await tab.stats()).bytes.uploaded;
 
-/** While a tab is closed to callers it can make no new connection. */
+/** While a tab is closed to callers it can make no new connection. This changes only the rig's subclass. */
 const setOpen = (tab, open) =>
   tab.evaluate((open) => {
-    window.Real ??= RTCPeerConnection;
-    window.RTCPeerConnection = open ? Real : () => {};
+    if (open) delete RTCPeerConnection.prototype.setLocalDescription;
+    else RTCPeerConnection.prototype.setLocalDescription = () => Promise.reject(new Error("closed"));
   }, open);
 
 /** Returns visitors of whom each has a channel only to the one before and the one after. The last holds /c/far. */

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { setTimeout } from "node:timers/promises";
-import { goPublic, lan } from "./lan.js";
+import { goPublic, lan, outside6 } from "./lan.js";
 import { eventually, sha256, test } from "./rig.js";
 
 const body = randomBytes(300_000);
@@ -58,6 +58,39 @@ test("a peer whose port is forwarded is found to be reachable", async (rig) => {
     return !behindNAT && addrs.some((addr) => addr.startsWith(`/ip4/${new URL(peer.gateway).hostname}/tcp/4001/`));
   });
   await eventually("the node routes through it", async () => (await rig.nodes[0].status()).routingTable === 1);
+});
+
+test("with --announce, a node that is dialled at another address than it dials from is reachable", async (rig) => {
+  const join = await publicSite(rig);
+  const listen = ["--listen", "/ip4/0.0.0.0/tcp/4001"];
+  const [unannounced, cluster] = [await lan(rig, { open: [4001], inbound: true }), await lan(rig, { open: [4001], inbound: true })];
+  await relayed(await unannounced.peer(...join, ...listen));
+
+  const announced = `/ip4/${cluster.address}/tcp/4001`;
+  const peer = await cluster.peer(...join, ...listen, "--announce", announced);
+  await eventually("the node routes through it", async () => (await rig.nodes[0].status()).routingTable === 1);
+  await expectGet(peer, /fwd=miss/);
+  const { addrs, behindNAT, id } = await peer.status();
+  assert.deepEqual([addrs, behindNAT], [[`${announced}/p2p/${id}`], false]);
+  const other = await (await lan(rig)).peer("--bootstrap", addrs[0]);
+  await eventually("another joins through it", async () => (await other.status()).routingTable > 0);
+});
+
+test("a machine with IPv6 keeps its NAT's IPv4 address when a node sees it by IPv6", async (rig) => {
+  const join = await publicSite(rig);
+  const machine = await lan(rig, { open: [4001], ipv6: true });
+  const peer = await machine.peer(...join, "--listen", "/ip4/0.0.0.0/tcp/4001", "--listen", "/ip6/::/tcp/4002");
+  const find = async (start) => (await peer.status()).addrs.find((addr) => addr.startsWith(start));
+  await eventually("it knows its router's address", () => find(`/ip4/${machine.address}/tcp/4001/`));
+
+  const six = await eventually("it has its IPv6 address", () => find(`/ip6/${outside6}`));
+  rig.listen = [`/ip6/${outside6}1/tcp/0`];
+  rig.nodes.length = 0; // The next joins through the peer alone.
+  await rig.node("--bootstrap", six, "--data", `${rig.folder}/six`);
+  await eventually("they have met", async () => (await peer.status()).routingTable === 2);
+  // libp2p looks at a host's addresses every 5 s.
+  await setTimeout(6000);
+  assert.ok(await find(`/ip4/${machine.address}/tcp/4001/`), `${(await peer.status()).addrs}`);
 });
 
 test("many peers behind one address are all let in", async (rig) => {

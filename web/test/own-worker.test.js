@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { readFileSync } from "node:fs";
-import { eventually, expectRead, listed, read, send, test } from "./rig.js";
+import { eventually, expectRead, listed, read, send, test, underWorker } from "./rig.js";
 
 const body = randomBytes(100_000);
 const plain = { plain: true };
@@ -22,12 +22,6 @@ async function siteWithWorker(rig, script) {
   rig.origin.files["/c/a"] = body;
   rig.origin.files["/own.js"] = (request, response) =>
     send(request, response, worker, { "content-type": "text/javascript" });
-}
-
-async function controlled(rig, options) {
-  const page = await rig.visit(options);
-  await eventually("the worker has the page", () => page.evaluate(() => navigator.serviceWorker.controller !== null));
-  return page;
 }
 
 async function stopWorker(page) {
@@ -57,10 +51,10 @@ async function expectOffline(rig, page) {
 
 test("a site's worker answers first, keeps what peers have sent, and works offline", async (rig) => {
   await siteWithWorker(rig, cacheFirst);
-  const first = await controlled(rig);
-  await read(first, "/c/a");
+  const first = await underWorker(await rig.visit());
+  await read(first, "/c/a", plain);
   await listed(first, "/c/a");
-  const page = await controlled(rig);
+  const page = await underWorker(await rig.visit());
   await expectRead(page, "/c/mine", "mine", undefined, plain);
   await expectRead(page, "/c/a", body, /detail=peer/, plain);
   assert.ok(await page.evaluate(async () => Boolean(await caches.match("/c/a"))));
@@ -70,7 +64,8 @@ test("a site's worker answers first, keeps what peers have sent, and works offli
 test("a site's worker installs and works offline although no node has ever answered", async (rig) => {
   await siteWithWorker(rig, cacheFirst);
   await rig.nodes[0].stop();
-  const page = await controlled(rig, { ready: false });
+  const page = await rig.visit({ ready: false });
+  await eventually("the worker has the page", () => page.evaluate(() => navigator.serviceWorker.controller !== null));
   await expectRead(page, "/c/a", body, undefined, plain);
   await expectOffline(rig, page);
 });
@@ -88,8 +83,8 @@ test("in a site's worker, fetch is the platform's to look at, and obeys its sign
     }`,
   );
   rig.origin.files["/c/hangs"] = () => {};
-  const page = await controlled(rig);
-  await read(page, "/c/a");
+  const page = await underWorker(await rig.visit());
+  await read(page, "/c/a", plain);
   await listed(page, "/c/a");
   assert.deepEqual(JSON.parse((await read(page, "/report", plain)).text), [
     ...[`${rig.origin.url}/c/a`, "basic", "TimeoutError", "TypeError"],

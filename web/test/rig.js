@@ -243,6 +243,16 @@ export async function listed(page, url) {
   );
 }
 
+/** Waits until a site's own worker has the reader. Until then the page has one of its own, which stops at that moment. */
+export async function underWorker(page, routedPath = "/c/probe") {
+  await eventually("the worker has the reader", () =>
+    page.evaluate(`fetch("${routedPath}", { method: "HEAD" }).then(({ headers }) => headers.get("cache-status"))`).then(
+      (status) => status && !status.includes("no-peers"),
+    ),
+  );
+  return page;
+}
+
 /** Resolves to the blobs in a page's database, each as its name and length. */
 export function stored(page) {
   return page.evaluate(async () => {

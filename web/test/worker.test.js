@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
-import { eventually, expectRead, listed, read, saved, send, sha256, shareable, test } from "./rig.js";
+import { eventually, expectRead, listed, read, saved, send, sha256, shareable, test, underWorker } from "./rig.js";
 
 const body = randomBytes(100_000);
 const plain = { plain: true };
@@ -212,9 +212,10 @@ test("it works imported into a site's own worker, and leaves that its requests",
     addEventListener("activate", (event) => event.waitUntil(clients.claim()));
     addEventListener("fetch", (event) => event.respondWith(event.request.url.endsWith("/mine") ? new Response("mine") : fetch(event.request)));`,
   );
-  await rig.holder("/c/a");
-  const page = await rig.visit();
-  await eventually("the worker has the page", () => page.evaluate(() => navigator.serviceWorker.controller !== null));
+  const holder = await underWorker(await rig.visit());
+  await read(holder, "/c/a", plain);
+  await listed(holder, "/c/a");
+  const page = await underWorker(await rig.visit());
   await expectRead(page, "/c/a", body, /detail=peer/, plain);
   const cdp = await page.context().newCDPSession(page);
   await cdp.send("ServiceWorker.enable");

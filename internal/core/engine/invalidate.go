@@ -1,11 +1,14 @@
 package engine
 
 import (
+	"context"
+	"errors"
 	"time"
 
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/fmd"
 	"github.com/crowdcache/crowdcache/internal/core/policy"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
 )
 
 // Invalidate notes that what a URL gives has changed. From then on this peer takes no
@@ -19,6 +22,38 @@ func (e *Engine) Invalidate(url string) {
 		e.cfg.Store.Delete(key)
 	}
 	e.copies.noteChange(q, e.cfg.Now())
+}
+
+// HasCopy reports whether this peer has a copy of what a URL gives, or is fetching one.
+func (e *Engine) HasCopy(url string) bool {
+	r, reason := e.match(&policy.Request{Method: "GET", URL: url})
+	if reason != "" {
+		return false
+	}
+	_, stored := e.copies.latest(r.Key, r.Forms)
+	return stored || e.callers.isFlying(r.Key) || e.witnessing.isFlying(r.Key)
+}
+
+// MayBeCopied reports whether other peers may have one. It is sure that they have none only if the
+// URL is all of the key, and a search for that ends without a listing.
+func (e *Engine) MayBeCopied(ctx context.Context, url string) bool {
+	r, reason := e.match(&policy.Request{Method: "GET", URL: url})
+	if reason != "" {
+		return false
+	}
+	if len(r.Route.Headers)+len(r.Route.Cookies) > 0 {
+		return true
+	}
+	ctx, cancel := context.WithDeadline(ctx, r.deadline)
+	defer cancel()
+	want := wantFor(r.Query)
+	want.Route, want.Stale = 0, true
+	listed := false
+	_, err := e.cfg.Directory.Find(ctx, &want, func(l wire.Listing) bool {
+		listed = l.FMD != nil && !e.cfg.Purges.Covers(l.FMD)
+		return listed
+	})
+	return listed || err != nil && !errors.Is(err, ErrAlone)
 }
 
 // Compare is told the origin's answer to a request that was passed on although a copy

@@ -141,7 +141,9 @@ func (d *decoder) placement(v value, p *Placement) {
 
 func (d *decoder) strong(v value, s *Strong) {
 	fields := map[string]func(value){
-		"home": func(v value) { s.Home = d.string(v, exampleAddr, d.checkMultiaddr) },
+		"home":     func(v value) { s.Home = d.string(v, exampleAddr, d.checkMultiaddr) },
+		"edgeKeys": func(v value) { s.EdgeKeys = d.keys(v) },
+		"readKeys": func(v value) { s.ReadKeys = d.keys(v) },
 		"thresholdMs": func(v value) {
 			s.Threshold = d.milliseconds(v, 0, 40)
 			s.Fixed = true

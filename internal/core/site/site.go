@@ -42,6 +42,8 @@ type Strong struct {
 	// Threshold is the longest round trip to a synchronous edge, if Fixed.
 	Threshold time.Duration
 	Fixed     bool
+	// EdgeKeys make their holders edges, and nothing else. ReadKeys do so for reading alone.
+	EdgeKeys, ReadKeys []ed25519.PublicKey
 }
 
 // Placement says how nodes put copies where the demand is.
@@ -187,8 +189,18 @@ func (r *Route) BypassedBy(cookie string) bool {
 }
 
 // HasKey reports whether key is one of the site's.
-func (s *Site) HasKey(key ed25519.PublicKey) bool {
-	return slices.ContainsFunc(s.Keys, func(k ed25519.PublicKey) bool { return k.Equal(key) })
+func (s *Site) HasKey(key ed25519.PublicKey) bool { return hasKey(s.Keys, key) }
+
+// AdmitsEdge reports whether a key's holder may be an edge.
+func (s *Site) AdmitsEdge(key ed25519.PublicKey) bool {
+	return s.HasKey(key) || hasKey(s.Strong.EdgeKeys, key) || s.OnlyReads(key)
+}
+
+// OnlyReads reports whether a key's holder may be an edge that reads, and not one that writes.
+func (s *Site) OnlyReads(key ed25519.PublicKey) bool { return hasKey(s.Strong.ReadKeys, key) }
+
+func hasKey(keys []ed25519.PublicKey, key ed25519.PublicKey) bool {
+	return slices.ContainsFunc(keys, func(k ed25519.PublicKey) bool { return k.Equal(key) })
 }
 
 // TrustsMembers reports whether any route takes any peer's word.

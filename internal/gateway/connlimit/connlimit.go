@@ -13,10 +13,13 @@ import (
 type Limits struct {
 	// Total is the most connections. Further clients wait to be accepted.
 	Total int
-	// PerClient is the most from one IPv4 address or IPv6 /64. Further ones are closed.
+	// PerClient is the most from one IPv4 address or IPv6 /64. Once half of Total are open, further ones
+	// are closed. Until then there is room for a carrier's NAT, which has thousands of visitors.
 	PerClient int
 	// Proxies speak for many clients, so PerClient does not apply to them.
 	Proxies forwarded.Proxies
+	// Refused is told of each client whose connection is closed.
+	Refused func(netip.Prefix)
 }
 
 // Loopback returns the addresses of this machine, from which any proxy or load test connects.
@@ -65,9 +68,11 @@ func (l *listener) Accept() (net.Conn, error) {
 			<-l.slots
 		})}
 		open := l.count(client, 1)
-		if open <= l.limits.PerClient || l.limits.Proxies.Has(addr) {
+		hasRoom := len(l.slots) <= l.limits.Total/2
+		if hasRoom || open <= l.limits.PerClient || l.limits.Proxies.Has(addr) {
 			return c, nil
 		}
+		l.limits.Refused(client)
 		_ = c.Close() // It has been sent nothing.
 	}
 }

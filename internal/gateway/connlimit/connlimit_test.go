@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"net"
+	"net/netip"
 	"testing"
 	"time"
 
@@ -46,18 +47,22 @@ func TestAClientBeyondTheTotalWaitsForAnotherToLeave(t *testing.T) {
 }
 
 func TestOneClientCannotTakeAllTheConnectionsButAProxyCan(t *testing.T) {
-	dial, accepted := listen(t, Limits{Total: 10, PerClient: 1})
-	dial()
-	first := <-accepted
-	if _, err := dial().Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
-		t.Errorf("the second got %v", err)
+	refused := make(chan netip.Prefix, 1)
+	dial, accepted := listen(t, Limits{Total: 10, PerClient: 1, Refused: func(client netip.Prefix) { refused <- client }})
+	var first net.Conn
+	for range 5 {
+		dial()
+		first = <-accepted
+	}
+	if _, err := dial().Read(make([]byte, 1)); !errors.Is(err, io.EOF) || (<-refused).String() != "127.0.0.1/32" {
+		t.Errorf("the first beyond half got %v", err)
 	}
 	first.Close()
 	dial()
 	<-accepted
 
 	dial, accepted = listen(t, Limits{Total: 10, PerClient: 1, Proxies: Loopback()})
-	for range 3 {
+	for range 9 {
 		dial()
 		<-accepted
 	}

@@ -53,6 +53,23 @@ func (p Proxies) Handler(next http.Handler) http.Handler {
 	})
 }
 
+// Distrust gives next each request without what its client says of earlier hops, unless that is a trusted proxy.
+func (p Proxies) Distrust(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if !p.Has(Parse(r.RemoteAddr)) {
+			for _, name := range Fields() {
+				delete(r.Header, name)
+			}
+		}
+		next.ServeHTTP(w, r)
+	})
+}
+
+// Fields returns the names of those in which proxies tell of earlier hops.
+func Fields() [4]string {
+	return [...]string{"Forwarded", "X-Forwarded-For", "X-Forwarded-Host", "X-Forwarded-Proto"}
+}
+
 type viaProxyKey struct{}
 
 // ViaProxy reports whether [Proxies.Handler] has had a request from a trusted proxy.

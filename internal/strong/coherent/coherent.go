@@ -35,6 +35,9 @@ type Config struct {
 	// Credential shows other nodes that this one is the site's own. Admits checks theirs.
 	Credential []byte
 	Admits     func(id peer.ID, credential []byte) bool
+	// ReadOnly, unless nil, reports whether a credential is good for reading alone. Such an edge
+	// makes no call, voids nothing, and answers no other edge.
+	ReadOnly func(credential []byte) bool
 
 	// Term, for tests, replaces the term of a lease. All other waits are in proportion.
 	Term time.Duration
@@ -54,7 +57,8 @@ type Layout struct {
 // A Face is one kind of source. Its methods run at the home.
 type Face interface {
 	// Read asks the source, which must show only what has been committed. The value may be
-	// kept for the lifetime, unless a write comes first.
+	// kept for the lifetime, unless a write comes first. It must refuse a query that writes, or
+	// whose key or tables are not its request's, as the edge may be one that only reads.
 	Read(ctx context.Context, q Query) (value []byte, lifetime time.Duration, err error)
 	// Serve answers a [Cluster.Call]. Whatever it changes it puts between [Cluster.Prepare]
 	// and the function which that returns. Its error goes to the caller.
@@ -62,7 +66,7 @@ type Face interface {
 }
 
 // ErrOutside reports that this node is neither the home nor an edge.
-var ErrOutside = errors.New(`this peer is neither the home nor an edge: it must be running and listening, with a site key, ` +
+var ErrOutside = errors.New(`this peer is neither the home nor an edge: it must be running and listening, with a site key or an edge key, ` +
 	`and the site file must name a home in "strong"`)
 
 // A Cluster is one node's part in the cache. It is safe for concurrent use.
@@ -88,6 +92,9 @@ type role struct {
 // New returns a node that is outside until [Cluster.Arrange].
 func New(cfg Config) *Cluster {
 	cfg.Term = cmp.Or(cfg.Term, defaultTerm)
+	if cfg.ReadOnly == nil {
+		cfg.ReadOnly = func([]byte) bool { return false }
+	}
 	return &Cluster{cfg: cfg}
 }
 

@@ -25,6 +25,7 @@ type home struct {
 	oldLeasesEnd time.Time
 	writes       *task.Group
 	invalidating *task.Worker
+	voids        voids
 
 	mu sync.Mutex
 	// announced is what the edges are told. The home's own cache hears of a write last.
@@ -40,10 +41,11 @@ type home struct {
 
 // A member is one session of an edge.
 type member struct {
-	id    peer.ID
-	addrs []string
-	link  *Link
-	wake  chan struct{} // there is something to send
+	id       peer.ID
+	addrs    []string
+	readOnly bool
+	link     *Link
+	wake     chan struct{} // there is something to send
 
 	ended       bool
 	synchronous bool
@@ -107,6 +109,7 @@ func (h *home) maintain(ctx context.Context) {
 // serveSession keeps an edge told of the writes for as long as it keeps up.
 func (h *home) serveSession(id peer.ID, greeting hello, link *Link) error {
 	m := &member{id: id, addrs: greeting.Addrs, link: link, wake: make(chan struct{}, 1), seenChanged: make(chan struct{})}
+	m.readOnly = h.cfg.ReadOnly(greeting.Credential)
 	if err := h.admit(m); err != nil {
 		return err
 	}
@@ -192,8 +195,8 @@ func (h *home) handleReport(m *member, r *report) error {
 		return nil
 	}
 	h.recordHeartbeat(m, r)
-	if r.Void {
-		h.invalidating.Wake()
+	if r.Void && !m.readOnly {
+		h.requestVoid(nil)
 	}
 	m.beat = r.Beat
 	m.granted = m.synchronous
@@ -266,7 +269,8 @@ func (h *home) live() (live []*member) {
 func (h *home) updateRoster() {
 	h.roster = nil
 	for _, m := range h.live() {
-		h.roster = append(h.roster, rosterEntry{ID: m.id, Addrs: m.addrs, Synchronous: m.synchronous})
+		// An edge reads only through one that the roster calls synchronous.
+		h.roster = append(h.roster, rosterEntry{ID: m.id, Addrs: m.addrs, Synchronous: m.synchronous && !m.readOnly})
 	}
 	h.rosterVersion++
 	h.wakeAll()
@@ -275,5 +279,12 @@ func (h *home) updateRoster() {
 func (h *home) status() Status {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return statusOf(Home, h.roster)
+	s := Status{State: Home}
+	for _, m := range h.live() {
+		s.Edges++
+		if m.synchronous {
+			s.Synchronous++
+		}
+	}
+	return s
 }

@@ -19,6 +19,8 @@ const maxHello = 8 << 10
 var (
 	// ErrUnreachable reports that the home did not answer.
 	ErrUnreachable = errors.New("the home node cannot be reached")
+	// ErrReadOnly reports that an edge's key is good for reading alone.
+	ErrReadOnly = errors.New(`this edge's key is one of the site file's "readKeys", so it can neither write nor read round the cache`)
 
 	errUnknownKey = errors.New("this edge's key is not in the other node's site file")
 	errNotHome    = errors.New("that node is not the home by its own site file")
@@ -35,6 +37,9 @@ func (c *Cluster) Call(ctx context.Context, face string) (*Link, error) {
 		link := c.newLink(ctx, near, 2*c.cfg.Term)
 		r.tasks.Go(func(ctx context.Context) { r.serve(ctx, far, r.homeID, hello{Purpose: purposeCall, Face: face}) })
 		return link, nil
+	}
+	if c.cfg.ReadOnly(c.cfg.Credential) {
+		return nil, ErrReadOnly
 	}
 	release, err := r.edge.calling.acquire(ctx)
 	if err != nil {
@@ -139,6 +144,8 @@ func (r *role) answer(link *Link, id peer.ID, greeting hello) error {
 		return r.home.serveSession(id, greeting, link)
 	case greeting.Purpose != purposeCall:
 		return errors.New("the home does not know this request; upgrade it")
+	case r.cfg.ReadOnly(greeting.Credential):
+		return ErrReadOnly
 	}
 	face, err := r.face(greeting.Face)
 	if err != nil {

@@ -111,24 +111,6 @@ func (g stallGuard) Write(p []byte) (int, error) {
 	return g.link.Write(p)
 }
 
-// Invalidate has the home void every entry, in the background.
-func (c *Cluster) Invalidate() {
-	switch r := c.role.Load(); {
-	case r == nil:
-	case r.home != nil:
-		r.home.invalidating.Wake()
-	default:
-		r.edge.voidRequested.Store(true)
-	}
-}
-
-func (h *home) invalidate(ctx context.Context) time.Duration {
-	if finish, err := h.Prepare(ctx, nil); err == nil {
-		finish(Committed)
-	}
-	return 0
-}
-
 // announce tells the edges of a write, and waits for those with a lease.
 func (h *home) announce(ctx context.Context, slots []int) error {
 	h.mu.Lock()

@@ -85,11 +85,10 @@ func (reader) Forward(origin http.RoundTripper, r *http.Request, _ *policy.Reque
 }
 
 func (r reader) readPage(ctx context.Context, q *policy.Query) (page, policy.Source, error) {
-	tables := q.Route.Tables
 	result, err := r.cluster.Read(ctx, coherent.Query{
 		Face:    faceName,
-		Key:     digest.Query{Method: faceName, URL: strings.Join(tables, " "), Body: q.Key[:]}.Key(""),
-		Tables:  tables,
+		Key:     keyOf(q, q.Route.Tables),
+		Tables:  q.Route.Tables,
 		Request: codec.Append(nil, &fetch{q.Fetch}),
 	})
 	if err != nil {
@@ -98,6 +97,10 @@ func (r reader) readPage(ctx context.Context, q *policy.Query) (page, policy.Sou
 	var p page
 	err = codec.Decode(result.Value, &p)
 	return p, result.Source, err
+}
+
+func keyOf(q *policy.Query, tables []string) digest.Key {
+	return digest.Query{Method: faceName, URL: strings.Join(tables, " "), Body: q.Key[:]}.Key("")
 }
 
 // response returns as much of the page as the query asks for.
@@ -119,6 +122,9 @@ func (f face) Read(ctx context.Context, query coherent.Query) ([]byte, time.Dura
 	q, _ := policy.MatchStrong(f.site(), asked.Request())
 	// While the two differ, the home may void other tables than the edge has in mind.
 	if q == nil || !strings.EqualFold(strings.Join(q.Route.Tables, " "), strings.Join(query.Tables, " ")) {
+		return nil, 0, errSiteFile
+	}
+	if query.Key != keyOf(q, query.Tables) { // It would be kept as another page.
 		return nil, 0, errSiteFile
 	}
 	p, lifetime := f.fetch(ctx, q)

@@ -60,6 +60,13 @@ func (writer) Do(context.Context, *policy.Request) (engine.Answer, error) {
 // Forward sends a write to the origin through the home.
 func (w writer) Forward(_ http.RoundTripper, r *http.Request, req *policy.Request) (*http.Response, error) {
 	resp, err := w.throughHome(r, req.URL)
+	if errors.Is(err, coherent.ErrReadOnly) {
+		return nil, &gateway.UnavailableError{
+			Err:     err,
+			Reason:  policy.Method,
+			Message: "this edge may only read, and the origin has not had this request",
+		}
+	}
 	if errors.Is(err, coherent.ErrUnreachable) || errors.Is(err, coherent.ErrOutside) {
 		// The edge has logged once that it is out of touch.
 		return nil, &gateway.UnavailableError{
@@ -213,14 +220,15 @@ func (f face) receive(link *coherent.Link) (*http.Request, string, error) {
 	return req, t.URL, nil
 }
 
-// outcomeOf takes a 4xx to have changed nothing, as RFC 9111 does in section 4.4. It does not
-// take that of a 5xx, and behind a proxy that gave up the work may go on.
+// outcomeOf takes a 4xx to have changed nothing, as RFC 9111 does in section 4.4. After a 202, a
+// time-out or any 5xx the work may go on, as when only a handler or a proxy before it has given up.
 func outcomeOf(status int) coherent.Outcome {
+	const clientClosed = 499 // nginx's
 	switch {
-	case status/100 == 4:
-		return coherent.Aborted
-	case status == http.StatusBadGateway, status == http.StatusGatewayTimeout:
+	case status >= 500, status == http.StatusAccepted, status == http.StatusRequestTimeout, status == clientClosed:
 		return coherent.InDoubt
+	case status >= 400:
+		return coherent.Aborted
 	}
 	return coherent.Committed
 }

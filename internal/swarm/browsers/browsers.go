@@ -13,6 +13,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/crowdcache/crowdcache/digest"
 	"github.com/crowdcache/crowdcache/fmd"
@@ -104,6 +105,7 @@ type Hub struct {
 	server        *rpc.Server
 	introductions *introductions
 	endpoints     *endpoints
+	siblings      siblings
 	shedder       *overload.Shedder
 	traffic       traffic
 
@@ -123,6 +125,7 @@ func New(cfg Config, server *rpc.Server) *Hub {
 	}
 	rpc.Handle(server, h.handleRelay)
 	rpc.Handle(server, h.handleWebNodes)
+	rpc.Handle(server, h.handleSiblingsHello, rpc.NodesOnly)
 	return h
 }
 
@@ -213,12 +216,25 @@ func (h *Hub) Broadcast(m wire.Message) {
 
 // pushAll sends each browser its news, in the background. One that misses it asks again before long.
 func (h *Hub) pushAll(news func(*session) wire.Message) {
-	h.mu.RLock()
-	sessions := slices.Collect(maps.Values(h.sessions))
-	h.mu.RUnlock()
-	for _, s := range sessions {
+	for _, s := range h.attached() {
 		h.cfg.Tasks.Go(func(ctx context.Context) { s.push(ctx, news(s)) })
 	}
+}
+
+// Dismiss closes the browsers' connections one by one over a span of time, so that they do not
+// all turn to the other nodes at once. It is quicker if ctx is done.
+func (h *Hub) Dismiss(ctx context.Context, span time.Duration) {
+	sessions, start := h.attached(), time.Now()
+	for i, s := range sessions {
+		task.Sleep(ctx, time.Until(start.Add(span*time.Duration(i)/time.Duration(len(sessions)))))
+		s.link.Close()
+	}
+}
+
+func (h *Hub) attached() []*session {
+	h.mu.RLock()
+	defer h.mu.RUnlock()
+	return slices.Collect(maps.Values(h.sessions))
 }
 
 func (h *Hub) add(s *session) {

@@ -51,6 +51,10 @@ func (h *Hub) handleWebNodes(_ context.Context, from wire.Contact, m *wire.WebNo
 
 // learn notes a node's own URL and others that it knows, and passes any news on to the browsers.
 func (h *Hub) learn(from wire.PeerID, own string, others []string) {
+	if own != "" && own == h.cfg.URL && from != h.cfg.Self.ID() {
+		h.siblings.add(from)
+		own = ""
+	}
 	news := h.endpoints.add(own, from)
 	for _, url := range others[:min(len(others), maxEndpoints)] {
 		if url == h.cfg.URL {

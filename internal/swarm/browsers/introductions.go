@@ -130,11 +130,26 @@ func (in *introductions) called(caller, callee wire.PeerID) {
 func (in *introductions) neighbours(asker wire.PeerID, page digest.Key) []wire.PeerID {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	b := in.browser(asker)
-	chosen := in.best(page, maxNeighbours, b.mayMeet)
+	return in.nearest(page, in.browser(asker).mayMeet)
+}
+
+// forSibling returns browsers for one at another node. If it pulls the page, they are its holders that have room.
+func (in *introductions) forSibling(page digest.Key, pulls bool) []wire.PeerID {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	if !pulls {
+		return in.nearest(page, func(*neighbour) bool { return true })
+	}
+	now := time.Now()
+	return idsOf(in.best(page, maxNeighbours, func(h *neighbour) bool { return h.load(now) < readersAtOnce }))
+}
+
+// nearest returns the holders of a page that suit, and then other recent holders. Its caller has the lock.
+func (in *introductions) nearest(page digest.Key, suits func(*neighbour) bool) []wire.PeerID {
+	chosen := in.best(page, maxNeighbours, suits)
 	for place := in.recent.Front(); place != nil && len(chosen) < maxNeighbours; place = place.Next() {
 		other, _ := place.Value.(*neighbour)
-		if b.mayMeet(other) && !slices.Contains(chosen, other) {
+		if suits(other) && !slices.Contains(chosen, other) {
 			chosen = append(chosen, other)
 		}
 	}

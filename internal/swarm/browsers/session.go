@@ -49,7 +49,7 @@ func (s *session) handle(ctx context.Context, m wire.Message, reply rpc.Reply) e
 	s.hub.traffic.requests.Add(1)
 	switch m := m.(type) {
 	case *wire.Hello:
-		return reply(s.greet(m))
+		return reply(s.greet(ctx, m))
 	case *wire.RequestFMD:
 		return s.handleRequestFMD(ctx, m, reply)
 	case *wire.RequestChunk:
@@ -83,7 +83,7 @@ func (s *session) push(ctx context.Context, news wire.Message) {
 	_ = s.link.Ask(ctx, news, wire.Into(new(*wire.Ack)))
 }
 
-func (s *session) greet(m *wire.Hello) *wire.Welcome {
+func (s *session) greet(ctx context.Context, m *wire.Hello) *wire.Welcome {
 	s.hub.introductions.hello(s.browser.ID, m)
 	s.hub.traffic.noteReport(s.reports, m.Received)
 	welcome := s.welcome()
@@ -94,6 +94,9 @@ func (s *session) greet(m *wire.Hello) *wire.Welcome {
 		welcome.Neighbours = s.hub.introductions.forPull(s.browser.ID, m.Seeks)
 	} else {
 		welcome.Neighbours = s.hub.introductions.neighbours(s.browser.ID, m.Seeks)
+	}
+	if len(welcome.Neighbours) == 0 {
+		welcome.Neighbours = s.hub.askSiblings(ctx, m)
 	}
 	return welcome
 }

@@ -91,6 +91,7 @@ type Lookup struct {
 	trails *lru.Table[holding, trail]
 	// listed has where holders announced themselves, which is where they must withdraw.
 	listed *lru.Table[holding, []wire.Contact]
+	waits  waits
 }
 
 // A holding is one peer's copy of one key.
@@ -126,26 +127,4 @@ func (l *Lookup) Nearest(ctx context.Context, target []byte) []wire.Contact {
 		return nil
 	}
 	return l.cfg.Walker.Nearest(ctx, target)
-}
-
-// Lease sends a lease message to an arbiter. A listing in it names the sender as its holder.
-func (l *Lookup) Lease(ctx context.Context, sender, arbiter wire.Contact, m *wire.Lease) (*wire.ReplyLease, error) {
-	client := l.cfg.Client.As(sender)
-	m = &wire.Lease{Want: m.Want, Action: m.Action, Listing: l.cfg.Self.WithHolder(m.Listing, sender), Failing: m.Failing}
-	reply, err := rpc.Call[*wire.ReplyLease](ctx, client, arbiter, m)
-	if err != nil {
-		return nil, err
-	}
-	// An arbiter that has missed a purge gives no lease, and all would go to the origin.
-	if l.cfg.Purges.Correct(ctx, arbiter, reply.Listing.FMD) {
-		reply, err = rpc.Call[*wire.ReplyLease](ctx, client, arbiter, m)
-		if err != nil {
-			return nil, err
-		}
-	}
-	if reply.Ruling == wire.Listed && reply.Waiting >= wire.MaxContacts {
-		// The arbiter's other waiters need holders at once.
-		l.trails.Put(holding{sender.ID, m.Want.Key}, trail{source: arbiter}, trailLifetime)
-	}
-	return reply, nil
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 	ma "github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
 )
 
 // DefaultListen returns free ports on every IPv4 interface.
@@ -26,6 +27,15 @@ func ParseListen(text string, closed bool) (ma.Multiaddr, error) {
 	}
 	if closed && addr[1].Code() != ma.P_TCP {
 		return nil, errors.New("QUIC cannot use a swarm key; listen on TCP, such as /ip4/0.0.0.0/tcp/4001")
+	}
+	return addr, nil
+}
+
+// ParseAnnounce reads an address at which others can dial this host.
+func ParseAnnounce(text string) (ma.Multiaddr, error) {
+	addr, _ := ma.NewMultiaddr(text)
+	if !hasTransport(addr) || manet.IsIPUnspecified(addr) || addr[1].Value() == "0" {
+		return nil, errors.New("write where other nodes can dial this one, such as /ip4/203.0.113.5/tcp/4001 or /dns4/n1.example.com/tcp/4001")
 	}
 	return addr, nil
 }

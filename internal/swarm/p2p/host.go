@@ -21,6 +21,7 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 
 	"github.com/crowdcache/crowdcache/internal/core/wire"
+	"github.com/crowdcache/crowdcache/internal/swarm/refusal"
 )
 
 // A Host is a libp2p host that finds its way through NATs.
@@ -39,13 +40,31 @@ func (h *Host) Close() error {
 	return h.Host.Close()
 }
 
-// NewHost returns a host that listens on every given address, or fails. With a
-// swarm key it has TCP alone, as libp2p's QUIC cannot use one. For AutoNAT and
+// Config describes a host.
+type Config struct {
+	Identity ed25519.PrivateKey
+	Listen   []string
+	// Announce, unless empty, has the only addresses that others are told. The host then counts as reachable.
+	Announce []string
+	// With a SwarmKey the host has TCP alone, as libp2p's QUIC cannot use one.
+	SwarmKey []byte
+	// Protocols get the same limits on streams as the swarm's own.
+	Protocols []protocol.ID
+	Refusals  *refusal.Counter
+}
+
+// NewHost returns a host that listens on every given address, or fails. For AutoNAT and
 // relays it turns only to the peers that it is connected to, and it maps no port.
-//
-// The extra protocols get the same limits on streams as the swarm's own.
-func NewHost(identity ed25519.PrivateKey, listen []string, swarmKey []byte, extra ...protocol.ID) (*Host, error) {
-	key, err := crypto.UnmarshalEd25519PrivateKey(identity)
+func NewHost(cfg Config) (*Host, error) {
+	r := new(reachability)
+	for _, text := range cfg.Announce {
+		addr, err := ParseAnnounce(text)
+		if err != nil {
+			return nil, fmt.Errorf("announced address %q: %w", text, err)
+		}
+		r.announced = append(r.announced, addr)
+	}
+	key, err := crypto.UnmarshalEd25519PrivateKey(cfg.Identity)
 	if err != nil {
 		return nil, err
 	}
@@ -53,24 +72,23 @@ func NewHost(identity ed25519.PrivateKey, listen []string, swarmKey []byte, extr
 	if err != nil {
 		return nil, err
 	}
-	resources, err := newResourceManager(append([]protocol.ID{wire.Protocol}, extra...))
+	resources, err := newResourceManager(append([]protocol.ID{wire.Protocol}, cfg.Protocols...))
 	if err != nil {
 		return nil, errors.Join(err, connections.Close())
 	}
 	options := []libp2p.Option{
 		libp2p.Identity(key), libp2p.UserAgent("crowdcache"), libp2p.NoListenAddrs,
-		libp2p.ConnectionManager(connections), libp2p.ResourceManager(resources),
+		libp2p.ConnectionManager(connections), libp2p.ResourceManager(countingManager{ResourceManager: resources, refusals: cfg.Refusals}),
 		libp2p.Security(tls.ID, newBatchingTLS), libp2p.Security(noise.ID, noise.New),
 		libp2p.EnableRelay(), libp2p.DisableMetrics(),
 		// With SO_REUSEPORT two peers could take one port and never be told.
 		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()),
 	}
-	r := new(reachability)
-	if len(listen) > 0 {
+	if len(cfg.Listen) > 0 {
 		options = append(options, natOptions(r)...)
 	}
-	if swarmKey != nil {
-		options = append(options, libp2p.PrivateNetwork(swarmKey))
+	if cfg.SwarmKey != nil {
+		options = append(options, libp2p.PrivateNetwork(cfg.SwarmKey))
 	} else {
 		options = append(options, libp2p.Transport(quic.NewTransport))
 	}
@@ -84,8 +102,8 @@ func NewHost(identity ed25519.PrivateKey, listen []string, swarmKey []byte, extr
 	}
 	built := &Host{Host: h, reachability: r, stop: sync.OnceFunc(stop)}
 	// libp2p itself is content if any one address works.
-	for _, text := range listen {
-		if err := built.listen(text, swarmKey != nil); err != nil {
+	for _, text := range cfg.Listen {
+		if err := built.listen(text, cfg.SwarmKey != nil); err != nil {
 			return nil, errors.Join(fmt.Errorf("listen address %q: %w", text, err), built.Close())
 		}
 	}
@@ -95,21 +113,24 @@ func NewHost(identity ed25519.PrivateKey, listen []string, swarmKey []byte, extr
 // natOptions are for a host that listens: to be reached from behind a NAT, and to help others be.
 func natOptions(r *reachability) []libp2p.Option {
 	relays := relay.DefaultResources() // They pass 128 KB a connection: enough to punch a hole.
-	relays.MaxReservations = 4096
+	relays.MaxReservations = maxConnections
 	relays.MaxReservationsPerIP = perAddress
-	relays.MaxReservationsPerASN = 4096
-	return []libp2p.Option{
+	relays.MaxReservationsPerASN = maxConnections
+	options := []libp2p.Option{
 		libp2p.AddrsFactory(r.addrs),
 		libp2p.EnableNATService(),
 		libp2p.EnableHolePunching(),
 		libp2p.EnableRelayService(relay.WithResources(relays)),
-		libp2p.EnableAutoRelayWithPeerSource(r.relays,
-			autorelay.WithBootDelay(0),
-			autorelay.WithMinCandidates(1),
-			autorelay.WithMinInterval(2*time.Second),
-			autorelay.WithBackoff(30*time.Second),
-		),
 	}
+	if len(r.announced) > 0 {
+		return append(options, libp2p.ForceReachabilityPublic())
+	}
+	return append(options, libp2p.EnableAutoRelayWithPeerSource(r.relays,
+		autorelay.WithBootDelay(0),
+		autorelay.WithMinCandidates(1),
+		autorelay.WithMinInterval(2*time.Second),
+		autorelay.WithBackoff(30*time.Second),
+	))
 }
 
 func (h *Host) listen(text string, closed bool) error {

@@ -11,25 +11,40 @@ import (
 	"github.com/libp2p/go-libp2p/x/rate"
 )
 
-// Above highWater connections, the least useful are closed down to lowWater.
-const lowWater, highWater = 192, 384
+const (
+	// Above highWater connections, the least useful are closed down to lowWater. That takes a while,
+	// and beyond maxConnections new ones are refused.
+	lowWater, highWater, maxConnections = 192, 384, 1024
+	// perAddress bounds the connections from one IPv4 address or IPv6 /56. An office or a
+	// mobile network puts many peers behind one.
+	perAddress = 512
+	// Every request has a stream of its own. These are for each direction of each of crowdcache's protocols.
+	maxStreams, streamsPerPeer = 4096, 512
+	// streamWindow is what yamux books for a stream. It takes that memory only for bytes that wait to be read.
+	streamWindow = 256 << 10
+)
 
-// perAddress bounds the connections from one IPv4 address or IPv6 /56. An office or a
-// mobile network puts many peers behind one.
-const perAddress = 512
-
-// newResourceManager takes libp2p's limits, which scale with the machine, but for
-// the streams of crowdcache's own protocols: every request has a stream of its own, and every
-// peer that waits for a lease keeps one open.
+// newResourceManager gives a host the same limits on any machine. libp2p's own scale with the
+// memory, and on a small machine would bind long before those above.
 func newResourceManager(own []protocol.ID) (network.ResourceManager, error) {
 	limits := rcmgr.DefaultLimits
 	libp2p.SetDefaultServiceLimits(&limits)
 	for _, id := range own {
-		limits.AddProtocolLimit(id, streamLimit(4096), rcmgr.BaseLimitIncrease{})
-		limits.AddProtocolPeerLimit(id, streamLimit(512), rcmgr.BaseLimitIncrease{})
+		limits.AddProtocolLimit(id, streamLimit(maxStreams), rcmgr.BaseLimitIncrease{})
+		limits.AddProtocolPeerLimit(id, streamLimit(streamsPerPeer), rcmgr.BaseLimitIncrease{})
 	}
+
+	// The wider scopes have room for libp2p's own protocols too. A burst is all transient at first.
+	whole := streamLimit(maxStreams + maxStreams/2)
+	whole.Conns, whole.ConnsInbound, whole.ConnsOutbound, whole.FD = 2*maxConnections, maxConnections, maxConnections, 2*maxConnections
+	limits.SystemBaseLimit, limits.TransientBaseLimit = whole, whole
+	const connsPerPeer = 8
+	onePeer := streamLimit(streamsPerPeer + streamsPerPeer/2)
+	onePeer.Conns, onePeer.ConnsInbound, onePeer.ConnsOutbound, onePeer.FD = connsPerPeer, connsPerPeer, connsPerPeer, connsPerPeer
+	limits.PeerBaseLimit = onePeer
+
 	return rcmgr.NewResourceManager(
-		rcmgr.NewFixedLimiter(limits.AutoScale()),
+		rcmgr.NewFixedLimiter(limits.Scale(0, 0)),
 		rcmgr.WithMetricsDisabled(),
 		rcmgr.WithLimitPerSubnet(
 			[]rcmgr.ConnLimitPerSubnet{{PrefixLength: 32, ConnCount: perAddress}},
@@ -40,7 +55,7 @@ func newResourceManager(own []protocol.ID) (network.ResourceManager, error) {
 }
 
 func streamLimit(n int) rcmgr.BaseLimit {
-	return rcmgr.BaseLimit{StreamsInbound: n, StreamsOutbound: n, Streams: 2 * n, Memory: 256 << 20}
+	return rcmgr.BaseLimit{StreamsInbound: n, StreamsOutbound: n, Streams: 2 * n, Memory: 2 * int64(n) * streamWindow}
 }
 
 // newConnRateLimiter bounds how fast connections may come from one address, other than loopback.

@@ -29,8 +29,11 @@ const inboundValidity = 35 * time.Minute
 // under another address than its own counts as unreachable until it is dialled. On
 // loopback or a LAN none of this happens.
 type reachability struct {
-	observed  atomic.Pointer[ma.Component] // this host's public IP address, as last seen
-	behindNAT atomic.Bool
+	// announced has the operator's word on where the host is dialled, which settles the matter.
+	announced []ma.Multiaddr
+	// These are the host's public IP addresses, as last seen.
+	observed4, observed6 atomic.Pointer[ma.Component]
+	behindNAT            atomic.Bool
 
 	mu   sync.Mutex
 	host host.Host // nil while it is being built
@@ -44,15 +47,26 @@ func outside(c network.Conn) bool {
 	return manet.IsPublicAddr(c.RemoteMultiaddr()) && !relayed(c.RemoteMultiaddr())
 }
 
-// addrs adds the host's ports at its observed address, which work if they are forwarded.
+// observed returns where the public address of an address's family is kept.
+func (r *reachability) observed(addr ma.Multiaddr) *atomic.Pointer[ma.Component] {
+	if addr[0].Code() == ma.P_IP6 {
+		return &r.observed6
+	}
+	return &r.observed4
+}
+
+// addrs adds the host's ports at its observed addresses, which work if they are forwarded.
 func (r *reachability) addrs(own []ma.Multiaddr) []ma.Multiaddr {
-	ip := r.observed.Load()
-	if ip == nil || slices.ContainsFunc(own, relayed) {
+	if len(r.announced) > 0 {
+		return slices.Clone(r.announced)
+	}
+	if slices.ContainsFunc(own, relayed) {
 		return own
 	}
 	all := slices.Clone(own)
 	for _, addr := range own {
-		if addr[0].Code() == ip.Code() && manet.IsPrivateAddr(addr) && !manet.IsIPLoopback(addr) {
+		ip := r.observed(addr).Load()
+		if ip != nil && manet.IsPrivateAddr(addr) && !manet.IsIPLoopback(addr) {
 			all = append(all, append(ma.Multiaddr{*ip}, addr[1:]...))
 		}
 	}
@@ -139,10 +153,10 @@ func (r *reachability) follow(h host.Host, events <-chan any, verdicts chan netw
 		case event.EvtLocalReachabilityChanged:
 			known.announced = e.Reachability
 		case event.EvtPeerIdentificationCompleted:
-			if !outside(e.Conn) || len(e.ObservedAddr) == 0 || !manet.IsPublicAddr(e.ObservedAddr) {
+			if len(r.announced) > 0 || !outside(e.Conn) || len(e.ObservedAddr) == 0 || !manet.IsPublicAddr(e.ObservedAddr) {
 				continue
 			}
-			r.observed.Store(&e.ObservedAddr[0])
+			r.observed(e.ObservedAddr).Store(&e.ObservedAddr[0])
 			own, _ := h.Network().InterfaceListenAddresses() // With none, it is not reachable.
 			known.translated = !slices.ContainsFunc(own, manet.IsPublicAddr)
 			// A hole that was punched proves nothing.

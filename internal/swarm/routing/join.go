@@ -25,6 +25,8 @@ const (
 	checkEvery = time.Second
 	// A node that is alone tries to join ever more slowly, down to once in maxBackoff.
 	maxBackoff = 8 * time.Second
+	// discoverEvery is how often a node looks for the others of its set.
+	discoverEvery = 5 * time.Second
 	// maxKnown bounds the nodes remembered for the next run.
 	maxKnown = 32
 )
@@ -34,6 +36,8 @@ type JoinConfig struct {
 	Table *Table
 	// Bootstrap lists nodes to join through, and Known more from an earlier run.
 	Bootstrap, Known []peer.AddrInfo
+	// Discover, unless nil, returns nodes that come and go, such as those behind one DNS name.
+	Discover func(context.Context) []peer.AddrInfo
 	// Remember is called with nodes for the next run's Known.
 	Remember func([]peer.AddrInfo)
 	// Reached is told of each node that has answered.
@@ -74,9 +78,13 @@ func (j *Joiner) Run(ctx context.Context) {
 	tried := sync.OnceFunc(func() { close(j.tried) })
 	known := j.cfg.Known
 	backoff := checkEvery
-	var lastJoin time.Time
+	var lastJoin, lastDiscovery time.Time
 	rememberedSize := 0
 	for {
+		if j.cfg.Discover != nil && time.Since(lastDiscovery) >= discoverEvery {
+			j.discover(ctx, tried)
+			lastDiscovery = time.Now()
+		}
 		alone := j.cfg.Table.Size() == 0
 		switch {
 		case alone && time.Since(lastJoin) >= backoff:
@@ -100,6 +108,14 @@ func (j *Joiner) Run(ctx context.Context) {
 			return
 		}
 	}
+}
+
+// discover joins through the discovered nodes that this one is not connected to.
+func (j *Joiner) discover(ctx context.Context, joined func()) {
+	isMet := func(info peer.AddrInfo) bool {
+		return j.cfg.Table.Has(info.ID) && j.host.Network().Connectedness(info.ID) == network.Connected
+	}
+	j.join(ctx, slices.DeleteFunc(j.cfg.Discover(ctx), isMet), joined)
 }
 
 // Meet joins through a node that was found in another way, such as on the local network.

@@ -11,7 +11,8 @@ import (
 // addrsPath lists a node's multiaddrs, one a line, for the nodes that know it by its URL.
 const addrsPath = "/addrs"
 
-func serveAddrs(addrs func() []string) http.HandlerFunc {
+// ServeAddrs returns the handler of that path.
+func ServeAddrs(addrs func() []string) http.HandlerFunc {
 	return func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Content-Type", "text/plain")
 		w.Header().Set("Cache-Control", "no-store")
@@ -21,12 +22,18 @@ func serveAddrs(addrs func() []string) http.HandlerFunc {
 
 // Addrs asks the node at a URL for its multiaddrs.
 func Addrs(ctx context.Context, url string) ([]string, error) {
+	return addrsBy(ctx, http.DefaultTransport, url)
+}
+
+func direct() http.RoundTripper { return &http.Transport{DisableKeepAlives: true} }
+
+func addrsBy(ctx context.Context, transport http.RoundTripper, url string) ([]string, error) {
 	req, err := http.NewRequestWithContext(ctx, http.MethodGet, url+addrsPath, nil)
 	if err != nil {
 		return nil, err
 	}
 	req.Close = true
-	resp, err := http.DefaultTransport.RoundTrip(req) // It follows no redirect to another host.
+	resp, err := transport.RoundTrip(req) // It follows no redirect to another host.
 	if err != nil {
 		return nil, err
 	}

@@ -4,24 +4,21 @@ package web
 
 import (
 	"context"
-	"net"
 	"net/http"
-	"net/netip"
 	"strconv"
-	"sync"
 	"time"
 
 	"github.com/coder/websocket"
 	"golang.org/x/time/rate"
 
+	"github.com/crowdcache/crowdcache/internal/swarm/health"
 	"github.com/crowdcache/crowdcache/internal/swarm/link"
+	"github.com/crowdcache/crowdcache/internal/swarm/refusal"
 )
 
 const (
 	subprotocol = "crowdcache.1"
 
-	// A school or a mobile network puts many visitors behind one address.
-	maxClients, maxClientsPerAddress = 32768, 512
 	// A client that sends faster than this is made to wait. It allows for a page
 	// with hundreds of objects, and for uploading chunks.
 	packetsPerSecond, packetBurst = 500, 2000
@@ -32,22 +29,37 @@ const (
 	writeTimeout = 30 * time.Second
 )
 
-// Handler returns the endpoint. It calls attach with each browser's connection, and addrs for
-// the node's multiaddrs.
-func Handler(attach func(link.Conn), addrs func() []string) http.Handler {
-	clients := &clients{byAddress: map[netip.Prefix]int{}}
+// Config describes an endpoint.
+type Config struct {
+	// Attach serves a browser's connection. Addrs returns the node's multiaddrs.
+	Attach func(link.Conn)
+	Addrs  func() []string
+	Health *health.State
+	// Memory is what the process may use, in bytes.
+	Memory   int64
+	Refusals *refusal.Counter
+}
+
+// Handler returns the endpoint.
+func Handler(cfg Config) http.Handler {
+	clients := newClients(cfg.Memory, cfg.Refusals)
 	mux := http.NewServeMux()
 	mux.Handle("GET /", newFiles())
 	mux.HandleFunc("GET /time", serveTime)
-	mux.Handle("GET "+addrsPath, serveAddrs(addrs))
+	mux.Handle("GET "+addrsPath, ServeAddrs(cfg.Addrs))
+	mux.Handle("GET /readyz", cfg.Health)
 	mux.HandleFunc("GET /ws", func(w http.ResponseWriter, r *http.Request) {
+		if cfg.Health.IsDraining() {
+			http.Error(w, "crowdcache: this node is stopping", http.StatusServiceUnavailable)
+			return
+		}
 		address := addressOf(r)
 		if !clients.admit(address) {
 			http.Error(w, "crowdcache: too many connections", http.StatusTooManyRequests)
 			return
 		}
 		defer clients.leave(address)
-		serveSocket(w, r, attach)
+		serveSocket(w, r, cfg.Attach)
 	})
 	return mux
 }
@@ -112,42 +124,3 @@ func (s *socket) Receive() ([]byte, error) {
 }
 
 func (s *socket) Close() { s.cancel() }
-
-// clients counts the open connections. It is safe for concurrent use.
-type clients struct {
-	mu        sync.Mutex
-	total     int
-	byAddress map[netip.Prefix]int
-}
-
-// addressOf returns what one subscriber has: an IPv4 address, or an IPv6 /64.
-func addressOf(r *http.Request) netip.Prefix {
-	host, _, _ := net.SplitHostPort(r.RemoteAddr)
-	addr, _ := netip.ParseAddr(host)
-	addr = addr.Unmap().WithZone("")
-	return netip.PrefixFrom(addr, min(addr.BitLen(), 64)).Masked()
-}
-
-func (c *clients) admit(address netip.Prefix) bool {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	// From loopback it is a reverse proxy, which speaks for everybody.
-	isProxy := address.Addr().IsLoopback() || address.Addr().IsUnspecified()
-	addressIsFull := c.byAddress[address] >= maxClientsPerAddress && !isProxy
-	if c.total >= maxClients || addressIsFull {
-		return false
-	}
-	c.total++
-	c.byAddress[address]++
-	return true
-}
-
-func (c *clients) leave(address netip.Prefix) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.total--
-	c.byAddress[address]--
-	if c.byAddress[address] == 0 {
-		delete(c.byAddress, address)
-	}
-}

@@ -1,9 +1,13 @@
 package web
 
 import (
+	"context"
 	"errors"
+	"fmt"
 	"net"
+	"strconv"
 	"sync"
+	"time"
 
 	"github.com/pion/stun/v3"
 	"golang.org/x/time/rate"
@@ -49,4 +53,31 @@ func answerSTUN(conn net.PacketConn) {
 			_, _ = conn.WriteTo(answer.Raw, from) // The client asks again.
 		}
 	}
+}
+
+// A datagram may be lost, so STUN is asked stunTries times.
+const stunTries, stunWait = 3, time.Second
+
+// AskSTUN returns an error unless STUN answers at a host's port.
+func AskSTUN(ctx context.Context, host string, port int) error {
+	conn, err := new(net.Dialer).DialContext(ctx, "udp", net.JoinHostPort(host, strconv.Itoa(port)))
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+
+	request := stun.MustBuild(stun.TransactionID, stun.BindingRequest)
+	packet := make([]byte, 1500)
+	for range stunTries {
+		// A failure of either shows as no answer.
+		_ = conn.SetDeadline(time.Now().Add(stunWait))
+		_, _ = conn.Write(request.Raw)
+		n, err := conn.Read(packet)
+		var answer stun.Message
+		if err == nil && stun.Decode(packet[:n], &answer) == nil && answer.TransactionID == request.TransactionID {
+			return nil
+		}
+	}
+	return fmt.Errorf("no answer, so visitors behind NAT cannot reach each other; open UDP port %d", port)
 }

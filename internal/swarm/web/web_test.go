@@ -1,28 +1,35 @@
 package web
 
 import (
+	"context"
+	"log/slog"
 	"net"
 	"net/http"
 	"net/http/httptest"
 	"net/netip"
+	"slices"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/coder/websocket"
 	"github.com/pion/stun/v3"
 
+	"github.com/crowdcache/crowdcache/internal/swarm/health"
 	"github.com/crowdcache/crowdcache/internal/swarm/link"
+	"github.com/crowdcache/crowdcache/internal/swarm/refusal"
 	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
 )
 
 func TestMain(m *testing.M) { swarmtest.Main(m) }
 
 func TestSocket(t *testing.T) {
-	server := httptest.NewServer(Handler(func(conn link.Conn) {
+	echo := func(conn link.Conn) {
 		for packet, err := conn.Receive(); err == nil; packet, err = conn.Receive() {
 			_ = conn.Send(packet[:1])
 		}
-	}, nil))
+	}
+	server := httptest.NewServer(Handler(Config{Attach: echo, Health: health.New(nil), Memory: 1 << 30}))
 	defer server.Close()
 	for name, c := range map[string]struct {
 		protocol string
@@ -46,8 +53,10 @@ func TestSocket(t *testing.T) {
 	}
 }
 
-func TestClientsAreLimitedByAddress(t *testing.T) {
-	c := &clients{byAddress: map[netip.Prefix]int{}}
+func TestBrowsersAreLimitedByMemoryAndByAddress(t *testing.T) {
+	var log strings.Builder
+	refusals := refusal.NewCounter(slog.New(slog.NewTextHandler(&log, nil)))
+	c := newClients(1<<30, refusals)
 	from := func(addr string) netip.Prefix { return addressOf(&http.Request{RemoteAddr: addr}) }
 	admitted := func(addr string) (n int) {
 		for c.admit(from(addr)) {
@@ -55,15 +64,44 @@ func TestClientsAreLimitedByAddress(t *testing.T) {
 		}
 		return n
 	}
-	if admitted("[2001:db8::1]:1") != maxClientsPerAddress || admitted("[2001:db8::2]:2") != 0 || admitted("192.0.2.1:1") != maxClientsPerAddress {
+	if n := admitted("198.51.100.1:1"); n != 4096 {
+		t.Errorf("a carrier's NAT got %d places in an empty node", n)
+	}
+	if admitted("[2001:db8::1]:1") != 512 || admitted("[2001:db8::2]:2") != 0 || admitted("192.0.2.1:1") != 512 {
 		t.Error("an address, or a /64, did not get exactly its share")
 	}
 	c.leave(from("192.0.2.1:1"))
 	if admitted("[::ffff:192.0.2.1]:9") != 1 {
 		t.Error("a place that was left was not given out again")
 	}
-	if n := admitted("127.0.0.1:1"); n != maxClients-2*maxClientsPerAddress {
+	if n := admitted("127.0.0.1:1"); n != 4096-2*512 {
 		t.Errorf("a reverse proxy got %d places", n)
+	}
+	counted := refusals.Count(refusal.Browser) == 1 && refusals.Count(refusal.BrowserAddress) == 5
+	if !counted || strings.Count(log.String(), "--trusted-proxy") != 1 || !strings.Contains(log.String(), "refusing browsers") {
+		t.Errorf("counted: %t, and logged %s", counted, &log)
+	}
+
+	c = newClients(64<<30, refusals)
+	if n := admitted("127.0.0.1:1"); n != 32768 {
+		t.Errorf("a large machine takes %d", n)
+	}
+}
+
+type fixedResolver []netip.Addr
+
+func (r fixedResolver) LookupNetIP(context.Context, string, string) ([]netip.Addr, error) {
+	return r, nil
+}
+
+func TestDiscoveryAsksEachAddressOfANameWhoItIs(t *testing.T) {
+	server := httptest.NewServer(ServeAddrs(func() []string { return []string{"/one", "/two"} }))
+	defer server.Close()
+	_, port, _ := net.SplitHostPort(server.Listener.Addr().String())
+	// Nothing listens at the first.
+	resolver := fixedResolver{netip.MustParseAddr("127.0.0.2"), netip.MustParseAddr("::ffff:127.0.0.1")}
+	if got, err := Discover(t.Context(), resolver, "nodes.test:"+port); err != nil || !slices.Equal(got, []string{"/one", "/two"}) {
+		t.Errorf("got %v, %v", got, err)
 	}
 }
 

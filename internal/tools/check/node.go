@@ -4,23 +4,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"net/http"
 	"net/url"
-	"strconv"
 	"strings"
 	"sync"
-	"time"
-
-	"github.com/pion/stun/v3"
 
 	"github.com/crowdcache/crowdcache/internal/core/wire"
 	"github.com/crowdcache/crowdcache/internal/swarm/link"
 	"github.com/crowdcache/crowdcache/internal/swarm/web"
 )
-
-// A datagram may be lost, so STUN is asked stunTries times.
-const stunTries, stunWait = 3, time.Second
 
 func socketURL(node string) string { return "ws" + strings.TrimPrefix(node, "http") + "/ws" }
 
@@ -80,23 +72,5 @@ func askSTUN(ctx context.Context, node string, port int) error {
 	if err != nil {
 		return err
 	}
-	conn, err := new(net.Dialer).DialContext(ctx, "udp", net.JoinHostPort(u.Hostname(), strconv.Itoa(port)))
-	if err != nil {
-		return err
-	}
-	defer conn.Close()
-
-	request := stun.MustBuild(stun.TransactionID, stun.BindingRequest)
-	packet := make([]byte, 1500)
-	for range stunTries {
-		// A failure of either shows as no answer.
-		_ = conn.SetDeadline(time.Now().Add(stunWait))
-		_, _ = conn.Write(request.Raw)
-		n, err := conn.Read(packet)
-		var answer stun.Message
-		if err == nil && stun.Decode(packet[:n], &answer) == nil && answer.TransactionID == request.TransactionID {
-			return nil
-		}
-	}
-	return fmt.Errorf("no answer, so visitors behind NAT cannot reach each other; open UDP port %d", port)
+	return web.AskSTUN(ctx, u.Hostname(), port)
 }

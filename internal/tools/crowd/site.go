@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 	"net"
 	"net/http"
 	"net/netip"
@@ -25,6 +26,8 @@ import (
 	"github.com/crowdcache/crowdcache/internal/gateway/front"
 	"github.com/crowdcache/crowdcache/internal/gateway/nethttp"
 	"github.com/crowdcache/crowdcache/internal/gateway/surge"
+	"github.com/crowdcache/crowdcache/internal/swarm/health"
+	"github.com/crowdcache/crowdcache/internal/swarm/refusal"
 	"github.com/crowdcache/crowdcache/internal/swarm/web"
 	"github.com/crowdcache/crowdcache/internal/tools/crowd/browser"
 	"github.com/crowdcache/crowdcache/internal/tools/memnet"
@@ -208,7 +211,13 @@ func (s *server) startNode(parsed *site.Site, key ed25519.PrivateKey, origins *g
 }
 
 func (s *server) endpoint() http.Handler {
-	return web.Handler(s.node.Attach, func() []string { return nil })
+	return web.Handler(web.Config{
+		Attach:   s.node.Attach,
+		Addrs:    func() []string { return nil },
+		Health:   health.New(s.node.Started()),
+		Memory:   math.MaxInt64, // The scenario does not depend on the machine that runs it.
+		Refusals: refusal.NewCounter(slog.New(slog.DiscardHandler)),
+	})
 }
 
 // serve answers for a host, in HTTP/1.1 and HTTP/2.
