@@ -44,7 +44,7 @@ func atEndpoint(t *testing.T, test func(*testing.T, net.Conn)) {
 		l.conns <- far
 		e := &endpoint{flag: "gateway", listener: l, handler: http.HandlerFunc(func(http.ResponseWriter, *http.Request) {})}
 		served := make(chan error)
-		go func() { served <- e.serve(t.Context(), slog.New(slog.DiscardHandler)) }()
+		go func() { served <- e.serve(t.Context(), time.Second, slog.New(slog.DiscardHandler)) }()
 		t.Cleanup(func() { swarmtest.Must(t, <-served) })
 		defer near.Close()
 		swarmtest.Must(t, near.SetDeadline(time.Now().Add(time.Hour)))

@@ -63,7 +63,10 @@ test("a peer whose port is forwarded is found to be reachable", async (rig) => {
 test("with --announce, a node that is dialled at another address than it dials from is reachable", async (rig) => {
   const join = await publicSite(rig);
   const listen = ["--listen", "/ip4/0.0.0.0/tcp/4001"];
-  const [unannounced, cluster] = [await lan(rig, { open: [4001], inbound: true }), await lan(rig, { open: [4001], inbound: true })];
+  const [unannounced, cluster] = [
+    await lan(rig, { open: [4001], inbound: true }),
+    await lan(rig, { open: [4001], inbound: true }),
+  ];
   await relayed(await unannounced.peer(...join, ...listen));
 
   const announced = `/ip4/${cluster.address}/tcp/4001`;

@@ -246,9 +246,9 @@ export async function listed(page, url) {
 /** Waits until a site's own worker has the reader. Until then the page has one of its own, which stops at that moment. */
 export async function underWorker(page, routedPath = "/c/probe") {
   await eventually("the worker has the reader", () =>
-    page.evaluate(`fetch("${routedPath}", { method: "HEAD" }).then(({ headers }) => headers.get("cache-status"))`).then(
-      (status) => status && !status.includes("no-peers"),
-    ),
+    page
+      .evaluate(`fetch("${routedPath}", { method: "HEAD" }).then(({ headers }) => headers.get("cache-status"))`)
+      .then((status) => status && !status.includes("no-peers")),
   );
   return page;
 }

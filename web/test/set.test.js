@@ -16,7 +16,10 @@ const files = Array.from({ length: 40 }, () => randomBytes(60_000));
 async function startSet(rig) {
   let post = "first draft";
   const app = await rig.server({
-    "/": (request, response) => send(request, response, '<!doctype html><link rel="icon" href="data:,"><title>Home</title>', { "content-type": "text/html" }),
+    "/": (request, response) =>
+      send(request, response, '<!doctype html><link rel="icon" href="data:,"><title>Home</title>', {
+        "content-type": "text/html",
+      }),
     "/post": async (request, response) => {
       if (request.method === "PUT") post = Buffer.concat(await request.toArray()).toString();
       send(request, response, post);
@@ -26,23 +29,68 @@ async function startSet(rig) {
   const port = await freePort();
   const url = `http://127.0.0.1:${port}`;
 
-  const [key, siteFile, config, hostsFile] = ["site.key", "site.json", "haproxy.cfg", "hosts"].map((name) => join(rig.folder, name));
+  const [key, siteFile, config, hostsFile] = ["site.key", "site.json", "haproxy.cfg", "hosts"].map((name) =>
+    join(rig.folder, name),
+  );
   const keys = [execFileSync(binary, ["keygen", "--out", key]).toString().trim()];
   const routes = [{ match: `${url}/*` }];
-  writeFileSync(siteFile, JSON.stringify({ site: "set", keys, consent: "granted", waitMs: 12_000, leaseWaitMs: 20_000, routes }));
+  writeFileSync(
+    siteFile,
+    JSON.stringify({ site: "set", keys, consent: "granted", waitMs: 12_000, leaseWaitMs: 20_000, routes }),
+  );
   writeFileSync(hostsFile, hosts.map((host) => `${host} nodes\n`).join(""));
   const example = readFileSync(new URL("../../examples/compose/haproxy.cfg", import.meta.url), "utf8");
   const sticky = hosts.map((_, i) => `  use-server node${i + 1} if { req.cook(node) -m str ${i} }\n`).join("");
-  const local = example.replace(/bind :443.*/, `bind 127.0.0.1:${port}`).replace("bind :80", `bind 127.0.0.1:${await freePort()}`);
+  const local = example
+    .replace(/bind :443.*/, `bind 127.0.0.1:${port}`)
+    .replace("bind :80", `bind 127.0.0.1:${await freePort()}`);
   writeFileSync(config, local.replaceAll("172.30.0.", "127.0.0.") + sticky);
 
   /** Starts a node that has 512 MB, and its own /etc/hosts in place of a cluster's DNS. */
   const start = async (i) => {
     const node = rig.spawn("unshare", [
-      ...["--mount", "sh", "-c", 'mount --bind "$0" /etc/hosts && exec prlimit --data=512000000 "$@"', hostsFile, binary],
-      ...["front", url, "--upstream", app.url, "--site", siteFile, "--key", key, "--data", join(rig.folder, `front${i}`)],
-      ...["--gateway", `${hosts[i]}:8080`, "--admin", `${hosts[i]}:4090`, "--listen", `/ip4/${hosts[i]}/tcp/0`, "--stun", `127.0.0.1:${3481 + i}`],
-      ...["--discover", "nodes:4090", "--trusted-proxy", "127.0.0.1", "--surge", "never", "--drain", "4s", "--grace", "30s"],
+      ...[
+        "--mount",
+        "sh",
+        "-c",
+        'mount --bind "$0" /etc/hosts && exec prlimit --data=512000000 "$@"',
+        hostsFile,
+        binary,
+      ],
+      ...[
+        "front",
+        url,
+        "--upstream",
+        app.url,
+        "--site",
+        siteFile,
+        "--key",
+        key,
+        "--data",
+        join(rig.folder, `front${i}`),
+      ],
+      ...[
+        "--gateway",
+        `${hosts[i]}:8080`,
+        "--admin",
+        `${hosts[i]}:4090`,
+        "--listen",
+        `/ip4/${hosts[i]}/tcp/0`,
+        "--stun",
+        `127.0.0.1:${3481 + i}`,
+      ],
+      ...[
+        "--discover",
+        "nodes:4090",
+        "--trusted-proxy",
+        "127.0.0.1",
+        "--surge",
+        "never",
+        "--drain",
+        "4s",
+        "--grace",
+        "30s",
+      ],
     ]);
     node.status = async () => (await fetch(`http://${hosts[i]}:4090/status`)).json();
     await eventually("the node is ready", async () => {
@@ -52,7 +100,8 @@ async function startSet(rig) {
     return node;
   };
   const nodes = await Promise.all(hosts.map((_, i) => start(i)));
-  for (const node of nodes) await eventually("the nodes have found each other", async () => (await node.status()).routingTable === 2);
+  for (const node of nodes)
+    await eventually("the nodes have found each other", async () => (await node.status()).routingTable === 2);
   const balancer = rig.spawn("haproxy", ["-db", "-f", config]);
   await eventually("the site is up", async () => (await fetch(`${url}/_crowdcache/readyz`).catch(() => ({}))).ok);
 
@@ -61,10 +110,17 @@ async function startSet(rig) {
     const context = await rig.context();
     if (node !== undefined) await context.addCookies([{ name: "node", value: String(node), url }]);
     const page = await rig.visit({ context, url, ready: false });
-    await page.addScriptTag({ type: "module", content: 'import { start } from "/_crowdcache/crowdcache.js"; window.begin = start' });
+    await page.addScriptTag({
+      type: "module",
+      content: 'import { start } from "/_crowdcache/crowdcache.js"; window.begin = start',
+    });
     await page.evaluate(async () => {
       while (!window.begin) await new Promise((resolve) => setTimeout(resolve, 10));
-      window.crowdcache ??= begin({ site: "/_crowdcache/crowdcache.json", serviceWorker: "/crowdcache-sw.js", node: `${origin}/_crowdcache` });
+      window.crowdcache ??= begin({
+        site: "/_crowdcache/crowdcache.json",
+        serviceWorker: "/crowdcache-sw.js",
+        node: `${origin}/_crowdcache`,
+      });
     });
     assert.ok(await page.evaluate(() => crowdcache.ready), `${page.warnings}`);
     return page;
@@ -80,7 +136,10 @@ test("visitors at different nodes meet, and all see an edit", async (rig) => {
 
   await expectRead(pages[0], "/0.bin", files[0]);
   await listed(pages[0], "/0.bin");
-  await eventually("the others can find that copy", async () => (await read(pages[1], "/0.bin", { method: "HEAD" })).cache === "hit; detail=peer");
+  await eventually(
+    "the others can find that copy",
+    async () => (await read(pages[1], "/0.bin", { method: "HEAD" })).cache === "hit; detail=peer",
+  );
   await expectRead(pages[1], "/0.bin", files[0], /detail=peer/);
 
   for (const page of pages) {
@@ -88,7 +147,8 @@ test("visitors at different nodes meet, and all see an edit", async (rig) => {
     await listed(page, "/post");
   }
   await fetch(`${url}/post`, { method: "PUT", body: "edited" });
-  for (const page of pages) await eventually("it sees the edit", async () => (await read(page, "/post")).text === "edited");
+  for (const page of pages)
+    await eventually("it sees the edit", async () => (await read(page, "/post")).text === "edited");
   for (const host of hosts) assert.equal(await (await fetch(`http://${host}:8080/post`)).text(), "edited");
 });
 
@@ -124,6 +184,7 @@ test("a rolling restart under load fails no request, and gets no body wrong", as
   await Promise.all(loads);
   t.diagnostic(`${requests} requests; a node took up to ${Math.round(peakMB)} MB`);
   assert.deepEqual(faults, []);
-  const attached = async () => (await Promise.all(nodes.map((node) => node.status()))).reduce((sum, { browsers }) => sum + browsers, 0);
+  const attached = async () =>
+    (await Promise.all(nodes.map((node) => node.status()))).reduce((sum, { browsers }) => sum + browsers, 0);
   await eventually("every browser has a node again", async () => (await attached()) === pages.length);
 });

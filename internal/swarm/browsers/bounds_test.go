@@ -73,7 +73,7 @@ func TestANodeThatRunsLateStillMakes50IntroductionsASecondAndRefusesTheRest(t *t
 		visitor := newSession(hub, "visitor", nil)
 		introduced := func() (n int) {
 			for range 100 {
-				n += len(visitor.greet(&wire.Hello{Seeks: nthPage(0)}).Neighbours)
+				n += len(visitor.greet(t.Context(), &wire.Hello{Seeks: nthPage(0)}).Neighbours)
 			}
 			return n
 		}
