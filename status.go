@@ -28,6 +28,8 @@ type Status struct {
 	Witnesses    int `json:"witnesses"`
 	// Browsers counts the browsers attached.
 	Browsers int `json:"browsers"`
+	// Siblings counts the connected nodes that take browsers at the same URL, as behind one load balancer.
+	Siblings int `json:"siblings"`
 	// Objects counts the store's copies, whole or partial.
 	Objects    int   `json:"objects"`
 	StoreBytes int64 `json:"storeBytes"`
@@ -74,6 +76,7 @@ func (p *Peer) Status() Status {
 		RoutingTable:     stats.RoutingTable,
 		Witnesses:        stats.Witnesses,
 		Browsers:         stats.Browsers,
+		Siblings:         p.node.Browsers().Siblings(),
 		Objects:          objects,
 		StoreBytes:       bytes,
 		UploadedBytes:    stats.Uploaded,

@@ -85,7 +85,7 @@ async function startSet(rig) {
         "--trusted-proxy",
         "127.0.0.1",
         "--surge",
-        "never",
+        "always",
         "--drain",
         "4s",
         "--grace",
@@ -101,7 +101,7 @@ async function startSet(rig) {
   };
   const nodes = await Promise.all(hosts.map((_, i) => start(i)));
   for (const node of nodes)
-    await eventually("the nodes have found each other", async () => (await node.status()).routingTable === 2);
+    await eventually("the nodes have found each other", async () => (await node.status()).siblings === 2);
   const balancer = rig.spawn("haproxy", ["-db", "-f", config]);
   await eventually("the site is up", async () => (await fetch(`${url}/_crowdcache/readyz`).catch(() => ({}))).ok);
 
@@ -109,38 +109,21 @@ async function startSet(rig) {
   const visit = async (node) => {
     const context = await rig.context();
     if (node !== undefined) await context.addCookies([{ name: "node", value: String(node), url }]);
-    const page = await rig.visit({ context, url, ready: false });
-    await page.addScriptTag({
-      type: "module",
-      content: 'import { start } from "/_crowdcache/crowdcache.js"; window.begin = start',
-    });
-    await page.evaluate(async () => {
-      while (!window.begin) await new Promise((resolve) => setTimeout(resolve, 10));
-      window.crowdcache ??= begin({
-        site: "/_crowdcache/crowdcache.json",
-        serviceWorker: "/crowdcache-sw.js",
-        node: `${origin}/_crowdcache`,
-      });
-    });
+    const page = await rig.visit({ context, url, consent: false, ready: false });
     assert.ok(await page.evaluate(() => crowdcache.ready), `${page.warnings}`);
     return page;
   };
-  return { url, app, nodes, balancer, start, visit };
+  return { url, nodes, balancer, start, visit };
 }
 
 test("visitors at different nodes meet, and all see an edit", async (rig) => {
   const { url, nodes, visit } = await startSet(rig);
-  const pages = [await visit(0), await visit(1), await visit(2)];
+  const holder = await visit(0);
+  await expectRead(holder, "/0.bin", files[0]);
+  await listed(holder, "/0.bin");
+  const pages = [holder, await visit(1), await visit(2)];
   for (const node of nodes) assert.equal((await node.status()).browsers, 1);
-  for (const page of pages) await eventually("it has a neighbour", async () => (await page.stats()).channels > 0);
-
-  await expectRead(pages[0], "/0.bin", files[0]);
-  await listed(pages[0], "/0.bin");
-  await eventually(
-    "the others can find that copy",
-    async () => (await read(pages[1], "/0.bin", { method: "HEAD" })).cache === "hit; detail=peer",
-  );
-  await expectRead(pages[1], "/0.bin", files[0], /detail=peer/);
+  for (const page of pages.slice(1)) await expectRead(page, "/0.bin", files[0], /detail=peer/);
 
   for (const page of pages) {
     await expectRead(page, "/post", "first draft");

@@ -36,8 +36,8 @@ func (s *siblings) add(id wire.PeerID) {
 	}
 }
 
-// sample returns a few, of those that are up.
-func (s *siblings) sample(isUp func(wire.PeerID) bool) (ids []wire.PeerID) {
+// shuffled returns those that are up.
+func (s *siblings) shuffled(isUp func(wire.PeerID) bool) (ids []wire.PeerID) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for id, heard := range s.heard {
@@ -48,12 +48,16 @@ func (s *siblings) sample(isUp func(wire.PeerID) bool) (ids []wire.PeerID) {
 		}
 	}
 	rand.Shuffle(len(ids), func(i, j int) { ids[i], ids[j] = ids[j], ids[i] })
-	return ids[:min(len(ids), siblingsAsked)]
+	return ids
 }
+
+// Siblings counts the connected nodes that have this one's URL.
+func (h *Hub) Siblings() int { return len(h.siblings.shuffled(h.isConnected)) }
 
 // askSiblings returns browsers at other nodes for a Hello that seeks some.
 func (h *Hub) askSiblings(ctx context.Context, m *wire.Hello) []wire.PeerID {
-	asked := h.siblings.sample(h.isConnected)
+	asked := h.siblings.shuffled(h.isConnected)
+	asked = asked[:min(len(asked), siblingsAsked)]
 	if len(asked) == 0 {
 		return nil
 	}
