@@ -25,10 +25,11 @@ type Entry struct {
 		Headers     []field
 	}
 	Response struct {
-		Status   int
-		Headers  []field
-		BodySize float64
-		Content  struct {
+		Status      int
+		Headers     []field
+		RedirectURL string
+		BodySize    float64
+		Content     struct {
 			Size                     float64
 			MimeType, Text, Encoding string
 		}

@@ -4,8 +4,8 @@ package page
 import (
 	"bytes"
 	"cmp"
+	"fmt"
 	"net/url"
-	"regexp"
 	"slices"
 	"strings"
 
@@ -14,9 +14,21 @@ import (
 	"github.com/crowdcache/crowdcache/internal/gateway/inject"
 )
 
+// A Kind is what a browser takes a link for, which decides the Accept that it sends.
+type Kind int
+
+// For Other it accepts anything.
+const (
+	Other Kind = iota
+	Document
+	Style
+	Image
+)
+
 // A Link is a URL that a page has a browser load.
 type Link struct {
-	URL string
+	URL  string
+	Kind Kind
 	// CORS is set if the markup asks for it in that mode.
 	CORS bool
 	// Media is set for video and audio, which a browser reads in ranges, and perhaps only when they play.
@@ -71,37 +83,60 @@ func elementLinks(n *html.Node) []Link {
 	case "script":
 		return []Link{{URL: source, CORS: cors || Attribute(n, "type") == "module"}}
 	case "video", "audio":
-		return []Link{{URL: Attribute(n, "poster")}, {URL: source, CORS: cors, Media: true}}
+		return []Link{{URL: Attribute(n, "poster"), Kind: Image}, {URL: source, CORS: cors, Media: true}}
 	case "source":
-		return []Link{{URL: source, CORS: has(n.Parent, "crossorigin"), Media: true}}
-	case "img":
-		candidate, _, _ := strings.Cut(strings.TrimSpace(Attribute(n, "srcset")), " ")
-		return []Link{{URL: cmp.Or(source, strings.TrimSuffix(candidate, ",")), CORS: cors}}
-	case "link":
-		relation := strings.ToLower(Attribute(n, "rel"))
-		if strings.Contains(relation, "stylesheet") || strings.Contains(relation, "preload") {
-			return []Link{{URL: Attribute(n, "href"), CORS: cors || relation == "modulepreload"}}
+		if n.Parent.Data != "picture" {
+			return []Link{{URL: source, CORS: has(n.Parent, "crossorigin"), Media: true}}
 		}
+	case "img":
+		return []Link{{URL: imageSource(n), Kind: Image, CORS: cors}}
+	case "link":
+		return relatedLinks(n)
 	}
 	return nil
 }
 
-// StyleLinks returns the first URL of each declaration or import. Any others are usually the same font in older formats.
-func StyleLinks(css string, base *url.URL) (links []Link) {
-	if !strings.Contains(css, "url(") && !strings.Contains(css, "@import") {
+// relatedLinks is elementLinks for a link element.
+func relatedLinks(n *html.Node) []Link {
+	relation, as := strings.ToLower(Attribute(n, "rel")), strings.ToLower(Attribute(n, "as"))
+	link := Link{URL: Attribute(n, "href"), CORS: has(n, "crossorigin") || relation == "modulepreload"}
+	switch {
+	case strings.Contains(relation, "stylesheet"):
+		link.Kind = Style
+	case !strings.Contains(relation, "preload"):
 		return nil
+	case as == "style":
+		link.Kind = Style
+	case as == "image":
+		if !showsType(Attribute(n, "type")) || !matchesMedia(Attribute(n, "media")) {
+			return nil
+		}
+		link.Kind = Image
+		link.URL = setSource(Attribute(n, "imagesrcset"), Attribute(n, "imagesizes"), link.URL)
 	}
-	isFont := regexp.MustCompile(`format\(|\.(woff2?|ttf|otf)\b`)
-	for _, found := range regexp.MustCompile(`(?:url\(\s*["']?|@import\s*["'])([^"')]+)[^;}]*`).FindAllStringSubmatch(css, -1) {
-		links = append(links, Link{URL: found[1], CORS: isFont.MatchString(found[0])})
+	return []Link{link}
+}
+
+// encode escapes what a browser does. Given one such byte in a path, net/url would escape others too, such as parentheses.
+func encode(link string) string {
+	var encoded strings.Builder
+	for _, c := range []byte(link) {
+		switch {
+		case c == '\t', c == '\n', c == '\r':
+		case c <= ' ', c > '~', c == '"', c == '<', c == '>':
+			fmt.Fprintf(&encoded, "%%%02X", c)
+		default:
+			encoded.WriteByte(c)
+		}
 	}
-	return resolve(base, links)
+	return encoded.String()
 }
 
 func resolve(base *url.URL, written []Link) (links []Link) {
 	for _, link := range written {
-		reference := strings.TrimSpace(link.URL)
-		if absolute, err := base.Parse(reference); err == nil && reference != "" {
+		text := strings.TrimSpace(link.URL)
+		isInPlace := text == "" || strings.HasPrefix(text, "#")
+		if absolute, err := base.Parse(encode(text)); err == nil && !isInPlace {
 			link.URL = absolute.String()
 			links = append(links, link)
 		}
