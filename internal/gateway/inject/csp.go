@@ -83,18 +83,64 @@ func (p Policy) RefusesTrustedType() bool {
 // Refusing returns the directive that keeps a page from a URL, or "". Of those named, the first that is there applies.
 // A worker that a trusted script starts is not refused under 'strict-dynamic'.
 func (p Policy) Refusing(page, target *url.URL, names ...string) string {
-	isOwn := strings.Replace(target.Scheme, "ws", "http", 1) == page.Scheme && target.Host == page.Host
 	for _, d := range p {
 		name, sources := d.first(names...)
-		if !isOwn {
-			sources = slices.DeleteFunc(slices.Clone(sources), func(source string) bool { return strings.EqualFold(source, "'self'") })
-		}
 		inherited := names[0] == "worker-src" && hasKeyword(sources, "'strict-dynamic'")
-		if !inherited && !admits(sources, target, target.Path) {
+		if !inherited && !admits(seenFrom(page, target, sources), target, target.Path) {
 			return name
 		}
 	}
 	return ""
+}
+
+// RefusingScript returns the directive that keeps a page's or a worker's scripts from loading another, or "".
+func (p Policy) RefusingScript(page, script *url.URL) string {
+	for _, d := range p {
+		name, sources := d.scripts()
+		if !hasKeyword(sources, "'strict-dynamic'") && !admits(seenFrom(page, script, sources), script, script.Path) {
+			return name
+		}
+	}
+	return ""
+}
+
+// Distrusting returns the directive whose 'strict-dynamic' blocks a script element with these attributes, or "".
+func (p Policy) Distrusting(nonce, integrity string) string {
+	hashes := strings.Fields(integrity)
+	for _, d := range p {
+		name, sources := d.scripts()
+		isUnlisted := func(hash string) bool { return !slices.Contains(sources, "'"+hash+"'") }
+		hasHashes := len(hashes) > 0 && !slices.ContainsFunc(hashes, isUnlisted)
+		hasNonce := slices.Contains(sources, "'nonce-"+nonce+"'")
+		if hasKeyword(sources, "'strict-dynamic'") && !hasNonce && !hasHashes {
+			return name
+		}
+	}
+	return ""
+}
+
+// Sandboxes reports whether the page may not run scripts as its own origin.
+func (p Policy) Sandboxes() bool {
+	return slices.ContainsFunc(p, func(d directives) bool {
+		flags, sandboxed := d["sandbox"]
+		runsAsSite := hasKeyword(flags, "allow-scripts") && hasKeyword(flags, "allow-same-origin")
+		return sandboxed && !runsAsSite
+	})
+}
+
+// seenFrom returns a page's sources as they apply to a target, which may be on another origin.
+func seenFrom(page, target *url.URL, sources []string) (applying []string) {
+	isOwn := strings.Replace(target.Scheme, "ws", "http", 1) == page.Scheme && target.Host == page.Host
+	for _, source := range sources {
+		isHost := source != "*" && !strings.HasPrefix(source, "'") && !strings.HasSuffix(source, ":")
+		if isHost && !strings.Contains(source, "://") {
+			source = page.Scheme + "://" + source
+		}
+		if isOwn || !strings.EqualFold(source, "'self'") {
+			applying = append(applying, source)
+		}
+	}
+	return applying
 }
 
 // objection says why the shim cannot run under the policy, and how to mend that. It returns "" if it can.
@@ -125,9 +171,7 @@ func (p Policy) objection(tag Tag) string {
 		if p.RefusesTrustedType() {
 			return "its trusted-types does not list the shim's policy; add crowdcache"
 		}
-		flags, sandboxed := d["sandbox"]
-		runsAsSite := hasKeyword(flags, "allow-scripts") && hasKeyword(flags, "allow-same-origin")
-		if sandboxed && !runsAsSite {
+		if p.Sandboxes() {
 			return "it has a sandbox without allow-scripts and allow-same-origin"
 		}
 	}
@@ -143,14 +187,19 @@ func admits(sources []string, site *url.URL, path string) bool {
 	return slices.ContainsFunc(sources, func(source string) bool {
 		lower := strings.ToLower(source)
 		switch {
-		case lower == "*", lower == "'self'", lower == "http:", lower == site.Scheme+":":
+		case lower == "*", lower == "'self'":
 			return true
+		case strings.HasSuffix(lower, ":"):
+			return coversScheme(strings.TrimSuffix(lower, ":"), site.Scheme)
 		case strings.HasPrefix(lower, "'"):
 			return false
 		}
 		return matchesHostSource(source, site, path)
 	})
 }
+
+// coversScheme reports whether a scheme is a source's own, or the secure form of that.
+func coversScheme(source, scheme string) bool { return scheme == source || scheme == source+"s" }
 
 func matchesHostSource(source string, site *url.URL, path string) bool {
 	scheme, rest, hasScheme := strings.Cut(source, "://")
@@ -163,7 +212,7 @@ func matchesHostSource(source string, site *url.URL, path string) bool {
 	sourcePath = "/" + sourcePath
 	defaultPort := map[string]string{"http": "80", "https": "443", "ws": "80", "wss": "443"}[site.Scheme]
 
-	schemeMatches := strings.EqualFold(scheme, site.Scheme) || strings.EqualFold(scheme, "http") && site.Scheme == "https"
+	schemeMatches := coversScheme(strings.ToLower(scheme), site.Scheme)
 	hostMatches := host == siteHost || strings.HasPrefix(host, "*") && strings.HasSuffix(siteHost, host[1:])
 	portMatches := port == "*" || cmp.Or(port, defaultPort) == cmp.Or(site.Port(), defaultPort)
 	pathMatches := sourcePath == path || strings.HasSuffix(sourcePath, "/") && strings.HasPrefix(path, sourcePath)
