@@ -179,7 +179,8 @@ func TestCheckFindsEachFaultOfASetUp(t *testing.T) {
 	}
 
 	for _, c := range []struct{ tag, policy, want string }{
-		{tag: tag, policy: "default-src 'self' " + node + " ws://" + address},
+		{tag: tag, policy: "default-src 'self' " + node + " ws://" + address + " " + m.third.URL},
+		{tag: tag, policy: "default-src 'self' " + node + " ws://" + address, want: "add " + m.third.URL + " to default-src"},
 		{tag: tag, policy: "default-src 'self' " + node, want: "add ws://" + address + " to default-src"},
 		{tag: tag, policy: "script-src 'self'", want: "add " + node + " to script-src"},
 		{tag: tag, policy: "worker-src 'none'", want: "to worker-src"},

@@ -7,8 +7,6 @@ import (
 	"fmt"
 	"math"
 	"os"
-	"slices"
-	"strings"
 	"text/tabwriter"
 
 	"github.com/dustin/go-humanize"
@@ -75,43 +73,31 @@ func readSite(path string) (*site.Site, []byte, error) {
 func (v *Visit) Judge(s *site.Site) *Report {
 	s = cmp.Or(s, &site.Site{Name: v.url.Host})
 	r := &Report{URL: v.url.String(), Omitted: v.omitted, Routes: []sitefile.Route{}, Setup: []Finding{}}
-	var shared, gained int64
+	p := proposal{site: s, routes: r.Routes}
 	for _, f := range v.files {
-		verdict := v.judge(s, f)
+		var verdict Verdict
+		verdict, p = v.judge(s, p, f)
 		r.Files = append(r.Files, verdict)
 		r.Size += f.size
-		if verdict.Shared {
-			shared += f.size
-		} else if verdict.route != nil {
-			gained += f.size
-			r.addRoute(*verdict.route)
-		}
 	}
-	// The first route that matches applies, so the narrower go first.
-	slices.SortStableFunc(r.Routes, func(a, b sitefile.Route) int { return fixedLength(b) - fixedLength(a) })
-	r.Percent, r.PercentWithRoutes = percent(shared, r.Size), percent(shared+gained, r.Size)
+	r.Routes = p.routes
+	r.Percent = percent(v.sharedSize(s), r.Size)
+	r.PercentWithRoutes = percent(v.sharedSize(p.site), r.Size)
 	return r
 }
 
-func fixedLength(route sitefile.Route) int {
-	fixed, _, _ := strings.Cut(route.Match, "*")
-	return len(fixed)
+func (v *Visit) sharedSize(s *site.Site) (size int64) {
+	for _, f := range v.files {
+		if v.obstacle(s, f) == "" {
+			size += f.size
+		}
+	}
+	return size
 }
 
 // percent rounds down to a tenth, so that 100 means all.
 func percent(part, whole int64) float64 {
 	return math.Floor(1000*float64(part)/float64(max(whole, 1))) / 10
-}
-
-func (r *Report) addRoute(route sitefile.Route) {
-	i := slices.IndexFunc(r.Routes, func(other sitefile.Route) bool { return other.Match == route.Match })
-	if i < 0 {
-		r.Routes = append(r.Routes, route)
-		return
-	}
-	headers := slices.Concat(r.Routes[i].Headers, route.Headers)
-	slices.Sort(headers)
-	r.Routes[i].Headers = slices.Compact(headers)
 }
 
 // Faults counts the checks of the set-up that have failed.
@@ -152,7 +138,7 @@ func (r *Report) Text() []byte {
 
 	fmt.Fprintf(&out, "\nBrowsers would share %g%% of %s.\n", r.Percent, humanize.Bytes(uint64(r.Size)))
 	if len(r.Routes) > 0 {
-		fmt.Fprintf(&out, "With these routes first, it would be %g%%:\n%s\n", r.PercentWithRoutes, sitefile.Lines(r.Routes))
+		fmt.Fprintf(&out, "With these routes, any new ones first, it would be %g%%:\n%s\n", r.PercentWithRoutes, sitefile.Lines(r.Routes))
 	}
 	return out.Bytes()
 }

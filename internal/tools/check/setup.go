@@ -38,9 +38,18 @@ type setup struct {
 	base   *url.URL
 	tag    *html.Node
 	script *url.URL
-	// siteFile is the one that browsers get, and site what that says.
+	// worker is the script that data-sw names, if that is served.
+	worker *file
+	// siteFile is the one that browsers get, and site what that says. siteURL is nil if the tag holds it.
+	siteURL  *url.URL
 	siteFile []byte
 	site     *site.Site
+}
+
+func newSetup(v *Visit) *setup {
+	c := newClient()
+	c.keepsScripts = true
+	return &setup{client: c, visit: v}
 }
 
 func (s *setup) note(what string, err error) (ok bool) {
@@ -54,7 +63,7 @@ func (s *setup) note(what string, err error) (ok bool) {
 
 // checkSetup makes each check that the earlier ones allow. The site file is the owner's own copy, or nil.
 func checkSetup(ctx context.Context, v *Visit, siteFile []byte) *setup {
-	s := &setup{client: newClient(), visit: v}
+	s := newSetup(v)
 	defer s.CloseIdleConnections()
 	if !s.note("tag", s.findTag()) {
 		return s
@@ -134,6 +143,7 @@ func (s *setup) checkWorker(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	s.worker = f
 	worker := canonical(f.URL)
 	folder, _ := path.Split(worker.EscapedPath())
 	scope := originOf(worker) + folder
@@ -159,6 +169,7 @@ func (s *setup) loadSiteFile(ctx context.Context) error {
 			return err
 		}
 		name, text = f.URL, f.text
+		s.siteURL = canonical(f.URL)
 	}
 
 	parsed, err := site.Parse(name, text, nil)
@@ -185,33 +196,4 @@ func (s *setup) nodes() []string {
 		return s.site.Nodes
 	}
 	return []string{originOf(s.script) + strings.TrimSuffix(path.Dir(s.script.Path), "/")}
-}
-
-func (s *setup) checkPolicy() error {
-	var missing []string
-	need := func(target *url.URL, directives ...string) {
-		if name := s.policy.Refusing(s.visit.url, target, directives...); name != "" {
-			missing = append(missing, originOf(target)+" to "+name)
-		}
-	}
-	if nonce := page.Attribute(s.tag, "nonce"); nonce == "" || nonce != s.policy.Nonce() {
-		need(s.script, "script-src-elem", "script-src", "default-src")
-	}
-	if page.Attribute(s.tag, "data-sw") != "" {
-		need(s.visit.url, "worker-src", "child-src", "script-src", "default-src")
-	}
-	for _, node := range s.nodes() {
-		for _, link := range []string{node + "/time", socketURL(node)} {
-			if u, err := url.Parse(link); err == nil {
-				need(u, "connect-src", "default-src")
-			}
-		}
-	}
-	if s.policy.RefusesTrustedType() {
-		missing = append(missing, "crowdcache to trusted-types")
-	}
-	if len(missing) > 0 {
-		return errors.New("add " + strings.Join(missing, ", and "))
-	}
-	return nil
 }

@@ -3,12 +3,12 @@ package check
 
 import (
 	"context"
-	"fmt"
 	"io"
 	"maps"
 	"net/http"
 	"net/url"
 	"path"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -43,6 +43,8 @@ type Visit struct {
 type file struct {
 	page.Link
 	method string
+	// accept is the request's Accept. It is empty for */*, which counts as none.
+	accept string
 	// authorized is set if the request had Authorization.
 	authorized bool
 
@@ -77,12 +79,28 @@ func canonical(link string) *url.URL {
 }
 
 // A client fetches as a witness does: with no cookies, and following no redirects.
-type client struct{ *http.Transport }
+type client struct {
+	*http.Transport
+	// keepsScripts is set if their text is wanted too.
+	keepsScripts bool
+}
 
-func newClient() client { return client{&http.Transport{Proxy: http.ProxyFromEnvironment}} }
+func newClient() client { return client{Transport: &http.Transport{Proxy: http.ProxyFromEnvironment}} }
+
+func acceptFor(kind page.Kind) string {
+	switch kind {
+	case page.Document:
+		return "text/html"
+	case page.Style:
+		return "text/css,*/*;q=0.1"
+	case page.Image:
+		return policy.ImageAccept
+	}
+	return ""
+}
 
 func (c client) get(ctx context.Context, link page.Link, header http.Header) *file {
-	f := &file{Link: link, method: http.MethodGet}
+	f := &file{Link: link, method: http.MethodGet, accept: acceptFor(link.Kind)}
 	f.err = c.read(ctx, f, header)
 	return f
 }
@@ -95,6 +113,9 @@ func (c client) read(ctx context.Context, f *file, header http.Header) error {
 		return err
 	}
 	req.Header.Set("User-Agent", nethttp.UserAgent)
+	if f.accept != "" {
+		req.Header.Set("Accept", f.accept)
+	}
 	maps.Copy(req.Header, header)
 	resp, err := c.RoundTrip(req)
 	if err != nil {
@@ -105,7 +126,8 @@ func (c client) read(ctx context.Context, f *file, header http.Header) error {
 	f.status, f.header, f.received = resp.StatusCode, nethttp.Lower(resp.Header), time.Now()
 	switch {
 	case f.is("event-stream"), f.is("x-mixed-replace"): // It has no end.
-	case f.is("html"), f.is("css"), f.is("json"), f.is("text/plain"), strings.HasSuffix(f.URL, ".json"):
+	case f.is("html"), f.is("css"), f.is("json"), f.is("text/plain"), strings.HasSuffix(f.URL, ".json"),
+		f.Kind == page.Document, c.keepsScripts && f.is("javascript"):
 		f.text, err = io.ReadAll(io.LimitReader(resp.Body, maxText))
 		f.size = int64(len(f.text))
 	case resp.ContentLength >= 0:
@@ -120,11 +142,32 @@ func (c client) read(ctx context.Context, f *file, header http.Header) error {
 func Load(ctx context.Context, pageURL string) (*Visit, error) {
 	c := newClient()
 	defer c.CloseIdleConnections()
-	v, err := loadPage(ctx, c, pageURL)
+	landed, err := c.land(ctx, pageURL)
 	if err != nil {
 		return nil, err
 	}
+	return c.visit(ctx, landed)
+}
 
+// LoadAtOrigin is [Load] for a page that must be at the origin of its URL. If it is not, the error is a [*MovedError].
+func LoadAtOrigin(ctx context.Context, pageURL string) (*Visit, error) {
+	c := newClient()
+	defer c.CloseIdleConnections()
+	landed, err := c.land(ctx, pageURL)
+	if err != nil {
+		return nil, err
+	}
+	if to := canonical(landed.URL); originOf(to) != originOf(canonical(pageURL)) {
+		return nil, &MovedError{From: pageURL, To: to}
+	}
+	return c.visit(ctx, landed)
+}
+
+func (c client) visit(ctx context.Context, landed *file) (*Visit, error) {
+	if err := requirePage(landed); err != nil {
+		return nil, err
+	}
+	v := &Visit{url: canonical(landed.URL), files: []*file{landed}}
 	seen := map[string]bool{v.url.String(): true}
 	links := page.MarkupLinks(v.files[0].text, v.url)
 	for len(links) > 0 {
@@ -138,41 +181,36 @@ func Load(ctx context.Context, pageURL string) (*Visit, error) {
 	return v, ctx.Err()
 }
 
-func loadPage(ctx context.Context, c client, link string) (*Visit, error) {
-	const maxRedirects = 10
-	for range maxRedirects {
-		u := canonical(link)
-		if u == nil {
-			return nil, fmt.Errorf("%q is no http or https URL", link)
-		}
-		f := c.get(ctx, page.Link{URL: u.String()}, http.Header{"Accept": {"text/html"}})
-		switch {
-		case f.err != nil:
-			return nil, fmt.Errorf("%s: %w", u, f.err)
-		case f.location() != "":
-			link = f.location()
-		case f.status != http.StatusOK:
-			return nil, fmt.Errorf("%s gives the status %d; for a page behind a login, give a HAR", u, f.status)
-		default:
-			return &Visit{url: u, files: []*file{f}}, nil
-		}
-	}
-	return nil, fmt.Errorf("%s redirects more than %d times", link, maxRedirects)
-}
-
 // location returns where a response redirects to, or "".
 func (f *file) location() string {
+	if f.status/100 != 3 || f.status == http.StatusNotModified || !f.header.Has("location") {
+		return ""
+	}
 	to, err := canonical(f.URL).Parse(f.header.Get("location"))
-	if err != nil || f.status/100 != 3 || !f.header.Has("location") {
+	if err != nil {
 		return ""
 	}
 	return to.String()
 }
 
+// destination returns where a file's redirects end, as far as the visit has followed them.
+func (v *Visit) destination(f *file) string {
+	link := f.location()
+	for range maxRedirects {
+		u := canonical(link)
+		i := slices.IndexFunc(v.files, func(other *file) bool { return u != nil && other.URL == u.String() })
+		if i < 0 || v.files[i].location() == "" {
+			return link
+		}
+		link = v.files[i].location()
+	}
+	return f.location()
+}
+
 // links returns what a browser would load next because of a file.
 func (f *file) links() []page.Link {
 	if to := f.location(); to != "" {
-		return []page.Link{{URL: to, CORS: f.CORS, Media: f.Media}}
+		return []page.Link{{URL: to, Kind: f.Kind, CORS: f.CORS, Media: f.Media}}
 	}
 	if f.is("text/css") {
 		return page.StyleLinks(string(f.text), canonical(f.URL))
