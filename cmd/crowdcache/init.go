@@ -88,13 +88,17 @@ func (i *initCmd) Run(ctx context.Context, c console) error {
 	host, node := strings.ToLower(i.site.Host), i.node.String()
 	folder, isFolder := folderOf(i.site)
 	root := i.site.Scheme + "://" + host + folder
+	siteFile, err := i.siteFile(ctx, c, root, crowdcache.PublicKey(key))
+	if err != nil {
+		return err
+	}
 	files := []struct {
 		path    string
 		content []byte
 		mode    os.FileMode
 	}{
 		{filepath.Join(i.Dir, "site.key"), keyText, 0o600},
-		{filepath.Join(i.Dir, "crowdcache.json"), i.siteFile(ctx, c, root, crowdcache.PublicKey(key)), 0o644},
+		{filepath.Join(i.Dir, "crowdcache.json"), siteFile, 0o644},
 		{filepath.Join(i.Dir, "crowdcache-sw.js"), sitefile.Worker(node), 0o644},
 	}
 	for _, f := range files {
@@ -127,30 +131,43 @@ func (i *initCmd) Run(ctx context.Context, c console) error {
 }
 
 // siteFile returns the usual one, with any routes that the site's page turns out to need.
-func (i *initCmd) siteFile(ctx context.Context, c console, root, publicKey string) []byte {
+func (i *initCmd) siteFile(ctx context.Context, c console, root, publicKey string) ([]byte, error) {
 	usual := sitefile.Tag(root, publicKey, i.node.String(), nil)
 	parsed, err := site.Parse("", usual, nil)
 	if i.Offline || err != nil {
-		return usual
+		return usual, nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, lookTimeout)
 	defer cancel()
-	visit, err := check.Load(ctx, i.URL)
+	visit, err := check.LoadAtOrigin(ctx, i.URL)
+	if moved, ok := errors.AsType[*check.MovedError](err); ok {
+		return nil, i.movedError(moved)
+	}
 	if visit == nil { // One that has run out of time has some of the files.
 		fmt.Fprintf(c.err, "The page did not load, so the routes are the usual ones (%v).\n", err)
-		return usual
+		return usual, nil
 	}
 
 	found := visit.Judge(parsed).Routes
 	file := sitefile.Tag(root, publicKey, i.node.String(), found)
 	if _, err := site.Parse("", file, nil); err != nil {
 		fmt.Fprintf(c.err, "The page's routes do not go together, so only the usual ones are written. \"crowdcache check\" lists them.\n")
-		return usual
+		return usual, nil
 	}
 	if len(found) > 0 {
 		fmt.Fprintf(c.err, "Besides the usual routes, the page needs these:\n%s\n\n", sitefile.Lines(found))
 	}
-	return file
+	return file, nil
+}
+
+// movedError names the URL to use for a site that has turned out to be at another origin.
+func (i *initCmd) movedError(moved *check.MovedError) error {
+	use := url.URL{Scheme: moved.To.Scheme, Host: moved.To.Host, Path: "/"}
+	// A whole site stays whole, even if its first page is in a folder.
+	if folder, _ := folderOf(i.site); folder != "" {
+		use.Path, _ = path.Split(moved.To.Path)
+	}
+	return fmt.Errorf("%w, so nothing was written; give %s as the URL, or add --offline to keep this one", moved, &use)
 }
 
 // folderOf returns the folder that a site's URL names, with no slash at its end. It reports false for the URL of some page.

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"net/http"
 	"os"
 	"strings"
 	"testing"
@@ -27,6 +28,34 @@ func TestInitKeepsASitesFolder(t *testing.T) {
 		}
 		if coversAll := site.Route("https://news.example/other/a.png") != nil; coversAll != (folder == "") {
 			t.Errorf("%s gives %s", path, file)
+		}
+	}
+}
+
+func TestInitNamesTheOriginThatASiteRedirectsTo(t *testing.T) {
+	www := swarmtest.NewOrigin(t, false, func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Content-Type", "text/html")
+		if r.URL.Path == "/broken" {
+			w.WriteHeader(http.StatusServiceUnavailable)
+		}
+	})
+	apex := swarmtest.NewOrigin(t, false, func(w http.ResponseWriter, r *http.Request) {
+		targets := map[string]string{"/": www.URL + "/en/", "/blog/": www.URL + "/news/", "/a": www.URL + "/broken", "/old/": "/new/"}
+		if to, moved := targets[r.URL.Path]; moved {
+			http.Redirect(w, r, to, http.StatusMovedPermanently)
+		}
+	})
+	t.Chdir(t.TempDir())
+	for path, use := range map[string]string{"": "/", "/blog/": "/news/", "/a": "/"} {
+		got := invoke(t, "init", apex.URL+path)
+		written, _ := os.ReadDir(".")
+		if got.code != exitFailure || !strings.Contains(got.err, "give "+www.URL+use+" as the URL") || len(written) > 0 {
+			t.Errorf("%q gives %+v, and writes %v", path, got, written)
+		}
+	}
+	for _, args := range [][]string{{apex.URL + "/old/"}, {apex.URL, "--offline"}} {
+		if got := invoke(t, append([]string{"init", "--dir", t.TempDir()}, args...)...); got.code != 0 {
+			t.Errorf("%v gives %+v", args, got)
 		}
 	}
 }
