@@ -131,7 +131,11 @@ test("visitors at different nodes meet, and all see an edit", async (rig) => {
   }
   await fetch(`${url}/post`, { method: "PUT", body: "edited" });
   for (const page of pages)
-    await eventually("it sees the edit", async () => (await read(page, "/post")).text === "edited");
+    await eventually("it sees the edit", async () => {
+      const { text, cache } = await read(page, "/post");
+      assert.doesNotMatch(cache, /lease-timeout/);
+      return text === "edited";
+    });
   for (const host of hosts) assert.equal(await (await fetch(`http://${host}:8080/post`)).text(), "edited");
 });
 

@@ -24,7 +24,7 @@ func (e *Engine) collapse(ctx context.Context, r request, local localResult) tur
 	for {
 		var followed followResult
 		if r.Whole() {
-			f, leads := e.callers.join(local.found.slot, r.site.LeaseWait)
+			f, leads := e.flightsOf(r).join(local.found.slot, r.site.LeaseWait)
 			if leads {
 				own = f
 			} else if mayFollow(r, local) {
@@ -49,6 +49,14 @@ func (e *Engine) collapse(ctx context.Context, r request, local localResult) tur
 		}
 		local = again
 	}
+}
+
+// flightsOf returns the group in which a request leads or follows.
+func (e *Engine) flightsOf(r request) *flightGroup {
+	if r.FromPeer {
+		return &e.peers
+	}
+	return &e.callers
 }
 
 // mayFollow reports whether another caller's response could be any good to a request. A

@@ -40,6 +40,9 @@ type Engine struct {
 	// callers collapses the misses of this peer's callers, and witnessing the fetches
 	// that it makes as a witness.
 	callers, witnessing flightGroup
+	// peers collapses the misses of other peers that fetch through this one. Such a peer has the key's
+	// lease, so it must not follow a caller who waits for that.
+	peers flightGroup
 	// hitForPass has the keys whose last response could not be shared, and why. Their
 	// requests skip the swarm for a while.
 	hitForPass *lru.Table[digest.Key, policy.Reason]

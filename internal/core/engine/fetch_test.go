@@ -17,6 +17,7 @@ import (
 	"github.com/crowdcache/crowdcache/internal/core/policy"
 	"github.com/crowdcache/crowdcache/internal/core/store"
 	"github.com/crowdcache/crowdcache/internal/core/task"
+	"github.com/crowdcache/crowdcache/internal/core/wire"
 	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
 )
 
@@ -106,6 +107,22 @@ func TestWaitersGiveUpAfterLeaseWait(t *testing.T) {
 
 		time.Sleep(2 * time.Minute) // Those copies expire, and the first fetch still hangs.
 		w.checkAll(w.together(w.peer(), leader), 0)
+	})
+}
+
+func TestALeaseHolderWhoFetchesThroughAPeerDoesNotWaitForItself(t *testing.T) {
+	inWorld(t, members, 100<<10, func(t *testing.T, w *world) {
+		q, _ := policy.Match(w.site, newRequest())
+		w.table.Lease(t.Context(), "browser", &wire.Want{Key: q.Key, Unsigned: true}, false)
+		front := w.peer()
+		waiter := make(chan result)
+		go func() { waiter <- front.do(newRequest()) }()
+		synctest.Wait()
+
+		fromHolder := newRequest()
+		fromHolder.Header.Set(policy.KeyHeader, q.Key.String())
+		w.checkAll([]result{front.do(fromHolder), <-waiter}, 0)
+		w.expectFetches(1)
 	})
 }
 

@@ -44,7 +44,7 @@ func (e *Engine) fromProbe(ctx context.Context, r request, found lookup, s searc
 		return result{}
 	}
 	head := newRequest(r.site, r.Head())
-	f, leads := e.callers.join(head.Key, forever)
+	f, leads := e.flightsOf(r).join(head.Key, forever)
 	if leads {
 		e.inBackground(ctx, func(ctx context.Context) Answer { return e.probe(ctx, head, s, f) })
 	}

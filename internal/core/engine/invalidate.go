@@ -31,7 +31,7 @@ func (e *Engine) HasCopy(url string) bool {
 		return false
 	}
 	_, stored := e.copies.latest(r.Key, r.Forms)
-	return stored || e.callers.isFlying(r.Key) || e.witnessing.isFlying(r.Key)
+	return stored || e.callers.isFlying(r.Key) || e.peers.isFlying(r.Key) || e.witnessing.isFlying(r.Key)
 }
 
 // MayBeCopied reports whether other peers may have one. It is sure that they have none only if the

@@ -38,10 +38,11 @@ func (l leaseResult) holds() bool {
 
 // acquireLease asks for the key's lease. While another peer has it, it waits for that peer's
 // listing and answers from that. A request may also come out with neither: if it would not
-// fetch the whole body, if no arbiter answers, if the lease is passed, or if time runs out.
+// fetch the whole body, if its sender has queued already, if no arbiter answers, if the lease is
+// passed, or if time runs out.
 func (e *Engine) acquireLease(ctx context.Context, r request, s search, stale fallback) leaseResult {
 	out := leaseResult{lease: noLease{}, witness: e.newWitnessCall(r.Query), deadline: r.deadline}
-	for r.Whole() && len(s.arbiters) > 0 {
+	for r.Whole() && !r.FromPeer && len(s.arbiters) > 0 {
 		arbiter := s.arbiters[0]
 		s.arbiters = s.arbiters[1:] // If it fails, every waiter moves on to the same next one.
 

@@ -73,7 +73,7 @@ func (e *Engine) lookUpSettled(r request) lookup {
 	if found.use == policy.Serve {
 		return found
 	}
-	f, ok := e.callers.finishing(found.slot)
+	f, ok := e.flightsOf(r).finishing(found.slot)
 	if !ok {
 		return found
 	}

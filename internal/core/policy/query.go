@@ -58,6 +58,8 @@ type Query struct {
 	Reduced bool
 	// Forms are those in which it may be answered, besides the plain one.
 	Forms Forms
+	// FromPeer is set if the request is another peer's fetch for the swarm, as this peer stands before the origin.
+	FromPeer bool
 
 	site    string
 	part    part
@@ -180,6 +182,7 @@ func newQuery(s *site.Site, route *site.Route, url string, r *Request, control d
 		site:    s.Name,
 		control: control,
 	}
+	q.FromPeer = r.Header.Has(KeyHeader)
 	q.Reduced = q.Reduced || q.refusesFormat()
 	return q, ""
 }
