@@ -255,16 +255,8 @@ for (const [name, next] of Object.entries({
   });
 }
 
-test("back and forward use the page cache, and the page shares again", async (rig) => {
-  await ordinarySite(rig);
-  const holder = await seed(rig);
-  // The headless shell has no such cache.
-  const browser = await chromium.launch({
-    executablePath: process.env.CHROMIUM,
-    args: ["--disable-gpu"],
-    ignoreDefaultArgs: ["--disable-back-forward-cache"],
-  });
-  rig.defer(() => browser.close());
+/** Has a new visitor follow a link, go back and go forward. Resolves to the reasons why a page was not restored. */
+async function backAndForward(rig, browser) {
   const init = () => addEventListener("pageshow", ({ persisted }) => Object.assign(window, { persisted }));
   const tab = await arrive(rig, { context: await browser.newContext(), init });
   await connected(tab);
@@ -281,10 +273,34 @@ test("back and forward use the page cache, and the page shares again", async (ri
     ["forward", second],
   ]) {
     await evaluate(`history.${step}()`);
-    await eventually(`it has gone ${step}`, async () => (await evaluate("document.title")) === page);
-    const why = await evaluate(`JSON.stringify(performance.getEntriesByType("navigation")[0].notRestoredReasons)`);
-    assert.equal(await evaluate("window.persisted"), true, why);
+    await eventually(
+      `it has gone ${step}`,
+      async () => (await evaluate("window.persisted !== undefined && document.title")) === page,
+    );
+    const why = 'performance.getEntriesByType("navigation")[0].notRestoredReasons.reasons.map(({ reason }) => reason)';
+    if (!(await evaluate("window.persisted"))) return (await evaluate(why)) ?? ["unknown"];
     await eventually("it has a neighbour again", async () => (await evaluate("crowdcache.stats()"))?.channels > 0);
   }
+  return [];
+}
+
+test("back and forward use the page cache, and the page shares again", async (rig, t) => {
+  await ordinarySite(rig);
+  const holder = await seed(rig);
+  // The headless shell has no such cache.
+  const browser = await chromium.launch({
+    executablePath: process.env.CHROMIUM,
+    args: ["--disable-gpu"],
+    ignoreDefaultArgs: ["--disable-back-forward-cache"],
+  });
+  rig.defer(() => browser.close());
+
+  // A busy Chromium may freeze a page before it has seen a closed channel end. One left open would fail every time.
+  let reasons = await backAndForward(rig, browser);
+  for (let visitors = 1; visitors < 5 && reasons.join() === "rtc"; visitors++) {
+    t.diagnostic("a page was frozen before its channel had ended");
+    reasons = await backAndForward(rig, browser);
+  }
+  assert.deepEqual(reasons, []);
   assert.ok((await holder.stats()).channels > 0);
 });
