@@ -108,8 +108,8 @@ bench-browser: build $(NPM) bin/examples
 	cd bench/browser && npm ci --no-audit --no-fund
 	web/test/run web/test/*.bench.js bench/browser/*.bench.js
 
-soak:
-	go test -v -run '^$$' -bench Soak -benchtime 1x -timeout 20m ./cmd/crowdcache
+soak: .tools/release-$(RELEASE)/bin/crowdcache
+	LAST_RELEASE='$(CURDIR)/$<' go test -v -run '^$$' -bench Soak -benchtime 1x -timeout 20m ./cmd/crowdcache
 
 clean:
 	git clean -fdXq bin dist .tools bench examples web internal/swarm/web/dist internal/tools/demo/dist

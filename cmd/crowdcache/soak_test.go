@@ -9,6 +9,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"net/http"
+	"os"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -36,9 +37,16 @@ func soakBody(object int, version int64) []byte {
 	return body
 }
 
-// BenchmarkSoak loads 20 processes for ten minutes. Half of them are killed or stopped,
-// and restarted, one every 5 s. The rest must not grow.
+// startsOld reports whether a peer begins the soak as the last release.
+func startsOld(peer int) bool { return peer%4 == 3 }
+
+// BenchmarkSoak loads 20 processes for ten minutes, five of them the last release. Half are killed or
+// stopped, and restarted, one every 5 s. In the last quarter a restart upgrades. The steady new ones must not grow.
 func BenchmarkSoak(b *testing.B) {
+	lastRelease := os.Getenv("LAST_RELEASE")
+	if lastRelease == "" {
+		b.Fatal("LAST_RELEASE must name the last release's binary. `make soak` builds it.")
+	}
 	c := newCluster(b, "", "signed", func(w http.ResponseWriter, r *http.Request) {
 		object, _ := strconv.Atoi(r.URL.Path[1:])
 		version := soakVersion(time.Now())
@@ -46,12 +54,19 @@ func BenchmarkSoak(b *testing.B) {
 		w.Header().Set("ETag", fmt.Sprintf(`"%d"`, version*int64(object%2)))
 		http.ServeContent(w, r, "", time.Time{}, bytes.NewReader(soakBody(object, version)))
 	})
-	c.binary = build(b)
+	current := build(b)
+	start := func(isOld bool, data string, flags ...string) *process {
+		c.binary = current
+		if isOld {
+			c.binary = lastRelease
+		}
+		return c.start(data, flags...)
+	}
 	var peers [soakPeers]atomic.Pointer[process]
-	peers[0].Store(c.start(b.TempDir(), "--key", c.key, "--store-size", "16MiB"))
+	peers[0].Store(start(false, b.TempDir(), "--key", c.key, "--store-size", "16MiB"))
 	flags := []string{"--bootstrap", peers[0].Load().status().Addrs[0], "--store-size", "16MiB"}
 	for i := 1; i < soakPeers; i++ {
-		peers[i].Store(c.start(b.TempDir(), flags...))
+		peers[i].Store(start(startsOld(i), b.TempDir(), flags...))
 	}
 
 	ctx, cancel := context.WithTimeout(b.Context(), soakTime)
@@ -75,20 +90,20 @@ func BenchmarkSoak(b *testing.B) {
 	}
 
 	var samples [][3]float64
-	for task.Sleep(ctx, 5*time.Second) {
-		slot := &peers[soakPeers/2+rand.IntN(soakPeers/2)]
-		old := slot.Load()
-		_ = old.Process.Signal([]syscall.Signal{syscall.SIGKILL, syscall.SIGTERM}[rand.IntN(2)])
-		_ = old.Wait()
-		slot.Store(c.start(old.Args[3], flags...))
-
-		var sample [3]float64
-		for i := range soakPeers / 2 {
-			for j, name := range []string{"process_resident_memory_bytes", "go_goroutines", "process_open_fds"} {
-				sample[j] += peers[i].Load().metric(name) / (soakPeers / 2)
-			}
+	var measured []*process
+	for i := range soakPeers / 2 {
+		if !startsOld(i) {
+			measured = append(measured, peers[i].Load())
 		}
-		samples = append(samples, sample)
+	}
+	upgradeFrom := time.Now().Add(soakTime * 3 / 4)
+	for task.Sleep(ctx, 5*time.Second) {
+		i := soakPeers/2 + rand.IntN(soakPeers/2)
+		stopped := peers[i].Load()
+		_ = stopped.Process.Signal([]syscall.Signal{syscall.SIGKILL, syscall.SIGTERM}[rand.IntN(2)])
+		_ = stopped.Wait()
+		peers[i].Store(start(startsOld(i) && time.Now().Before(upgradeFrom), stopped.Args[3], flags...))
+		samples = append(samples, meanUse(measured))
 	}
 	wg.Wait()
 
@@ -111,6 +126,16 @@ func BenchmarkSoak(b *testing.B) {
 	if wrong.Load()+failed.Load() > 0 {
 		b.Errorf("%d bodies were wrong or too old, and %d requests to a steady peer failed", wrong.Load(), failed.Load())
 	}
+}
+
+// meanUse returns the memory, goroutines and open files of an average peer.
+func meanUse(peers []*process) (use [3]float64) {
+	for _, p := range peers {
+		for i, name := range []string{"process_resident_memory_bytes", "go_goroutines", "process_open_fds"} {
+			use[i] += p.metric(name) / float64(len(peers))
+		}
+	}
+	return use
 }
 
 // soakRead reports whether a peer gives a version of the object that may still be fresh.
