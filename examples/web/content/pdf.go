@@ -47,9 +47,9 @@ func stream(entries string, data []byte) string {
 // assemble numbers objects from 1, and adds the table of their offsets.
 func assemble(objects []string) []byte {
 	file := bytes.NewBufferString("%PDF-1.4\n")
-	table := "0000000000 65535 f \n"
+	table := bytes.NewBufferString("0000000000 65535 f \n")
 	for i, object := range objects {
-		table += fmt.Sprintf("%010d 00000 n \n", file.Len())
+		fmt.Fprintf(table, "%010d 00000 n \n", file.Len())
 		fmt.Fprintf(file, "%d 0 obj\n%s\nendobj\n", i+1, object)
 	}
 	size := len(objects) + 1

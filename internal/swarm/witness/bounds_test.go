@@ -83,9 +83,9 @@ func TestOneBrowserMayCauseAnEighthOfAWitnesssFetches(t *testing.T) {
 func TestBeyond256FetchesInProgressAWitnessIsBusy(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s, letGo, results := serverWithRate(t, DefaultRate), make(chan struct{}), make(chan error, 256)
-		held := func(context.Context) (*fmd.FMD, error) {
+		held := func(ctx context.Context) (*fmd.FMD, error) {
 			<-letGo
-			return new(fmd.FMD), nil
+			return new(fmd.FMD), ctx.Err()
 		}
 		quick := func(context.Context) (*fmd.FMD, error) { return new(fmd.FMD), nil }
 		for range 256 {
