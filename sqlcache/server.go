@@ -151,6 +151,9 @@ func collect(found *sql.Rows) (r *reply, err error) {
 	if err != nil {
 		return nil, err
 	}
+	if len(r.Columns) > codec.MaxItems {
+		return nil, errTooLarge
+	}
 	row, targets := make([]any, len(r.Columns)), make([]any, len(r.Columns))
 	for i := range row {
 		targets[i] = &row[i]
@@ -166,7 +169,7 @@ func collect(found *sql.Rows) (r *reply, err error) {
 			}
 			r.Rows = appendValue(r.Rows, v)
 		}
-		if len(r.Rows) > maxRows || len(row) > codec.MaxItems {
+		if len(r.Rows) > maxRows {
 			return nil, errTooLarge
 		}
 	}
