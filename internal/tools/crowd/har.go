@@ -32,7 +32,12 @@ func contentOf(entries []page.Entry) (*Content, error) {
 	for i, e := range entries {
 		header := e.Header()
 		isWhole := e.Request.Method == http.MethodGet && e.Response.Status == http.StatusOK
-		if len(r.files) == 0 && isWhole && strings.HasPrefix(strings.ToLower(header.Get("Content-Type")), "text/html") {
+		isHTML := strings.HasPrefix(strings.ToLower(header.Get("Content-Type")), "text/html")
+		isPage := isHTML || e.RequestHeader().Get("Sec-Fetch-Dest") == "document"
+		if len(r.files) == 0 && isPage && e.Response.Status == http.StatusNotModified {
+			return nil, fmt.Errorf("its page, %s, came from the browser's cache; record it with the cache disabled", e.Request.URL)
+		}
+		if len(r.files) == 0 && isWhole && isHTML {
 			pageref = e.Pageref
 		} else if len(r.files) == 0 || e.Pageref != pageref {
 			continue

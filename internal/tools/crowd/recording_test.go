@@ -103,6 +103,10 @@ func TestAPageThatCannotBeHadGetsAClearError(t *testing.T) {
 		"no such file":                          func(c *crowd.Config) { c.HAR = filepath.Join(t.TempDir(), "none") },
 		"is no HAR":                             func(c *crowd.Config) { c.HAR = writeHAR(t, "<html>") },
 		"no log.entries":                        func(c *crowd.Config) { c.HAR = writeHAR(t, "{}") },
+		"with the cache disabled": func(c *crowd.Config) {
+			page, frame := entry("1", "https://a.example/", 304, "text/html", `"size": 5`), entry("1", "https://a.example/ad", 200, "text/html", `"size": 5`)
+			c.HAR = writeHAR(t, `{"log": {"entries": [`+page+","+frame+`]}}`)
+		},
 		"it has no page": func(c *crowd.Config) {
 			c.HAR = writeHAR(t, `{"log": {"entries": [`+entry("1", "https://a.example/a.png", 200, "image/png", `"size": 5`)+`]}}`)
 		},
