@@ -2,6 +2,7 @@ package node
 
 import (
 	"fmt"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -87,6 +88,23 @@ func TestAPurgeSpreadsAndThoseWhoWereAwayCatchUp(t *testing.T) {
 		}
 		if n := w.fetches.Load(); n != 1 {
 			w.Errorf("the refetch took %d requests", n)
+		}
+	})
+}
+
+func TestEachPurgeIsSavedWithinHalfASecond(t *testing.T) {
+	amongHolders(t, 2, func(w *world) {
+		var saved atomic.Int64
+		n := w.start(w.host(0), func(c *Config) {
+			c.Key = w.nodes[0].cfg.Key
+			c.SavePurges = func(pages []*wire.Purges) { saved.Store(int64(len(pages[0].Purges))) }
+		})
+		for i := range byte(5) {
+			swarmtest.Must(w, n.Purge(w.Context(), []digest.Key{{i}}))
+			time.Sleep(500 * time.Millisecond)
+			if got := saved.Load(); got != int64(i)+1 {
+				w.Errorf("%d of %d purges are saved", got, i+1)
+			}
 		}
 	})
 }

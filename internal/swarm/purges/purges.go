@@ -41,6 +41,8 @@ const (
 	// recent is how long after it was made a purge is still passed on unasked.
 	recent         = 2 * fmd.MaxSkew
 	maxSubscribers = 4096
+	// savePause is the least time between two saves, each of which writes all the purges.
+	savePause = 500 * time.Millisecond
 )
 
 // An Engine is the node's cache, as purges need it.
@@ -82,6 +84,7 @@ type Config struct {
 type Spreader struct {
 	cfg       Config
 	gossiping *task.Worker
+	saving    *task.Worker
 	// subscribers has the connected peers that no broadcast reaches.
 	subscribers *lru.Table[peer.ID, struct{}]
 	// forwarded has, by signature, the least depth from which a purge was broadcast on.
@@ -104,6 +107,7 @@ func New(cfg Config, server *rpc.Server) *Spreader {
 		corrections: ratelimit.NewBucket(rpc.WriteRate),
 	}
 	s.gossiping = cfg.Tasks.Worker(s.gossip)
+	s.saving = cfg.Tasks.Worker(s.saveAndPause)
 	rpc.Handle(server, s.handlePurges, rpc.Write, rpc.NodesOnly)
 	rpc.Handle(server, s.HandleRequest, rpc.NodesOnly)
 	return s
@@ -162,6 +166,7 @@ func (s *Spreader) add(purges []wire.Purge) (valid bool) {
 	s.toGossip = append(s.toGossip, news[:min(len(news), room)]...)
 	s.unsaved = true
 	s.mu.Unlock()
+	s.saving.Wake()
 	s.gossiping.Wake()
 
 	m := &wire.Purges{Purges: news}
@@ -182,7 +187,6 @@ func (s *Spreader) tellSubscribers(m *wire.Purges) {
 
 // gossip does what need not be done at once, for all the news of some seconds together.
 func (s *Spreader) gossip(ctx context.Context) time.Duration {
-	s.Save()
 	if !task.Sleep(ctx, GossipAfter+rand.N(4*GossipAfter)) {
 		return 0
 	}
@@ -201,6 +205,12 @@ func (s *Spreader) gossip(ctx context.Context) time.Duration {
 func (s *Spreader) send(ctx context.Context, to wire.Contact, m *wire.Purges) error {
 	_, err := rpc.CallPromptly[*wire.Ack](ctx, s.cfg.Client, to, m)
 	return err
+}
+
+func (s *Spreader) saveAndPause(ctx context.Context) time.Duration {
+	s.Save()
+	task.Sleep(ctx, savePause)
+	return 0
 }
 
 // Save calls Config.Save if there is news since it was last called.
