@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"slices"
 	"sync"
@@ -201,15 +202,19 @@ func (p *Peer) discoverer() func(context.Context) []peer.AddrInfo {
 	}
 	sometimes := rate.Sometimes{Interval: time.Minute}
 	return func(ctx context.Context) []peer.AddrInfo {
-		var addrs []string
+		var nodes []peer.AddrInfo
 		for _, name := range p.cfg.Discover {
-			found, err := web.Discover(ctx, net.DefaultResolver, name)
+			addrs, err := web.Discover(ctx, net.DefaultResolver, name)
+			found := p2p.ParseValid(addrs)
+			if err == nil && len(found) == 0 {
+				err = fmt.Errorf("no node answers at %s; that must be their admin port, and not on loopback alone", name)
+			}
 			if err != nil && ctx.Err() == nil {
 				sometimes.Do(func() { p.cfg.Log.Warn("cannot discover other nodes yet", "error", err) })
 			}
-			addrs = append(addrs, found...)
+			nodes = append(nodes, found...)
 		}
-		return p2p.ParseValid(addrs)
+		return nodes
 	}
 }
 

@@ -65,6 +65,8 @@ func (s *Site) check(key ed25519.PrivateKey) error {
 		return nil
 	case len(key) != ed25519.PrivateKeySize:
 		return errors.New("the key is not an Ed25519 private key; pass the result of LoadKey")
+	case !s.parsed.HasKey(public(key)) && s.parsed.AdmitsEdge(public(key)):
+		return errors.New("this is an edge key, which can neither sign nor purge; give it to an edge as its edge key")
 	case !s.parsed.HasKey(public(key)):
 		return fmt.Errorf(`the site file does not list this key, so nobody would accept its signature; add %q to "keys"`, PublicKey(key))
 	}

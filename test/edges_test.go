@@ -86,6 +86,9 @@ func TestAnEdgeKeySignsNothingAndMayBeLimitedToReading(t *testing.T) {
 	}
 	expect(t, home.get("/a"), "new", "")
 
+	if _, err := crowdcache.Join(crowdcache.Config{Site: s.site, Key: writerKey}); err == nil || !strings.Contains(err.Error(), "an edge key") {
+		t.Errorf("as a site key it gives %v", err)
+	}
 	stranger, _ := swarmtest.Key()
 	if _, err := crowdcache.Join(crowdcache.Config{Site: s.site, EdgeKey: stranger}); err == nil || !strings.Contains(err.Error(), "edgeKeys") {
 		t.Errorf("got %v", err)

@@ -2,10 +2,12 @@ package main
 
 import (
 	"context"
+	"fmt"
 	"io"
 	"net"
 	"net/http"
 	"os"
+	"path/filepath"
 	"regexp"
 	"strings"
 	"sync"
@@ -153,5 +155,25 @@ func TestTheFlagsOfASetAreChecked(t *testing.T) {
 		if got.code != exitUsage || !strings.Contains(got.err, want) {
 			t.Errorf("%s: %+v", flags, got)
 		}
+	}
+}
+
+func TestPurgeFindsASetByItsName(t *testing.T) {
+	key := filepath.Join(t.TempDir(), "site.key")
+	public := strings.TrimSpace(invoke(t, "keygen", "--out", key).out)
+	siteFile := writeFile(t, "site.json", fmt.Sprintf(`{"site": "a", "keys": [%q], "routes": [{"match": "https://a.example/*"}]}`, public))
+	n := startNode(t, "peer", "--site", siteFile, "--listen", swarmtest.Loopback, "--admin", ":0")
+	admin := n.logged(`admin=http://(\S+)`)
+	if got := invoke(t, "purge", "--site", siteFile, "--key", key, "--discover", admin, "https://a.example/1"); got.code != 0 {
+		t.Errorf("got %+v", got)
+	}
+}
+
+func TestANodeSaysWhenNoNodeIsAtThePortToDiscover(t *testing.T) {
+	app := swarmtest.NewOrigin(t, false, func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, "<html>") })
+	name := strings.TrimPrefix(app.URL, "http://")
+	n := startNode(t, "peer", "--site", writeFile(t, "site.json", anySite), "--listen", swarmtest.Loopback, "--admin", ":0", "--discover", name)
+	if got := n.logged(`no node answers at (\S+);`); got != name {
+		t.Errorf("it names %s", got)
 	}
 }

@@ -99,6 +99,7 @@ func (e *endpoint) serve(ctx context.Context, grace time.Duration, log *slog.Log
 	limited, cancel := context.WithTimeout(context.WithoutCancel(ctx), grace)
 	defer cancel()
 	if server.Shutdown(limited) != nil {
+		log.Warn("cutting the responses that are still in progress; --grace gives them longer", "endpoint", e.flag)
 		group.Go(server.Close)
 	}
 	return group.Wait()

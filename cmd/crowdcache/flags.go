@@ -116,7 +116,7 @@ func (a *hostPort) UnmarshalText(text []byte) error {
 		_, err = strconv.ParseUint(port, 10, 16)
 	}
 	if err != nil {
-		return fmt.Errorf("%q is not HOST:PORT; write an address such as 127.0.0.1:8080", text)
+		return fmt.Errorf("%q is not HOST:PORT; write both, as in 127.0.0.1:8080 or example.com:8080", text)
 	}
 	*a = hostPort(text)
 	return nil

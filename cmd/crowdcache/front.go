@@ -90,10 +90,14 @@ func (f *frontCmd) AfterApply() error {
 
 // listen keeps a node that is alone off the network.
 func (f *frontCmd) listen() []string {
-	if len(f.Listen)+len(f.Discover)+len(f.Bootstrap)+len(f.Announce) == 0 {
-		return []string{"/ip4/127.0.0.1/tcp/0"}
+	switch {
+	case len(f.Listen)+len(f.Announce) > 0:
+		return f.Listen
+	case len(f.Discover)+len(f.Bootstrap) > 0:
+		// Over QUIC, the others would take seconds to see that its process has died.
+		return []string{"/ip4/0.0.0.0/tcp/0"}
 	}
-	return f.Listen
+	return []string{"/ip4/127.0.0.1/tcp/0"}
 }
 
 // usualGateway keeps a site that is for this machine off the network.
@@ -191,7 +195,7 @@ func checkSiteFile(path, origin string) error {
 		return err
 	}
 	if !s.NamesHost(origin) {
-		return fmt.Errorf("%s has no route for %s; correct its routes, or name another folder with --data", path, origin)
+		return fmt.Errorf("%s has no route for %s; correct its routes, or use another site's --data or --site", path, origin)
 	}
 	return nil
 }

@@ -12,9 +12,10 @@ import (
 
 type purgeCmd struct {
 	swarmFlags
-	Key  string   `required:"" env:"CROWDCACHE_PURGE_KEY" placeholder:"FILE" help:"One of the site's private keys, which signs the purge."`
-	URLs []string `arg:"" optional:"" name:"url" help:"A URL at the origin, as the routes have it."`
-	Tag  []string `env:"CROWDCACHE_PURGE_TAG" placeholder:"TAG" help:"Purge the responses that have this in their Surrogate-Key header. Repeatable."`
+	Key      string     `required:"" env:"CROWDCACHE_PURGE_KEY" placeholder:"FILE" help:"One of the site's private keys, which signs the purge."`
+	URLs     []string   `arg:"" optional:"" name:"url" help:"A URL at the origin, as the routes have it."`
+	Discover []hostPort `placeholder:"NAME:PORT" help:"A DNS name for nodes to join through, and their --admin port. Repeatable."`
+	Tag      []string   `env:"CROWDCACHE_PURGE_TAG" placeholder:"TAG" help:"Purge the responses that have this in their Surrogate-Key header. Repeatable."`
 }
 
 // AfterApply checks the flags.
@@ -45,6 +46,7 @@ func (p *purgeCmd) Run(ctx context.Context, c console) (err error) {
 		return fmt.Errorf("--key: %w", err)
 	}
 	cfg.ClientOnly = true
+	cfg.Discover = names(p.Discover)
 	peer, err := crowdcache.Join(cfg)
 	if err != nil {
 		return err

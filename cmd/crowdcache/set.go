@@ -37,9 +37,14 @@ func (f *setFlags) validateSet() error {
 
 func (f *setFlags) configure(cfg *crowdcache.Config) {
 	cfg.Announce = f.Announce
-	for _, name := range f.Discover {
-		cfg.Discover = append(cfg.Discover, string(name))
+	cfg.Discover = names(f.Discover)
+}
+
+func names(addrs []hostPort) (all []string) {
+	for _, addr := range addrs {
+		all = append(all, string(addr))
 	}
+	return all
 }
 
 // drain returns when the peer may stop serving.
