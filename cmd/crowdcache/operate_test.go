@@ -80,7 +80,7 @@ func TestLogsAsJSON(t *testing.T) {
 func TestBashCompletes(t *testing.T) {
 	script := invoke(t, "completion", "bash").out
 	for line, want := range map[string]string{
-		"em": "emulate", "peer --st": "--store-size", "emulate --scenario b": "burst browsers", "completion z": "zsh", "peer --site x": "",
+		"em": "emulate", "peer --sto": "--store-size", "emulate --scenario b": "burst browsers", "completion z": "zsh", "peer --site x": "",
 		"emulate --scenario = bu": "burst", // So bash splits --scenario=bu.
 	} {
 		out, err := exec.CommandContext(t.Context(), "bash", "-c", script+`

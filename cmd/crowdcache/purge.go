@@ -14,7 +14,7 @@ type purgeCmd struct {
 	swarmFlags
 	Key      string     `required:"" env:"CROWDCACHE_PURGE_KEY" placeholder:"FILE" help:"One of the site's private keys, which signs the purge."`
 	URLs     []string   `arg:"" optional:"" name:"url" help:"A URL at the origin, as the routes have it."`
-	Discover []hostPort `placeholder:"NAME:PORT" help:"A DNS name for nodes to join through, and their --admin port. Repeatable."`
+	Discover []hostPort `env:"CROWDCACHE_PURGE_DISCOVER" placeholder:"NAME:PORT" help:"A DNS name for nodes to join through, and their --admin port. Repeatable."`
 	Tag      []string   `env:"CROWDCACHE_PURGE_TAG" placeholder:"TAG" help:"Purge the responses that have this in their Surrogate-Key header. Repeatable."`
 }
 
