@@ -69,6 +69,9 @@ func (c *copies) lookUp(r request) lookup {
 		found.slot, found.isVariant, found.reason = r.Variant(rec.Varies), true, policy.Vary
 		rec, ok = c.cfg.Store.Get(found.slot)
 	}
+	if !ok && found.reason == "" && !found.changed.IsZero() {
+		found.reason = policy.Invalidated
+	}
 	if !ok || !c.trust.usable(r.Query, rec) {
 		return found
 	}
