@@ -36,6 +36,11 @@ func (l *logBuffer) String() string {
 
 func (l *logBuffer) has(text string) bool { return strings.Contains(l.String(), text) }
 
+func (l *logBuffer) await(t *testing.T, text string) {
+	t.Helper()
+	swarmtest.Eventually(t, "the log says "+text, func() bool { return l.has(text) })
+}
+
 func (l *logBuffer) attach(c *crowdcache.Config) { c.Log = slog.New(slog.NewTextHandler(l, nil)) }
 
 func TestWithNoSignatureTheOriginServes(t *testing.T) {

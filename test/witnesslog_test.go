@@ -1,39 +1,13 @@
 package test
 
 import (
-	"log/slog"
 	"net/http"
 	"strconv"
-	"strings"
-	"sync"
 	"testing"
 
 	"github.com/crowdcache/crowdcache"
 	"github.com/crowdcache/crowdcache/internal/testutil/swarmtest"
 )
-
-// A logBook keeps what a peer logs. It is safe for concurrent use.
-type logBook struct {
-	mu   sync.Mutex
-	text strings.Builder
-}
-
-func (b *logBook) Write(p []byte) (int, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.text.Write(p)
-}
-
-func (b *logBook) option(c *crowdcache.Config) { c.Log = slog.New(slog.NewTextHandler(b, nil)) }
-
-func (b *logBook) await(t *testing.T, words string) {
-	t.Helper()
-	swarmtest.Eventually(t, "the log says "+words, func() bool {
-		b.mu.Lock()
-		defer b.mu.Unlock()
-		return strings.Contains(b.text.String(), words)
-	})
-}
 
 func TestAWitnessLogsWhyItCannotShareAndWhatToDo(t *testing.T) {
 	body := swarmtest.Random(700 << 10)
@@ -53,9 +27,9 @@ func TestAWitnessLogsWhyItCannotShareAndWhatToDo(t *testing.T) {
 			return next.RoundTrip(r)
 		})
 	}
-	var witnessLog, readerLog logBook
-	s.join(witness(s.key), onDisk(t, 1<<20), witnessLog.option)
-	p := s.join(admitted, readerLog.option)
+	var witnessLog, readerLog logBuffer
+	s.join(witness(s.key), onDisk(t, 1<<20), witnessLog.attach)
+	p := s.join(admitted, readerLog.attach)
 
 	expect(t, p.get("/large"), body, "fwd=miss")
 	witnessLog.await(t, "raise --store-size")
